@@ -1,0 +1,55 @@
+"""Our PETSc types, under their own names. Each is PETSc's `python` type with a context class, renamed."""
+
+import ctypes
+from functools import cache, partial
+
+from ..errors import ParadinError
+from . import library
+
+CONTEXT_CLASSES = {
+    ("PC", "paradin"): "paradin_petsc.preconditioners.Direct",
+    ("PC", "paradin_jacobi"): "paradin_petsc.preconditioners.BlockJacobi",
+    ("PC", "paradin_parareal"): "paradin_petsc.preconditioners.Parareal",
+    ("KSP", "parareal"): "paradin_petsc.preconditioners.PararealIteration",
+    ("TS", "paradin"): "paradin_petsc.integrator.Paradin",
+}
+
+_Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+_constructors: list[object] = []  # PETSc keeps only their addresses
+
+
+@cache
+def register_types() -> None:
+    for kind, name in CONTEXT_CLASSES:
+        constructor = _Constructor(partial(_construct_for_petsc, kind, name))
+        _constructors.append(constructor)
+        library.call(f"{kind}Register", name.encode(), constructor)
+
+
+def construct(kind: str, name: str, address: int) -> None:
+    """Give the PC, KSP or TS at `address` the type `name`."""
+    require_real_double()
+    handle = ctypes.c_void_p(address)
+    library.call(f"{kind}SetType", handle, b"python")
+    library.call(f"{kind}PythonSetType", handle, CONTEXT_CLASSES[kind, name].encode())
+    # Without the name, the next setFromOptions would see another type and build the object again.
+    library.call("PetscObjectChangeTypeName", handle, name.encode())
+
+
+def require_real_double() -> None:
+    import numpy as np
+    from petsc4py import PETSc
+
+    scalar = np.dtype(PETSc.ScalarType)
+    if scalar != np.float64:
+        raise ParadinError(f"paradin needs a PETSc with real double-precision scalars; this one has {scalar}")
+
+
+def _construct_for_petsc(kind: str, name: str, address: int) -> int:
+    # An exception cannot cross a ctypes callback, so it travels on as a PETSc error.
+    try:
+        construct(kind, name, address)
+    except BaseException as error:
+        cause = str(error) if isinstance(error, ParadinError) else f"{type(error).__name__}: {error}"
+        return library.raise_in_petsc(f"{kind}Create_{name}", cause)
+    return 0

@@ -1,0 +1,75 @@
+"""Runs our registration right after PETSc starts, without being the one to start it.
+
+petsc4py reads the command line only in its first initialization, so starting PETSc here would lose the
+options of a later petsc4py.init(sys.argv). Every way of starting goes through petsc4py.lib.ImportPETSc and
+then the extension's _initialize, and that is where we wait.
+"""
+
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+from . import library, registry
+
+# `paradin exec` puts its command line here, for scripts that never hand theirs to PETSc.
+command_line: list[str] = []
+
+_watched: list[ModuleType] = []
+
+
+def petsc_is_running() -> bool:
+    system = getattr(sys.modules.get("petsc4py.PETSc"), "Sys", None)
+    return system is not None and system.isInitialized() and not system.isFinalized()
+
+
+def attach() -> None:
+    try:
+        import petsc4py.lib
+    except ImportError:
+        return  # `paradin doctor` has to run, to say so
+
+    extension = sys.modules.get("petsc4py.PETSc")
+    if extension is not None and petsc_is_running():
+        _on_start(extension._initialize)
+        return
+    if extension is not None:
+        _watch(extension)
+    import_extension = petsc4py.lib.ImportPETSc
+    petsc4py.lib.ImportPETSc = lambda arch=None: _watch(import_extension(arch))
+
+
+def _watch(extension: Any) -> ModuleType:
+    if extension in _watched:
+        return extension
+    _watched.append(extension)
+    initialize = extension._initialize
+    started_without_arguments = False
+
+    def initialize_and_register(args: list[str] | None = None, comm: object = None) -> None:
+        nonlocal started_without_arguments
+        if not petsc_is_running():
+            args = _with_command_line(args or [])
+            started_without_arguments = not args
+        elif started_without_arguments and args:
+            # An import, perhaps of one of our modules, started PETSc ahead of this petsc4py.init(args).
+            started_without_arguments = False
+            library.insert_arguments(args)
+            if "-log_view" in args:
+                extension.Log.begin()
+        initialize(args, comm)
+        if petsc_is_running():
+            _on_start(initialize)
+
+    extension._initialize = initialize_and_register
+    return extension
+
+
+def _with_command_line(arguments: list[str]) -> list[str]:
+    if not arguments or arguments == command_line:
+        return command_line
+    return [*arguments, *command_line[1:]]
+
+
+def _on_start(refresh_communicators: Callable[[], None]) -> None:
+    registry.register_types()
