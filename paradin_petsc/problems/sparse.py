@@ -1,0 +1,67 @@
+"""A fixed sparsity pattern, and the quickest way to put new values into a Mat."""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .slab import Indices
+from .spec import Array
+
+
+@cache
+def _petsc_library() -> ctypes.CDLL | None:
+    """petsc4py does not wrap MatSeqAIJGetArray, but its extension module links to it."""
+    library = ctypes.CDLL(PETSc.__file__)
+    return library if hasattr(library, "MatSeqAIJGetArray") else None
+
+
+class SparsePattern:
+    """This rank's rows of a matrix, each entry of which is read from a fixed place in an array."""
+
+    def __init__(self, columns: Indices, places: Indices, unknowns: int) -> None:
+        """`columns` and `places` have a row for each matrix row; a column of -1 marks no entry."""
+        order = np.argsort(columns, axis=1)
+        columns = np.take_along_axis(columns, order, axis=1)
+        present = columns >= 0
+        self._places = np.take_along_axis(places, order, axis=1)[present]
+        self._columns = columns[present].astype(PETSc.IntType)
+        self._row_starts = np.append(0, np.cumsum(present.sum(axis=1))).astype(PETSc.IntType)
+        self._sizes = (len(columns), unknowns)
+        self._array_type = ctypes.c_double * len(self._places)
+
+    def create_matrix(self, comm: MPI.Comm) -> PETSc.Mat:
+        csr = (self._row_starts, self._columns, np.zeros(len(self._columns)))
+        matrix = PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=csr, comm=comm)
+        matrix.assemble()
+        return matrix
+
+    def fill(self, matrix: PETSc.Mat, source: Array) -> None:
+        """Make `matrix`, of any type, hold the entries of `source` and nothing else. Collective."""
+        library = _petsc_library()
+        if library is not None and self._is_stored_like(matrix):
+            handle, address = ctypes.c_void_p(matrix.handle), ctypes.c_void_p()
+            _check(library.MatSeqAIJGetArray(handle, ctypes.byref(address)))
+            values = np.frombuffer(self._array_type.from_address(address.value or 0))
+            source.take(self._places, out=values, mode="clip")  # "raise" would buffer the output
+            _check(library.MatSeqAIJRestoreArray(handle, ctypes.byref(address)))
+        else:
+            if matrix.assembled:
+                matrix.zeroEntries()
+            matrix.setValuesCSR(self._row_starts, self._columns, source.take(self._places))
+        matrix.assemble()
+
+    def _is_stored_like(self, matrix: PETSc.Mat) -> bool:
+        if matrix.getType() != "seqaij" or not matrix.assembled:
+            return False
+        row_starts, columns = matrix.getRowIJ()
+        return np.array_equal(row_starts, self._row_starts) and np.array_equal(columns, self._columns)
+
+
+def _check(code: int) -> None:
+    if code:
+        raise PETSc.Error(code)

@@ -1,0 +1,93 @@
+"""Moving one level between two grids on the same domain, one direction at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .spec import Array, Axis, open_mesh
+
+# Maps values along the last axis of an array.
+LineMap = Callable[[Array], Array]
+
+# Past this size a dense 1-D matrix costs more than fitting the spline anew each time.
+LARGEST_MATRIX = 2**17
+
+
+def coarsen(axis: Axis, factor: int) -> Axis:
+    return replace(axis, intervals=max(-(-axis.intervals // factor), axis.fewest_intervals))
+
+
+def _spline_map(axis: Axis, nodes: range, targets: Array) -> LineMap:
+    """From values at `nodes` of `axis` to their cubic spline's values at `targets`."""
+    knots = axis.coordinates(range(nodes.start, nodes.stop + axis.periodic))
+
+    def fit(values: Array) -> Array:
+        if not np.isfinite(values).all():  # SciPy would raise, where the matrix passes NaN on to the solver
+            return np.full((*values.shape[:-1], len(targets)), np.nan)
+        if axis.periodic:
+            values = np.concatenate([values, values[..., :1]], axis=-1)
+        ends = "periodic" if axis.periodic else "not-a-knot"
+        return np.asarray(CubicSpline(knots, values, axis=-1, bc_type=ends)(targets))
+
+    if len(nodes) * len(targets) > LARGEST_MATRIX:
+        return fit
+    matrix = np.ascontiguousarray(fit(np.eye(len(nodes))))
+    return lambda values: values @ matrix
+
+
+def _restriction(fine: Axis, coarse: Axis) -> LineMap:
+    factor, remainder = divmod(fine.intervals, coarse.intervals)
+    if remainder:
+        return _spline_map(fine, fine.unknown_nodes, coarse.coordinates())
+    shared = factor * np.array(coarse.unknown_nodes) - fine.unknown_nodes.start
+    return lambda values: values[..., shared]
+
+
+def _interpolation(fine: Axis, coarse: Axis) -> LineMap:
+    """Takes the values at all coarse nodes, those on Dirichlet sides included."""
+    return _spline_map(coarse, range(coarse.intervals + (not coarse.periodic)), fine.coordinates())
+
+
+class GridTransfer:
+    """Restriction and interpolation of whole levels, flattened in natural order."""
+
+    def __init__(self, fine: Sequence[Axis], coarse: Sequence[Axis]) -> None:
+        self._fine_shape = [len(axis.unknown_nodes) for axis in reversed(fine)]
+        self._coarse_shape = [len(axis.unknown_nodes) for axis in reversed(coarse)]
+        self._restrictions = [_restriction(*pair) for pair in zip(fine, coarse, strict=True)]
+        self._interpolations = [_interpolation(*pair) for pair in zip(fine, coarse, strict=True)]
+        self._grid = fine
+        # When a direction's turn comes, those before it are already fine, so corners are never needed.
+        self._side_meshes = [
+            [
+                open_mesh([*map(Axis.coordinates, fine[:k]), end, *map(Axis.coordinates, coarse[k + 1 :])])
+                for end in np.array([[axis.start], [axis.stop]])
+            ]
+            for k, axis in enumerate(fine)
+        ]
+
+    def restrict(self, fine: Array) -> Array:
+        values = fine.reshape(self._fine_shape)
+        for direction, restrict in enumerate(self._restrictions):
+            values = restrict(values.swapaxes(-1, -1 - direction)).swapaxes(-1, -1 - direction)
+        return values.ravel()
+
+    def interpolate(self, coarse: Array, time: float | None) -> Array:
+        values = coarse.reshape(self._coarse_shape)
+        for direction, interpolate in enumerate(self._interpolations):
+            values = self._with_sides(values, direction, time)
+            values = interpolate(values.swapaxes(-1, -1 - direction)).swapaxes(-1, -1 - direction)
+        return values.ravel()
+
+    def _with_sides(self, values: Array, direction: int, time: float | None) -> Array:
+        axis = self._grid[direction]
+        parts = [values]
+        for place, side, mesh in zip((0, 2), (axis.low, axis.high), self._side_meshes[direction], strict=True):
+            if side.kind == "dirichlet":
+                data = np.zeros(np.broadcast(*mesh).shape) if time is None else side.data.sample(time, mesh)
+                parts.insert(place, data)
+        return np.concatenate(parts, axis=-1 - direction)
