@@ -1,0 +1,1 @@
+"""Commands, config files, output and plots."""
