@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from .errors import ParadinError
+from .plugin import library as _library
 from .plugin import startup as _startup
 
 __version__ = "0.1.0"
@@ -29,7 +30,7 @@ def __getattr__(name: str) -> Any:
     def load() -> Any:
         return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
 
-    if _startup.petsc_is_running():
+    if _library.petsc_is_running():
         return load()
 
     # Importing the function's module now would start PETSc, ahead of the caller's petsc4py.init(sys.argv).

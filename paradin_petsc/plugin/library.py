@@ -9,6 +9,11 @@ from ..errors import ParadinError
 _PETSC_ERR_SUP = 56
 
 
+def petsc_is_running() -> bool:
+    system = getattr(sys.modules.get("petsc4py.PETSc"), "Sys", None)
+    return system is not None and system.isInitialized() and not system.isFinalized()
+
+
 @cache
 def petsc_library() -> ctypes.PyDLL:
     """PETSc's symbols, found through petsc4py's extension so that they belong to the same library.
@@ -26,20 +31,14 @@ def call(function: str, *arguments: object) -> None:
 
 def raise_in_petsc(function: str, message: str) -> int:
     """Start a PETSc error, as SETERRQ does, and return the code that a callback must pass on."""
-    from petsc4py import PETSc
+    from mpi4py import MPI
 
-    comm = ctypes.c_void_p(communicator_handle(PETSc.COMM_SELF.tompi4py()))
+    comm = ctypes.c_void_p(MPI._handleof(MPI.COMM_SELF))
     line, initial = 0, 0
     petsc_library().PetscError(
         comm, line, function.encode(), b"paradin_petsc", _PETSC_ERR_SUP, initial, b"%s", message.encode()
     )
     return _PETSC_ERR_SUP
-
-
-def communicator_handle(comm: object) -> int:
-    from mpi4py import MPI
-
-    return int(MPI._handleof(comm))
 
 
 def replace_world(comm: object) -> None:
@@ -58,6 +57,6 @@ def silence_petsc_stdout() -> None:
 
 
 def insert_arguments(arguments: list[str]) -> None:
-    """Add a command line, program name first, to the options database."""
+    """Add command-line arguments to the options database."""
     vector = (ctypes.c_char_p * len(arguments))(*(argument.encode() for argument in arguments))
-    call("PetscOptionsInsertArgs", None, len(arguments) - 1, ctypes.byref(vector, ctypes.sizeof(ctypes.c_char_p)))
+    call("PetscOptionsInsertArgs", None, len(arguments), vector)

@@ -1,7 +1,7 @@
 """Our PETSc types, under their own names. Each is PETSc's `python` type with a context class, renamed."""
 
 import ctypes
-from functools import cache, partial
+from functools import partial
 
 from ..errors import ParadinError
 from . import library
@@ -18,7 +18,6 @@ _Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _constructors: list[object] = []  # PETSc keeps only their addresses
 
 
-@cache
 def register_types() -> None:
     for kind, name in CONTEXT_CLASSES:
         constructor = _Constructor(partial(_construct_for_petsc, kind, name))

@@ -7,20 +7,21 @@ then the extension's _initialize, and that is where we wait.
 
 import sys
 from collections.abc import Callable
+from itertools import dropwhile
 from types import ModuleType
 from typing import Any
 
-from . import library, registry
+from ..errors import ParadinError
+from . import failure, library, registry, time_groups
+from .library import petsc_is_running
 
 # `paradin exec` puts its command line here, for scripts that never hand theirs to PETSc.
 command_line: list[str] = []
+# The C loader has then registered the types and split the ranks.
+started_by_loader = False
 
+_started = False
 _watched: list[ModuleType] = []
-
-
-def petsc_is_running() -> bool:
-    system = getattr(sys.modules.get("petsc4py.PETSc"), "Sys", None)
-    return system is not None and system.isInitialized() and not system.isFinalized()
 
 
 def attach() -> None:
@@ -54,7 +55,7 @@ def _watch(extension: Any) -> ModuleType:
         elif started_without_arguments and args:
             # An import, perhaps of one of our modules, started PETSc ahead of this petsc4py.init(args).
             started_without_arguments = False
-            library.insert_arguments(args)
+            library.insert_arguments(args[1:])
             if "-log_view" in args:
                 extension.Log.begin()
         initialize(args, comm)
@@ -66,10 +67,24 @@ def _watch(extension: Any) -> ModuleType:
 
 
 def _with_command_line(arguments: list[str]) -> list[str]:
-    if not arguments or arguments == command_line:
+    if not arguments:
         return command_line
-    return [*arguments, *command_line[1:]]
+    options = list(dropwhile(lambda word: not word.startswith("-"), command_line[1:]))
+    return arguments if set(options) <= set(arguments) else [*arguments, *options]
 
 
 def _on_start(refresh_communicators: Callable[[], None]) -> None:
+    global _started
+    if _started or started_by_loader:
+        return
+    _started = True
     registry.register_types()
+    try:
+        groups = time_groups.requested_groups()
+        if groups > 1:
+            time_groups.split_world(groups)
+            refresh_communicators()  # PETSc.COMM_WORLD and the default communicator are copies
+            failure.watch_script()
+    except ParadinError as error:
+        failure.report(failure.describe(error), 1)
+        raise SystemExit(1) from None

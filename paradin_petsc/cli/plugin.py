@@ -1,0 +1,15 @@
+"""`paradin plugin`: the path of the C loader."""
+
+import argparse
+
+from ..plugin.loader import ensure_loader
+
+
+def main(argv: list[str]) -> int:
+    argparse.ArgumentParser(
+        prog="paradin plugin",
+        description="Print the path of the C loader, building it on first use. A C or Fortran program gets "
+        "our types with: ./app -dll_append $(paradin plugin)",
+    ).parse_args(argv)
+    print(ensure_loader())
+    return 0

@@ -1,0 +1,44 @@
+"""The Python side of the C loader, imported when a compiled program first creates one of our types."""
+
+import ctypes
+import io
+import sys
+from typing import Any
+
+from . import failure, library, registry, startup
+
+startup.started_by_loader = True
+
+from petsc4py import PETSc
+
+construct = registry.construct
+
+
+def _give_errors_their_messages() -> None:
+    """petsc4py records PETSc's messages only where it has started PETSc itself."""
+    plain_init = PETSc.Error.__init__
+
+    def init(error: Any, ierr: int = 0) -> None:
+        plain_init(error, ierr)
+        general, specific = ctypes.c_char_p(), ctypes.c_char_p()
+        library.petsc_library().PetscErrorMessage(ierr, ctypes.byref(general), ctypes.byref(specific))
+        texts = [text.decode(errors="replace").strip() for text in (general.value, specific.value) if text]
+        error.text = ": ".join([f"PETSc error {ierr}", *texts])
+
+    PETSc.Error.__init__ = init
+    PETSc.Error.__str__ = lambda error: error.text
+
+
+def _end_program(kind: type[BaseException], error: BaseException, traceback: object) -> None:
+    from mpi4py import MPI
+
+    cause = failure.root_cause(error)
+    failure.report(f"paradin: {cause}" if isinstance(cause, PETSc.Error) else failure.describe(cause), 1)
+    MPI.Finalize()
+    ctypes.CDLL(None).exit(1)  # C's exit flushes the program's own files, Fortran's too
+
+
+_give_errors_their_messages()
+sys.excepthook = _end_program
+if isinstance(sys.stdout, io.TextIOWrapper):
+    sys.stdout.reconfigure(line_buffering=True)  # nothing flushes it at exit

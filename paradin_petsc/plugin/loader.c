@@ -1,0 +1,134 @@
+/* Loaded by `-dll_append`: registers our type names, splits the ranks into time groups, and starts Python
+   when the first of our objects is created. `paradin plugin` builds it, together with paradin_build.h. */
+#include <dlfcn.h>
+#include <petscts.h>
+#include <wchar.h>
+
+#include "paradin_build.h" /* PETSC_LIBRARY, PYTHON_EXECUTABLE, PYTHON_PROLOGUE, FOR_EACH_TYPE */
+
+/* Declared here, so that Python's development headers need not be installed. */
+int      Py_IsInitialized(void);
+wchar_t *Py_DecodeLocale(const char *, size_t *);
+void     Py_SetProgramName(const wchar_t *);
+void     Py_InitializeEx(int);
+int      PyGILState_Ensure(void);
+void     PyGILState_Release(int);
+int      PyRun_SimpleStringFlags(const char *, void *);
+void    *PyEval_GetFrame(void);
+void    *PyErr_Occurred(void);
+void     PyErr_Print(void);
+
+/* Python is never finalized: its objects would be destroyed after PETSc and MPI have gone. */
+static PetscErrorCode Construct(const char kind[], const char name[], void *object)
+{
+  char statement[256];
+  int  lock, failed;
+
+  PetscFunctionBegin;
+  PetscCall(PetscSNPrintf(statement, sizeof(statement), "_paradin.construct('%s', '%s', %p)", kind, name, object));
+  PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF)); /* NumPy computes infinities as it loads */
+  if (!Py_IsInitialized()) {
+    Py_SetProgramName(Py_DecodeLocale(PYTHON_EXECUTABLE, NULL)); /* finds the venv */
+    Py_InitializeEx(0);                                          /* leaves the signal handlers alone */
+  }
+  lock   = PyGILState_Ensure();
+  failed = PyRun_SimpleStringFlags(PYTHON_PROLOGUE, NULL) || PyRun_SimpleStringFlags(statement, NULL);
+  PyGILState_Release(lock);
+  PetscCall(PetscFPTrapPop());
+  if (failed) {
+    fprintf(stderr, "paradin: %s cannot load paradin_petsc; run `paradin doctor`\n", PYTHON_EXECUTABLE);
+    MPI_Abort(MPI_COMM_WORLD, 1);
+  }
+  PetscFunctionReturn(0);
+}
+
+#define DEFINE_CONSTRUCTOR(kind, name) \
+  static PetscErrorCode kind##Create_##name(kind object) { return Construct(#kind, #name, object); }
+FOR_EACH_TYPE(DEFINE_CONSTRUCTOR)
+
+/* An error below Python code is left for that code to handle. An exception that has left the last Python
+   frame ends the job through sys.excepthook, since a Fortran caller may never look at its ierr. */
+static PetscErrorCode OnError(MPI_Comm comm, int line, const char *function, const char *file, PetscErrorCode code,
+                              PetscErrorType type, const char *message, void *context)
+{
+  if (Py_IsInitialized()) {
+    int   lock  = PyGILState_Ensure();
+    void *frame = PyEval_GetFrame();
+
+    if (!frame && PyErr_Occurred()) PyErr_Print();
+    PyGILState_Release(lock);
+    if (frame) return code;
+  }
+  (void)PetscPopErrorHandler(); /* any other error goes to the handler that was there before */
+  code = PetscError(comm, line, function, file, code, type, "%s", message ? message : " ");
+  (void)PetscPushErrorHandler(OnError, context);
+  return code;
+}
+
+/* Every rank of comm comes here with the same message. */
+static void Refuse(MPI_Comm comm, const char message[])
+{
+  int rank, relation;
+
+  MPI_Comm_rank(comm, &rank);
+  if (rank == 0) fprintf(stderr, "paradin: %s\n", message);
+  MPI_Barrier(comm);
+  MPI_Comm_compare(comm, MPI_COMM_WORLD, &relation);
+  if (relation != MPI_UNEQUAL) MPI_Finalize();
+  exit(1);
+}
+
+static void RequireSamePetsc(void)
+{
+  void *ours = dlopen(PETSC_LIBRARY, RTLD_LAZY);
+
+  /* A program that is linked statically has started its own copy of PETSc and not this one. */
+  if (PETSC_COMM_WORLD == MPI_COMM_NULL || !ours || dlsym(ours, "PetscDLLibraryOpen") != (void *)PetscDLLibraryOpen)
+    Refuse(MPI_COMM_WORLD, "the program is not linked to petsc4py's shared library " PETSC_LIBRARY
+                           "; install petsc4py and paradin-petsc for the program's PETSc");
+}
+
+/* The twin of time_groups.py. */
+static PetscErrorCode SplitIntoTimeGroups(void)
+{
+  char      text[64] = "", message[256], *end;
+  PetscBool given;
+  int       rank, size, relation;
+  long      groups;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsGetString(NULL, NULL, "-paradin_time_ranks", text, sizeof(text), &given));
+  if (!given) PetscFunctionReturn(0);
+  PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
+  PetscCallMPI(MPI_Comm_size(MPI_COMM_WORLD, &size));
+  groups = strtol(text, &end, 10);
+  if (*end || groups < 1) {
+    snprintf(message, sizeof(message), "-paradin_time_ranks must be a positive integer, not '%s'", text);
+    Refuse(PETSC_COMM_WORLD, message);
+  }
+  if (size % groups) {
+    snprintf(message, sizeof(message), "-paradin_time_ranks %s does not divide the number of ranks, %d", text, size);
+    Refuse(PETSC_COMM_WORLD, message);
+  }
+  if (groups == 1) PetscFunctionReturn(0);
+  PetscCallMPI(MPI_Comm_compare(PETSC_COMM_WORLD, MPI_COMM_WORLD, &relation));
+  if (relation != MPI_IDENT && relation != MPI_CONGRUENT)
+    Refuse(PETSC_COMM_WORLD, "-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD");
+  PetscCallMPI(MPI_Comm_split(MPI_COMM_WORLD, rank / (size / (int)groups), rank, &PETSC_COMM_WORLD));
+  if (rank >= size / groups) PETSC_STDOUT = fopen("/dev/null", "w");
+  PetscFunctionReturn(0);
+}
+
+#define REGISTER(kind, name) PetscCall(kind##Register(#name, kind##Create_##name));
+
+/* Runs inside PetscInitialize, too early to start Python. */
+PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_paradin(void)
+{
+  RequireSamePetsc();
+  PetscFunctionBegin;
+  PetscCall(SplitIntoTimeGroups());
+  FOR_EACH_TYPE(REGISTER)
+  PetscCall(PetscPushErrorHandler(OnError, NULL));
+  PetscCall(PetscRegisterFinalize(PetscPopErrorHandler));
+  PetscFunctionReturn(0);
+}
