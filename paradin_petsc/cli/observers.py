@@ -1,0 +1,162 @@
+"""Watching a solve: the same two calls for the paradin TS and for PETSc's time steppers."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+
+class Window(Protocol):
+    """The end of a window of levels. A time stepper's windows are one step long."""
+
+    @property
+    def step(self) -> int: ...
+    @property
+    def time(self) -> float: ...
+    @property
+    def state(self) -> np.ndarray: ...
+    @property
+    def earlier_time(self) -> float: ...
+    @property
+    def earlier_state(self) -> np.ndarray: ...
+    @property
+    def levels(self) -> int: ...
+    @property
+    def newton_iterations(self) -> int: ...
+    @property
+    def linear_iterations(self) -> int: ...
+    @property
+    def residual_norms(self) -> Sequence[float]: ...
+
+
+class Observer:
+    def level(self, step: int, time: float, state: np.ndarray) -> None:
+        """Called once a step, on the time group that owns it. `state` is only lent."""
+
+    def window(self, end: Window) -> bool:
+        """Called on every rank after a window's levels. True on any rank stops the solve."""
+        return False
+
+
+class TimedObservers(Observer):
+    """Several observers as one, with the time that they take, which is no part of the solve's."""
+
+    def __init__(self, observers: Sequence[Observer]) -> None:
+        self.observers = observers
+        self.seconds = 0.0
+
+    def level(self, step: int, time_: float, state: np.ndarray) -> None:
+        start = time.perf_counter()
+        for observer in self.observers:
+            observer.level(step, time_, state)
+        self.seconds += time.perf_counter() - start
+
+    def window(self, end: Window) -> bool:
+        start = time.perf_counter()
+        stops = [observer.window(end) for observer in self.observers]
+        self.seconds += time.perf_counter() - start
+        return any(stops)
+
+
+@dataclass
+class Step:
+    step: int
+    time: float
+    state: np.ndarray
+    earlier_time: float
+    earlier_state: np.ndarray
+    levels: int
+    newton_iterations: int
+    linear_iterations: int
+    residual_norms: Sequence[float]
+
+
+class StepMonitor:
+    """Feeds observers from the monitor of an ordinary time stepper."""
+
+    def __init__(self, ts: PETSc.TS, observers: TimedObservers, comm: MPI.Comm) -> None:
+        self.observers = observers
+        self.comm = comm
+        self.last: Step | None = None
+        self.iterations = (0, 0)
+        ts.getSNES().setConvergenceHistory(reset=True)
+        ts.setMonitor(self)
+
+    def __call__(self, ts: PETSc.TS, step: int, now: float, solution: PETSc.Vec) -> None:
+        last = self.last
+        if last is not None and step <= last.step:
+            return  # a failed step, or the interpolated final time
+        start, observed = time.perf_counter(), self.observers.seconds
+        state = solution.getArray(readonly=True).copy()
+        if last is None:
+            self.last = Step(step, now, state, now, state, 0, 0, 0, ())
+        else:
+            iterations = ts.getSNESIterations(), ts.getKSPIterations()
+            newton, linear = iterations[0] - self.iterations[0], iterations[1] - self.iterations[1]
+            norms = ts.getSNES().getConvergenceHistory()[0].tolist()
+            self.iterations = iterations
+            self.last = Step(step, now, state, last.time, last.state, 1, newton, linear, norms)
+            self.observers.level(step, now, state)
+            if self.comm.allreduce(self.observers.window(self.last), op=MPI.LOR):
+                ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
+        self.observers.seconds = observed + time.perf_counter() - start
+
+
+@dataclass(frozen=True)
+class ErrorSums:
+    """Sums of the error over unknowns and levels, from which the norms follow."""
+
+    count: int = 0
+    absolute: float = 0.0
+    squared: float = 0.0
+    largest: float = 0.0
+
+    @classmethod
+    def of(cls, error: np.ndarray) -> "ErrorSums":
+        size = np.abs(error)
+        with np.errstate(over="ignore"):
+            return cls(size.size, float(size.sum()), float(size @ size), float(size.max(initial=0.0)))
+
+    def __add__(self, other: "ErrorSums") -> "ErrorSums":
+        largest = float(np.maximum(self.largest, other.largest))  # keeps a NaN, which max() may not
+        return ErrorSums(
+            self.count + other.count, self.absolute + other.absolute, self.squared + other.squared, largest
+        )
+
+    def norms(self) -> dict[str, float] | None:
+        if not self.count:
+            return None
+        return {
+            "l1": self.absolute / self.count,
+            "l2": math.sqrt(self.squared / self.count),
+            "linf": self.largest,
+        }
+
+
+class HasExact(Protocol):
+    def exact(self, time: float, /) -> np.ndarray | None: ...
+
+
+class ErrorMeter(Observer):
+    """Sums the error of each level on the ranks that hold it."""
+
+    def __init__(self, problem: HasExact, comm: MPI.Comm) -> None:
+        self.problem = problem
+        self.comm = comm
+        self.earlier = ErrorSums()
+        """The levels before a checkpoint, for all ranks together."""
+        self.local = ErrorSums()
+
+    def level(self, step: int, time: float, state: np.ndarray) -> None:
+        exact = self.problem.exact(time)
+        if exact is not None:
+            self.local += ErrorSums.of(state - exact)
+
+    def total(self) -> ErrorSums:
+        """Collective."""
+        return sum(self.comm.allgather(self.local), self.earlier)

@@ -1,0 +1,71 @@
+"""`paradin run`: reads the input, starts MPI and PETSc, and turns the outcome into an exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+from paradin_petsc.cli.arguments import USAGE, parse_arguments
+from paradin_petsc.cli.config import load_config
+from paradin_petsc.cli.failures import conclude, together
+from paradin_petsc.cli.settings import PROCESS_OPTIONS, TIME_RANKS
+from paradin_petsc.cli.signals import StopRequest
+from paradin_petsc.errors import ParadinError
+
+
+def main(argv: list[str]) -> int:
+    # A KeyboardInterrupt would reach the ranks at different points and leave some in a collective.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    comm = MPI.COMM_WORLD
+    meeting = comm.Dup()
+    status, failure = 1, None
+    try:
+        status = _run(argv, comm)
+    except Exception as error:
+        failure = error
+    succeeded = conclude(meeting, failure)
+    meeting.Free()
+    return status if succeeded else 1
+
+
+def _run(argv: list[str], comm: MPI.Intracomm) -> int:
+    arguments = parse_arguments(argv)
+    if arguments.wants_usage:
+        if comm.rank == 0:
+            print(USAGE)
+        return 0
+    if arguments.config is None:
+        raise ParadinError("run needs a config file, as in `paradin run heat.yaml`; see --help")
+    with together(comm):
+        config = load_config(arguments.config, arguments.overrides)
+    if "help" in arguments.petsc and comm.rank == 0:
+        print(USAGE, flush=True)
+
+    stop = StopRequest(enabled=config.checkpoint is not None)
+    stop.listen()
+    _start_petsc(arguments.petsc, config.petsc)
+    stop.listen()  # PETSc has put in its own handlers
+
+    from paradin_petsc.cli.job import run_job  # imports PETSc, which must have its options by now
+
+    return run_job(config, arguments, comm, stop)
+
+
+def _start_petsc(command_line: Mapping[str, str | None], configured: Mapping[str, str | None]) -> None:
+    """Initialize PETSc on all ranks, so that -log_view covers them; the time groups are split later."""
+    import petsc4py
+
+    environment = os.environ.get("PETSC_OPTIONS", "").lower().split()
+    early = {
+        name: value
+        for name, value in configured.items()
+        if name.startswith(PROCESS_OPTIONS) and f"-{name}" not in environment
+    }
+    words = ["paradin"]
+    for name, value in {**early, **command_line}.items():
+        if name != TIME_RANKS:
+            words += [f"-{name}"] if value is None else [f"-{name}", value]
+    sys.argv[1:] = words[1:]
+    petsc4py.init(words, comm=MPI.COMM_WORLD)

@@ -1,0 +1,56 @@
+"""PETSc's own time steppers as the baseline: their default solver, and what to say about them."""
+
+from petsc4py import PETSc
+
+from paradin_petsc.cli.settings import Options
+
+DIRECT = ("lu", "cholesky", "redundant")
+
+
+def parallel_lu() -> str | None:
+    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
+
+
+def set_stepper_defaults(ts: PETSc.TS, options: Options) -> None:
+    """LU, like the level solver of the paradin types. Options still override all of this."""
+    ksp = ts.getSNES().getKSP()
+    pc_type = options.get("pc_type") or "lu"
+    if pc_type in DIRECT:
+        ksp.setType("preonly")
+    if pc_type != "lu":
+        return
+    pc = ksp.getPC()
+    pc.setType("lu")
+    if ts.getComm().size > 1:
+        package = parallel_lu()
+        if package:
+            pc.setFactorSolverType(package)
+        elif "pc_type" not in options:
+            pc.setType("redundant")
+
+
+def describe_stepper(ts: PETSc.TS) -> dict[str, str | int]:
+    if not ts.getSNESIterations():
+        return {}
+    ksp = ts.getSNES().getKSP()
+    return {"ksp": ksp.getType(), "pc": ksp.getPC().getType()}
+
+
+def _name(reasons: type, reason: int) -> str:
+    names = (name for name, value in vars(reasons).items() if value == reason and name.startswith("DIVERGED"))
+    return next(names, str(reason))
+
+
+def stepper_failure(ts: PETSc.TS) -> str:
+    if ts.getConvergedReason() >= 0:
+        return ""
+    snes = ts.getSNES()
+    cause = _name(PETSc.TS.ConvergedReason, ts.getConvergedReason())
+    if snes.getConvergedReason() < 0:
+        cause = f"Newton: {_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())}"
+    if snes.getKSP().getConvergedReason() < 0:
+        cause += f", linear solver: {_name(PETSc.KSP.ConvergedReason, snes.getKSP().getConvergedReason())}"
+    return (
+        f"step {ts.getStepNumber() + 1}, from t = {ts.getTime():g}, failed ({cause}); "
+        "try more time steps, or -snes_monitor to see why"
+    )

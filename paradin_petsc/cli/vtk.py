@@ -1,0 +1,67 @@
+"""One time level as a binary legacy VTK file, which ParaView, VisIt, VTK and meshio all read."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from paradin_petsc.errors import ParadinError
+
+VALUE = np.dtype(">f8")
+
+
+@dataclass(frozen=True)
+class Level:
+    axes: list[np.ndarray]
+    """Coordinates along x, y and z; an axis that the problem lacks has one point."""
+    u: np.ndarray
+    """Indexed [z, y, x]."""
+    error: np.ndarray | None
+
+
+def level_parts(
+    title: str, axes: Sequence[np.ndarray], u: np.ndarray, error: np.ndarray | None
+) -> list[bytes | np.ndarray]:
+    """The file in order: text, and this rank's slab of each field."""
+    padded = [*axes, *[np.zeros(1)] * (3 - len(axes))]
+    points = math.prod(len(axis) for axis in padded)
+    spacing = [(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 1 for axis in padded]
+    header = (
+        f"# vtk DataFile Version 3.0\n{title}\nBINARY\nDATASET STRUCTURED_POINTS\n"
+        f"DIMENSIONS {' '.join(str(len(axis)) for axis in padded)}\n"
+        f"ORIGIN {' '.join(repr(float(axis[0])) for axis in padded)}\n"
+        f"SPACING {' '.join(repr(float(step)) for step in spacing)}\n"
+        f"POINT_DATA {points}\nSCALARS u double 1\nLOOKUP_TABLE default\n"
+    )
+    parts: list[bytes | np.ndarray] = [header.encode(), u.astype(VALUE), b"\n"]
+    if error is not None:  # as a FIELD, because VTK's reader skips any SCALARS after the first
+        parts += [f"FIELD FieldData 1\nerror 1 {points} double\n".encode(), error.astype(VALUE), b"\n"]
+    return parts
+
+
+def read_level(path: Path) -> Level:
+    """Reads the files that `level_parts` describes, and no others."""
+    try:
+        with open(path, "rb") as stream:
+            lines = [stream.readline(256).split() for _ in range(10)]
+            counts = [int(word) for word in lines[4][1:]]
+            shape = (counts[2], counts[1], counts[0])
+            if not 0 < math.prod(shape) * VALUE.itemsize < path.stat().st_size:
+                raise ValueError
+            axes = [float(lines[5][i + 1]) + float(lines[6][i + 1]) * np.arange(counts[i]) for i in range(3)]
+            u = _read_field(stream, shape)
+            has_error = stream.readline(256) and stream.readline(256)
+            return Level(axes, u, _read_field(stream, shape) if has_error else None)
+    except OSError as error:
+        raise ParadinError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, IndexError):
+        raise ParadinError(f"{path} is damaged, or was not written by paradin") from None
+
+
+def _read_field(stream: BinaryIO, shape: tuple[int, int, int]) -> np.ndarray:
+    values = np.frombuffer(stream.read(math.prod(shape) * VALUE.itemsize), VALUE).reshape(shape)
+    stream.readline(2)
+    return values.astype(float)
