@@ -89,5 +89,5 @@ class Slab:
             lines = padded.swapaxes(0, -1 - direction)
             lines[0], lines[-1] = lines[-2], lines[1]
         if self._split:
-            self.comm.Sendrecv(padded[-2:-1], self._above, recvbuf=padded[:1], source=self._below)
-            self.comm.Sendrecv(padded[1:2], self._below, recvbuf=padded[-1:], source=self._above)
+            self.comm.Sendrecv(padded[-2:-1], self._above, 1, padded[:1], self._below, 1)
+            self.comm.Sendrecv(padded[1:2], self._below, 2, padded[-1:], self._above, 2)

@@ -86,7 +86,9 @@ class GridTransfer:
     def _with_sides(self, values: Array, direction: int, time: float | None) -> Array:
         axis = self._grid[direction]
         parts = [values]
-        for place, side, mesh in zip((0, 2), (axis.low, axis.high), self._side_meshes[direction], strict=True):
+        for place, side, mesh in zip(
+            (0, 2), (axis.low, axis.high), self._side_meshes[direction], strict=True
+        ):
             if side.kind == "dirichlet":
                 data = np.zeros(np.broadcast(*mesh).shape) if time is None else side.data.sample(time, mesh)
                 parts.insert(place, data)
