@@ -1,0 +1,60 @@
+"""PETSc functions that petsc4py 3.18 does not wrap, reached through its extension module."""
+
+from __future__ import annotations
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+_library = ctypes.PyDLL(PETSc.__file__)
+Int: Any = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
+
+
+def has(name: str) -> bool:
+    return hasattr(_library, name)
+
+
+def address(name: str) -> int | None:
+    return ctypes.cast(getattr(_library, name), ctypes.c_void_p).value
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Call a PETSc function. PETSc objects and floats are converted; the rest is passed as ctypes does."""
+    converted = [
+        ctypes.c_void_p(argument.handle)
+        if isinstance(argument, PETSc.Object)
+        else ctypes.c_double(argument)
+        if isinstance(argument, float)
+        else argument
+        for argument in arguments
+    ]
+    if code := getattr(_library, name)(*converted):
+        raise PETSc.Error(code)
+
+
+def get(name: str, kind: Any, *arguments: Any) -> Any:
+    """Call a getter whose last argument receives one value of the ctypes type `kind`."""
+    result = kind()
+    call(name, *arguments, ctypes.byref(result))
+    return result.value
+
+
+def pointer(name: str, *arguments: Any) -> ctypes.c_void_p:
+    """Call a getter of an object that petsc4py has no class for."""
+    return ctypes.c_void_p(get(name, ctypes.c_void_p, *arguments))
+
+
+def type_name(handle: ctypes.c_void_p) -> str:
+    return str((get("PetscObjectGetType", ctypes.c_char_p, handle) or b"").decode())
+
+
+def copy_values(mat: PETSc.Mat, count: int) -> np.ndarray:
+    """The value array of a SeqAIJ matrix; far quicker than getValuesCSR."""
+    values = ctypes.POINTER(ctypes.c_double)()
+    call("MatSeqAIJGetArrayRead", mat, ctypes.byref(values))
+    copy = np.empty(count)
+    ctypes.memmove(copy.ctypes.data, values, copy.nbytes)
+    call("MatSeqAIJRestoreArrayRead", mat, ctypes.byref(values))
+    return copy

@@ -1,0 +1,95 @@
+"""Failures on one rank become the same failure on all ranks."""
+
+from __future__ import annotations
+
+import sys
+import time
+from types import TracebackType
+
+import numpy as np
+from mpi4py import MPI
+
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.parallel.communicators import RankGrid
+
+# How long a failed rank waits for the ranks that it shares a level with.
+PATIENCE_SECONDS = 10.0
+
+
+class Breakdown(ParadinError):
+    """The numbers failed (a zero pivot, a NaN). PETSc reports this as a failed reason, not an error."""
+
+
+def notice(comm: MPI.Intracomm, message: str) -> None:
+    if comm.rank == 0:
+        print(f"paradin: {message}", file=sys.stderr, flush=True)
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, ParadinError):
+        return str(error)
+    lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()]
+    detail = " ".join(line for line in lines if line and "() at " not in line)
+    cause = f" ({explain(error.__cause__)})" if error.__cause__ else ""
+    return f"{type(error).__name__}: {detail}{cause}"
+
+
+class Faults:
+    """Holds this rank's first failure while it keeps up its part in the messages, until `agree`.
+
+    `with faults.at("time level", 3): ...` records an exception instead of raising it.
+    """
+
+    def __init__(self, ranks: RankGrid) -> None:
+        self._ranks = ranks
+        self._first: tuple[float, type[ParadinError], str] | None = None
+        self._place: tuple[str, float | None] = ("", None)
+        self._cause: BaseException | None = None
+
+    def __bool__(self) -> bool:
+        return self._first is not None
+
+    def at(self, place: str, position: float | None = None) -> Faults:
+        self._place = (place, position)
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> bool:
+        if not isinstance(error, Exception):
+            return False
+        if self._first is None:
+            place, position = self._place
+            where = place if position is None else f"{place} {position:.10g}"
+            category = type(error) if isinstance(error, ParadinError) else ParadinError
+            self._first = (position or 0, category, f"{where}: {explain(error)}" if where else explain(error))
+            self._cause = None if isinstance(error, ParadinError) else error
+        return True
+
+    def in_group(self) -> bool:
+        """Whether any rank of this time group has failed. Collective over the group."""
+        if self._ranks.space_ranks == 1:
+            return bool(self)
+        failed = np.array([bool(self)], dtype=np.intc)
+        request = self._ranks.space.Iallreduce(MPI.IN_PLACE, failed, MPI.MAX)
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while self._first is not None and not request.Test():
+            if time.monotonic() > deadline:
+                # The others wait inside a collective call that this rank left, so only an abort ends them.
+                notice(MPI.COMM_SELF, self._first[2])
+                MPI.COMM_WORLD.Abort(1)
+        request.Wait()
+        return bool(failed[0])
+
+    def agree(self) -> None:
+        """Raise the earliest failure on every rank. Collective."""
+        failed = np.array([bool(self)], dtype=np.intc)
+        self._ranks.world.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
+        if not failed[0]:
+            return
+        mine, cause, self._first, self._cause = self._first, self._cause, None, None
+        found = [fault for fault in self._ranks.world.allgather(mine) if fault]
+        # An error leaves NaNs behind it, so it outranks the breakdowns that follow.
+        _, category, message = min(found, key=lambda fault: (issubclass(fault[1], Breakdown), fault[0]))
+        raise category(message) from cause
