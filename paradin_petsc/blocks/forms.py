@@ -1,0 +1,115 @@
+"""Chooses the form of a block solve by conditioning and cost, and says why."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+from paradin_petsc.blocks import conditioning, costs
+from paradin_petsc.blocks.factored import FactoredSolver
+from paradin_petsc.blocks.level import DENSE_SHARE
+from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.blocks.product import ProductFailure, ProductLimits, ProductSolver
+from paradin_petsc.blocks.system import Bidiagonal
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.layout import even_bounds
+
+
+class BlockSolver:
+    """Solves the blocks of a system each by itself or, if `exact`, the whole system.
+
+    `blocks` may be None for an exact solve: the blocks then only keep products short.
+    """
+
+    def __init__(
+        self,
+        system: Bidiagonal,
+        blocks: int | None,
+        exact: bool,
+        form: str,
+        solvers: LevelSolvers,
+        limits: ProductLimits,
+        event: str,
+    ) -> None:
+        self.system, self.solvers, self._exact, self._event = system, solvers, exact, event
+        self._forced = form != "auto"
+        self.bounds = even_bounds(system.layout.count, blocks or 1)
+        self.reason = "as asked"
+        self.solver: FactoredSolver | ProductSolver
+        estimate = None if form == "factored" else self._consider_products(blocks is None)
+        if estimate is None:
+            self._use_factored()
+            return
+        try:
+            self.solver = ProductSolver(system, self.bounds, solvers, limits, estimate.digits, exact)
+        except ProductFailure as failure:
+            self._fall_back(failure)
+
+    @property
+    def form(self) -> str:
+        return "product" if isinstance(self.solver, ProductSolver) else "factored"
+
+    def _consider_products(self, choose_blocks: bool) -> conditioning.Conditioning | None:
+        """The conditioning if products are to be used, with `bounds` and `reason` to match."""
+        system, layout = self.system, self.system.layout
+        if not self._forced:
+            if layout.ranks.groups < 3:
+                self.reason = "products pay only on three or more time groups"
+                return None
+            entries = layout.ranks.world.allreduce(max((a.entries for a in system.a), default=0), MPI.MAX)
+            if entries <= DENSE_SHARE * layout.level_size**2:
+                self.reason = "the levels are sparse, and their products would fill in"
+                return None
+        estimate = conditioning.estimate(system)
+        if not estimate.invertible_diagonal_b:
+            self.reason = "products need an invertible diagonal B_n"
+            if self._forced:
+                raise ParadinError(
+                    f"{self.reason}, and this matrix has another (a mass matrix, "
+                    "Dirichlet or algebraic rows): "
+                    "use -pc_paradin_form factored"
+                )
+            return None
+        bounds = even_bounds(layout.count, estimate.safe_blocks()) if choose_blocks else self.bounds
+        digits, length = estimate.worst_block(bounds), int(np.diff(bounds).max())
+        losses = f"products of {length} levels lose up to {digits:.1f} digits"
+        if self._forced:
+            self.reason = f"as asked; {losses}"
+        else:
+            shape = (layout.level_size, length, math.ceil(length / layout.most_levels))
+            ratio = costs.product_cost(*shape) / costs.factored_cost(*shape)
+            self.reason = f"{losses}, at an estimated {ratio:.2g} times the cost of the factored form"
+            if digits > conditioning.SAFE_DIGITS or ratio >= 1:
+                return None
+        self.bounds = bounds
+        return estimate
+
+    def _use_factored(self) -> None:
+        bounds = self.bounds[[0, -1]] if self._exact else self.bounds
+        self.solver = FactoredSolver(self.system, bounds, self.solvers)
+
+    def _fall_back(self, failure: ProductFailure) -> None:
+        if self._forced:
+            # A singular level breaks products too, and is the better thing to report.
+            self._use_factored()
+            self.solvers.faults.agree()
+            raise failure
+        self.reason = str(failure).split(":")[0]
+        self._use_factored()
+
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        with logged(self._event):
+            try:
+                return self.solver.solve(rhs, transpose)
+            except ProductFailure as failure:
+                if self._forced:
+                    raise
+                self.solver.destroy()
+                self._fall_back(failure)
+                return self.solver.solve(rhs, transpose)
+
+    def destroy(self) -> None:
+        self.solver.destroy()

@@ -1,0 +1,222 @@
+"""One A_n or B_n: this rank's rows of it, with its PETSc Mat and its solver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.sparse import csr_matrix
+
+from paradin_petsc.parallel import capi
+
+UNASSEMBLED_TYPES = ("shell", "python", "mffd", "schurcomplement", "composite")
+DENSE_SHARE = 0.3  # LAPACK beats sparse kernels on a matrix that is fuller than this
+
+
+def same_pattern(first: csr_matrix, second: csr_matrix) -> bool:
+    return all(
+        mine is theirs or np.array_equal(mine, theirs)
+        for mine, theirs in ((first.indptr, second.indptr), (first.indices, second.indices))
+    )
+
+
+def with_values(pattern: csr_matrix, values: np.ndarray) -> csr_matrix:
+    """A matrix that shares the index arrays of `pattern`, without the constructor's checks."""
+    made = csr_matrix.__new__(csr_matrix)
+    made.__dict__.update(pattern.__dict__)
+    made.data = values
+    return made
+
+
+def row_of_entries(csr: csr_matrix) -> np.ndarray:
+    return np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr))
+
+
+def per_row(reduce: Any, csr: csr_matrix, values: np.ndarray) -> np.ndarray:
+    """Reduce `values`, one for each entry of `csr`, along the rows; 0 for an empty row."""
+    result = np.zeros(csr.shape[0], values.dtype)
+    filled = csr.indptr[1:] > csr.indptr[:-1]
+    result[filled] = reduce.reduceat(values, csr.indptr[:-1][filled])
+    return result
+
+
+def row_norms(csr: csr_matrix) -> np.ndarray:
+    return per_row(np.add, csr, np.abs(csr.data))
+
+
+def scaled_rows(csr: csr_matrix, factors: np.ndarray) -> csr_matrix:
+    return with_values(csr, csr.data * np.repeat(factors, np.diff(csr.indptr)))
+
+
+def petsc_arrays(csr: csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    index = PETSc.IntType
+    return csr.indptr.astype(index, copy=False), csr.indices.astype(index, copy=False), csr.data
+
+
+def to_petsc(csr: csr_matrix, comm: MPI.Intracomm, dense: bool = False) -> PETSc.Mat:
+    """The square Mat whose local rows are `csr`. On one rank, a sparse Mat shares its arrays."""
+    size = (csr.shape,) * 2
+    if dense:
+        mat = PETSc.Mat().createDense(size, array=csr.toarray(order="F").ravel(order="F"), comm=comm)
+    elif comm.size == 1:
+        mat = PETSc.Mat().createAIJWithArrays(size, petsc_arrays(csr), comm=comm)
+    else:
+        mat = PETSc.Mat().createAIJ(size, csr=petsc_arrays(csr), comm=comm)
+    mat.assemble()
+    return mat
+
+
+class RowReader:
+    """Reads the local rows of a Mat of any assembled type, quickly when only its values changed."""
+
+    def __init__(self) -> None:
+        self._pattern: csr_matrix | None = None
+        self._seen: tuple[int, int] | None = None
+
+    def __call__(self, mat: PETSc.Mat) -> csr_matrix:
+        kind = mat.getType()
+        shape = (mat.getLocalSize()[0], mat.getSize()[1])
+        if kind in ("seqdense", "mpidense"):
+            if self._pattern is None or self._seen is not None or self._pattern.shape != shape:
+                self._pattern, self._seen = csr_matrix(np.ones(shape)), None
+            return with_values(self._pattern, np.array(mat.getDenseArray(readonly=True), order="C").ravel())
+        if kind not in ("seqaij", "mpiaij"):
+            converted = mat.convert("aij", PETSc.Mat())
+            try:
+                return self(converted)
+            finally:
+                converted.destroy()
+        int64 = np.ctypeslib.as_ctypes_type(np.dtype(np.int64))
+        seen = (capi.get("PetscObjectGetId", int64, mat), capi.get("MatGetNonzeroState", int64, mat))
+        if kind == "seqaij" and seen == self._seen and self._pattern is not None:
+            return with_values(self._pattern, capi.copy_values(mat, len(self._pattern.indices)))
+        indptr, indices, values = mat.getValuesCSR()
+        rows = csr_matrix((values, indices, indptr), shape=shape)
+        if self._pattern is None or not same_pattern(rows, self._pattern):
+            self._pattern = with_values(rows, np.empty(0))
+        self._seen = seen
+        return with_values(self._pattern, values)
+
+
+class LevelMatrix:
+    """A square matrix on one time group. `csr` holds this rank's rows, with sorted global columns.
+
+    Levels with equal matrices share one object, and so one factorization.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, first_row: int, csr: csr_matrix) -> None:
+        self.comm, self.first_row = comm, first_row
+        self.ksp: PETSc.KSP | None = None
+        self.factored = False
+        self._mat: PETSc.Mat | None = None
+        self._vectors: tuple[PETSc.Vec, ...] = ()
+        self._adopt(csr)
+
+    def _adopt(self, csr: csr_matrix) -> None:
+        self.csr = with_values(csr, csr.data.copy())
+        rows, size = csr.shape
+        diagonal = len(csr.indices) <= rows and np.array_equal(
+            csr.indices, row_of_entries(csr) + self.first_row
+        )
+        self.is_diagonal = bool(self.comm.allreduce(diagonal, MPI.LAND))
+        self.entries = int(self.comm.allreduce(len(csr.indices)))
+        self.is_dense = self.comm.size == 1 and self.entries > DENSE_SHARE * size * size
+        self._diagonal: np.ndarray | None = None
+        self._norms: np.ndarray | None = None
+
+    def update(self, csr: csr_matrix) -> None:
+        """Take new entries. With the same pattern, the Mat and the symbolic factorization are kept."""
+        kept = same_pattern(csr, self.csr)
+        change = 2 if not kept else 0 if np.array_equal(csr.data, self.csr.data) else 1
+        if self.comm.size > 1:
+            change = self.comm.allreduce(change, MPI.MAX)
+        if change == 2:
+            self.destroy()
+            self._adopt(csr)
+        elif change == 1:
+            self.csr.data[:] = csr.data
+            self.factored, self._diagonal, self._norms = False, None, None
+            if self._mat is not None:
+                if self.is_dense:
+                    self._mat.getDenseArray()[:] = self.csr.toarray()
+                elif self.comm.size > 1:
+                    self._mat.setValuesCSR(*petsc_arrays(self.csr))
+                self._mat.assemble()
+
+    def equals(self, csr: csr_matrix) -> bool:
+        equal = np.array_equal(csr.data, self.csr.data) and same_pattern(csr, self.csr)
+        return bool(equal if self.comm.size == 1 else self.comm.allreduce(equal, MPI.LAND))
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        if self._diagonal is None:
+            self._diagonal = self.csr.diagonal(self.first_row) if self.csr.shape[0] else np.empty(0)
+        return self._diagonal
+
+    @property
+    def row_norms(self) -> np.ndarray:
+        if self._norms is None:
+            self._norms = row_norms(self.csr)
+        return self._norms
+
+    @property
+    def mat(self) -> PETSc.Mat:
+        if self._mat is None:
+            self._mat = to_petsc(self.csr, self.comm, self.is_dense)
+        return self._mat
+
+    @property
+    def vectors(self) -> tuple[PETSc.Vec, ...]:
+        """An input and an output Vec for products and solves."""
+        if not self._vectors:
+            self._vectors = self.mat.createVecs()
+        return self._vectors
+
+    def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if self.is_diagonal:
+            return np.multiply(self.diagonal, x)
+        source, result = self.vectors
+        source.array_w[:] = x
+        (self.mat.multTranspose if transpose else self.mat.mult)(source, result)
+        return np.array(result.array_r)
+
+    def drop_solver(self) -> None:
+        if self.ksp is not None:
+            self.ksp.destroy()
+        self.ksp, self.factored = None, False
+
+    def destroy(self) -> None:
+        self.drop_solver()
+        for item in (*self._vectors, self._mat):
+            if item is not None:
+                item.destroy()
+        self._mat, self._vectors = None, ()
+
+
+class LevelStore:
+    """Recycles LevelMatrix objects from one set-up to the next: fresh solvers are what is slow."""
+
+    def __init__(self, comm: MPI.Intracomm, first_row: int) -> None:
+        self._comm, self._first_row = comm, first_row
+        self._matrices: list[LevelMatrix] = []
+
+    def load(self, matrices: Iterable[csr_matrix]) -> list[LevelMatrix]:
+        loaded: list[LevelMatrix] = []
+        used = 0
+        for csr in matrices:
+            if not (loaded and loaded[-1].equals(csr)):
+                if used == len(self._matrices):
+                    self._matrices.append(LevelMatrix(self._comm, self._first_row, csr))
+                else:
+                    self._matrices[used].update(csr)
+                used += 1
+            loaded.append(self._matrices[used - 1])
+        return loaded
+
+    def destroy(self) -> None:
+        for matrix in self._matrices:
+            matrix.destroy()
+        self._matrices = []

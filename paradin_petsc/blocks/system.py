@@ -1,0 +1,69 @@
+"""The all-at-once system of one window of time levels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from paradin_petsc.blocks.level import LevelMatrix
+from paradin_petsc.parallel.layout import Layout
+
+
+@dataclass
+class Bidiagonal:
+    """A_n x_n - B_n x_(n-1) = r_n. `a` and `b` hold the local levels; B_0 couples to nothing.
+
+    BDF2 has x_(n-1) + momentum[n] (x_(n-1) - x_(n-2)) in place of x_(n-1). Only `times` and the exact
+    factored solve include that term; the other solvers leave it to the Krylov method.
+    """
+
+    layout: Layout
+    a: list[LevelMatrix]
+    b: list[LevelMatrix]
+    label: str = "time level"
+    momentum: np.ndarray | None = None
+
+    def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The product of the whole matrix, or of its transpose, with x."""
+        layout = self.layout
+        source = x if transpose else layout.shifted(x, 1)
+        momentum = None if self.momentum is None else self.momentum[layout.levels, None]
+        if momentum is not None and not transpose:
+            source = source + momentum * (source - layout.shifted(source, 1))
+        result, coupled = np.empty_like(x), np.empty_like(x)
+        for i, (a, b) in enumerate(zip(self.a, self.b, strict=True)):
+            result[i], coupled[i] = a.times(x[i], transpose), b.times(source[i], transpose)
+        if momentum is not None and transpose:
+            coupled += momentum * coupled - layout.shifted(momentum * coupled, -1)
+        result -= layout.shifted(coupled, -1) if transpose else coupled
+        return result
+
+    def coupling(self, x: np.ndarray, levels: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """B_n x_(n-1) on the local levels in the mask `levels`, zero on the rest; or its transpose."""
+        result = np.zeros_like(x)
+        source = x if transpose else self.layout.shifted(x, 1)
+        for i in np.flatnonzero(levels):
+            result[i] = self.b[i].times(source[i], transpose)
+        return self.layout.shifted(result, -1) if transpose else result
+
+    def block_starts(self, bounds: np.ndarray) -> np.ndarray:
+        """A mask of the local levels that open a block."""
+        return np.isin(np.array(self.layout.levels), bounds)
+
+    @cached_property
+    def row_scales(self) -> np.ndarray:
+        """The size of each row of B_n. Dividing by it puts all levels on one scale.
+
+        An algebraic row has none, and uses its row of A_n. Level 0 infers its scale from level 1.
+        """
+        shape = self.layout.shape
+        of_a = np.reshape([a.row_norms for a in self.a], shape)
+        of_b = np.reshape([b.row_norms for b in self.b], shape)
+        of_a[of_a == 0] = 1
+        scales = np.where(of_b > 0, of_b, of_a)
+        following = self.layout.shifted(scales / of_a, -1, 1.0)
+        if 0 in self.layout.levels:
+            scales[0] = np.where(of_b[0] > 0, of_b[0], following[0] * of_a[0])
+        return scales
