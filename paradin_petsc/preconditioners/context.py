@@ -1,0 +1,200 @@
+"""What the three PC types share: PETSc's callbacks, the matrix, and failing on all ranks at once."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.blocks.coarsening import CoarseStores
+from paradin_petsc.blocks.forms import BlockSolver
+from paradin_petsc.blocks.level import UNASSEMBLED_TYPES, RowReader, same_pattern
+from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.blocks.product import ProductLimits
+from paradin_petsc.blocks.system import Bidiagonal
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.communicators import RankGrid
+from paradin_petsc.parallel.contexts import Context
+from paradin_petsc.parallel.faults import Breakdown, Faults, notice
+from paradin_petsc.parallel.memory import available_bytes
+from paradin_petsc.parallel.options import defaults, misspelt_options, read_options
+from paradin_petsc.preconditioners.cycles import Cycle, grids_of
+from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE, Extraction, Source
+from paradin_petsc.preconditioners.structure import find_ordering
+from paradin_petsc.preconditioners.view import view_pc
+
+FAMILY = "pc_paradin_"
+PRODUCT_SHARE_OF_MEMORY = 0.4
+_NO_ERROR, _ZERO_PIVOT, _OTHER_FAILURE = 0, 2, 4  # PCFailedReason
+
+
+class TimePC(Context):
+    """A preconditioner for a block bidiagonal matrix. Subclasses say how the blocks are combined."""
+
+    retire = ("PCSetType", b"none")
+    title = ""
+
+    def __init__(self) -> None:
+        self.settings: dict[str, Any] = defaults(FAMILY)
+        self.method: BlockSolver | Cycle | None = None
+        self.failure = ""
+        self.outside = 0
+        self.ordering = ""
+        self._source: Source | None = None
+        self._extraction: Extraction | None = None
+        self._reader = RowReader()
+        self._stores = CoarseStores()
+        self._block_solvers: list[BlockSolver] = []
+        self._memory: float | None = None
+
+    def build(self, pc: PETSc.PC, system: Bidiagonal) -> BlockSolver | Cycle:
+        raise NotImplementedError
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        self.settings.update(read_options(pc, FAMILY))
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        prefix = pc.getOptionsPrefix() or ""
+        self._drop_method()
+        self._set_failure(pc, None)
+        system = self._load(pc)
+        self.faults = Faults(system.layout.ranks)
+        # Newton repairs what loose level solves leave; a Krylov method that is not flexible does not.
+        rtol = 1e-12 if self._source is None else 1e-5
+        self._solvers = {
+            grid: LevelSolvers(f"{prefix}paradin_{grid}_", self.faults, rtol) for grid in ("fine", "coarse")
+        }
+        advice = f"use -{prefix}pc_paradin_form factored, or change -{prefix}pc_paradin_blocks"
+        self._limits = ProductLimits(self.settings["drop_tolerance"], self._product_bytes(system), advice)
+        try:
+            method = self.build(pc, system)
+            self.faults.agree()
+            self.method = method
+            if isinstance(method, BlockSolver) and getattr(method.solver, "includes_momentum", False):
+                self.outside = 0
+        except Breakdown as breakdown:
+            self._set_failure(pc, breakdown)
+
+    def _product_bytes(self, system: Bidiagonal) -> float:
+        if self.settings["product_memory"]:
+            return float(self.settings["product_memory"]) * 2**20
+        forms = {self.form("fine"), self.form("coarse")}
+        if "product" not in forms and ("auto" not in forms or system.layout.ranks.groups < 3):
+            return 0
+        if self._memory is None:
+            self._memory = PRODUCT_SHARE_OF_MEMORY * available_bytes(system.layout.ranks.world)
+        return self._memory
+
+    def _load(self, pc: PETSc.PC) -> Bidiagonal:
+        mat, prefix = pc.getOperators()[1], pc.getOptionsPrefix() or ""
+        source: Source | None = mat.getAttr(SOURCE_ATTRIBUTE)
+        space_ranks = self.settings["space_ranks"]
+        if source is not None and space_ranks in (None, source.system.layout.ranks.space_ranks):
+            self._source, self.outside, self.ordering = source, source.outside, "a window of the TS"
+            return source.system
+        self._source = None
+        comm, (rows, columns) = mat.comm.tompi4py(), mat.getSize()
+        if comm.size % (space_ranks or 1):
+            raise ParadinError(
+                f"-{prefix}pc_paradin_space_ranks {space_ranks} does not divide the {comm.size} ranks: "
+                "choose a divisor"
+            )
+        if mat.getType() in UNASSEMBLED_TYPES:
+            raise ParadinError(
+                f"a Mat of type {mat.getType()} has no entries to factor: "
+                "give KSPSetOperators an assembled Pmat"
+            )
+        if rows != columns or rows == 0:
+            raise ParadinError(f"the matrix is {rows} x {columns}, but it must be square and not empty")
+        csr = self._reader(mat)
+        known = self._extraction is not None and same_pattern(csr, self._extraction.pattern)
+        if self._extraction is None or not all(comm.allgather(known)):
+            if self._extraction is None:
+                for message in misspelt_options(prefix, (FAMILY,)):
+                    notice(comm, message)
+            self._drop_matrices()
+            levels = self.settings["time_levels"] if source is None else source.system.layout.count
+            ordering = find_ordering(pc, mat, csr, levels)
+            if ordering.size < (space_ranks or 1):
+                raise ParadinError(
+                    f"a level has {ordering.size} unknowns: lower -{prefix}pc_paradin_space_ranks"
+                )
+            self._extraction = Extraction(mat, csr, ordering, RankGrid(comm, space_ranks or 1))
+        system = self._extraction.load(csr)
+        self.outside, self.ordering = self._extraction.outside, self._extraction.ordering.name
+        return system
+
+    def form(self, grid: str) -> str:
+        return str(self.settings[f"{grid}_form"] or self.settings["form"])
+
+    def block_solver(self, system: Bidiagonal, blocks: int | None, exact: bool, grid: str) -> BlockSolver:
+        event = f"{grid.capitalize()}Solve"
+        solver = BlockSolver(system, blocks, exact, self.form(grid), self._solvers[grid], self._limits, event)
+        self._block_solvers.append(solver)
+        return solver
+
+    def _set_failure(self, pc: PETSc.PC, breakdown: Breakdown | None) -> None:
+        self.failure = str(breakdown or "")
+        reason = (
+            _NO_ERROR if breakdown is None else _ZERO_PIVOT if "pivot" in self.failure else _OTHER_FAILURE
+        )
+        capi.call("PCSetFailedReason", pc, reason)
+        # The TS retries with a shorter window, and reports only if that fails too.
+        if breakdown is not None and self._source is None:
+            notice(pc.comm.tompi4py(), f"PC {pc.getType()} failed at {breakdown}")
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        if self.method is not None:
+            self._set_failure(pc, None)
+            self.expect_exact(ksp.getType() == "preonly" and ksp.getTabLevel() == 0 and self._source is None)
+
+    def expect_exact(self, expected: bool) -> None:
+        """Hear whether the result of one application goes to the user as the solution."""
+        for solvers in self._solvers.values():
+            solvers.must_converge = expected
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
+        if self.method is not None:
+            moves = self._extraction if self._source is None else None
+            # A nested Vec has no array outside its buffer.
+            with x.getBuffer(readonly=True) as values:
+                rhs = np.array(values if moves is None else moves.to_levels(values))
+            try:
+                with np.errstate(all="ignore"):
+                    result = self.method.solve(
+                        rhs.reshape(grids_of(self.method)[0].system.layout.shape), transpose
+                    )
+                self.faults.agree()
+            except Breakdown as breakdown:
+                self._set_failure(pc, breakdown)
+            else:
+                with y as values:
+                    values[:] = result.ravel() if moves is None else moves.from_levels(result.ravel())
+                return
+        with y as values:
+            values[:] = math.inf
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.apply(pc, x, y, True)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == "ascii":
+            view_pc(viewer, self.title, self.method, self.ordering, self.outside, self.failure)
+
+    def _drop_method(self) -> None:
+        for solver in self._block_solvers:
+            solver.destroy()
+        self.method, self._block_solvers = None, []
+
+    def _drop_matrices(self) -> None:
+        self._stores.destroy()
+        if self._extraction is not None:
+            self._extraction.destroy()
+        self._extraction = self._source = None
+
+    def reset(self, pc: PETSc.Object) -> None:
+        self._drop_method()
+        self._drop_matrices()

@@ -1,0 +1,166 @@
+"""Takes an all-at-once Mat as it was built, and moves each level's rows to the ranks that solve it."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.sparse import csr_matrix
+
+from paradin_petsc.blocks.level import LevelStore, with_values
+from paradin_petsc.blocks.system import Bidiagonal
+from paradin_petsc.blocks.transfer import Transfer
+from paradin_petsc.parallel.communicators import RankGrid
+from paradin_petsc.parallel.layout import Layout, even_bounds
+from paradin_petsc.preconditioners.ordering import Ordering
+from paradin_petsc.preconditioners.structure import LONGEST_MEMORY
+
+SOURCE_ATTRIBUTE = "paradin_source"
+
+
+class Source(Protocol):
+    """What the integrator attaches to its Mat, so that the PC need not take the Mat apart."""
+
+    system: Bidiagonal
+    outside: int
+
+    def transfer(self, factor: int) -> Transfer: ...
+
+
+class _Picked:
+    """A level matrix as a fixed choice of entries from the received values. Repeated entries add up."""
+
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, sources: np.ndarray, shape: tuple[int, int]
+    ) -> None:
+        keys = rows * shape[1] + columns
+        self._sources, self._slots = sources, None
+        if (np.diff(keys) <= 0).any():
+            keys, self._slots = np.unique(keys, return_inverse=True)
+        indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
+        self._pattern = with_values(
+            csr_matrix((np.empty(len(keys)), keys % shape[1], indptr), shape), np.empty(0)
+        )
+
+    def __call__(self, values: np.ndarray) -> csr_matrix:
+        picked = values[self._sources]
+        return with_values(self._pattern, picked if self._slots is None else np.bincount(self._slots, picked))
+
+
+def _without_zeros(csr: csr_matrix) -> csr_matrix:
+    if csr.data.all():
+        return csr
+    csr = csr.copy()
+    csr.eliminate_zeros()
+    return csr
+
+
+class Extraction:
+    """The plan for one nonzero pattern. `load` then moves values only.
+
+    The bands of a multistep method are added to B_n, which keeps the sweep consistent and stable.
+    """
+
+    def __init__(self, mat: PETSc.Mat, csr: csr_matrix, ordering: Ordering, ranks: RankGrid) -> None:
+        self.ordering, self.pattern, self.outside = ordering, with_values(csr, np.empty(0)), 0
+        self.layout = layout = Layout.balanced(
+            ranks, ordering.levels, even_bounds(ordering.size, ranks.space_ranks)
+        )
+        self._world = world = ranks.world
+        original = np.arange(*mat.getOwnershipRange())
+        located = ordering.locate(original)
+        level, position = np.divmod(located, ordering.size)
+        target = (
+            layout.owners[level] * ranks.space_ranks
+            + np.searchsorted(layout.row_bounds, position, "right")
+            - 1
+        )
+        order = np.argsort(target, kind="stable")
+        lengths = np.diff(csr.indptr).astype(np.int64)
+        self._send_order = (
+            _runs(csr.indptr[order], lengths[order]) if (np.diff(target) < 0).any() else slice(None)
+        )
+        row_counts = self._counts(np.bincount(target, minlength=world.size))
+        self._entry_counts = self._counts(np.bincount(target, lengths, world.size).astype(np.int64))
+        original, located, lengths = (
+            self._exchange(part[order], row_counts) for part in (original, located, lengths)
+        )
+        columns = ordering.locate(csr.indices.astype(np.int64))
+        arrival = np.argsort(located)
+        self._plan_levels(
+            self._exchange(columns[self._send_order], self._entry_counts),
+            (np.cumsum(lengths) - lengths)[arrival].reshape(layout.shape),
+            lengths[arrival].reshape(layout.shape),
+        )
+        self._create_scatter(mat, original[arrival])
+        self._stores = [LevelStore(ranks.space, layout.rows.start) for _ in "ab"]
+
+    def _counts(self, sent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return sent, np.array(self._world.alltoall(sent.tolist()))
+
+    def _exchange(self, values: np.ndarray, counts: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        received = np.empty(counts[1].sum(), values.dtype)
+        self._world.Alltoallv((np.ascontiguousarray(values), counts[0]), (received, counts[1]))
+        return received
+
+    def _plan_levels(self, columns: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> None:
+        layout = self.layout
+        shape = (len(layout.rows), layout.level_size)
+        self._a: list[_Picked] = []
+        self._b: list[_Picked] = []
+        outside = [np.empty(0, np.int64)]
+        for n, row_starts, row_lengths in zip(layout.levels, starts, lengths, strict=True):
+            sources = _runs(row_starts, row_lengths)
+            rows = np.repeat(np.arange(shape[0]), row_lengths)
+            level, position = np.divmod(columns[sources], layout.level_size)
+            lag = n - level
+            for plans, chosen in ((self._a, lag == 0), (self._b, (lag > 0) & (lag <= LONGEST_MEMORY))):
+                plans.append(_Picked(rows[chosen], position[chosen], sources[chosen], shape))
+            outside.append(sources[(lag < 0) | (lag > 1)])
+        self._outside_sources = np.concatenate(outside)
+
+    def _create_scatter(self, mat: PETSc.Mat, wanted: np.ndarray) -> None:
+        self._scatter: PETSc.Scatter | None = None
+        if self._world.allreduce(np.array_equal(wanted, np.arange(*mat.getOwnershipRange())), MPI.LAND):
+            return
+        self._theirs = PETSc.Vec().createMPI(mat.getSizes()[0], comm=mat.comm)
+        self._ours = PETSc.Vec().createSeq(len(wanted), comm=MPI.COMM_SELF)
+        rows = PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._theirs, rows, self._ours, None)
+        rows.destroy()
+
+    def load(self, csr: csr_matrix) -> Bidiagonal:
+        values = self._exchange(csr.data[self._send_order], self._entry_counts)
+        self.outside = self._world.allreduce(np.count_nonzero(values[self._outside_sources]))
+        a = self._stores[0].load(pick(values) for pick in self._a)
+        b = self._stores[1].load(_without_zeros(-pick(values)) for pick in self._b)
+        return Bidiagonal(self.layout, a, b)
+
+    def to_levels(self, values: np.ndarray) -> np.ndarray:
+        if self._scatter is None:
+            return values
+        self._theirs.array_w[:] = values
+        self._scatter.scatter(self._theirs, self._ours)
+        return np.asarray(self._ours.array_r)
+
+    def from_levels(self, values: np.ndarray) -> np.ndarray:
+        if self._scatter is None:
+            return values
+        self._ours.array_w[:] = values
+        self._scatter.scatter(self._ours, self._theirs, mode=PETSc.Scatter.Mode.REVERSE)
+        return np.asarray(self._theirs.array_r)
+
+    def destroy(self) -> None:
+        for store in self._stores:
+            store.destroy()
+        if self._scatter is not None:
+            for item in (self._scatter, self._ours, self._theirs):
+                item.destroy()
+        self.layout.ranks.destroy()
+
+
+def _runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The ranges [start, start + length), one after another."""
+    return np.asarray(np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum()))
