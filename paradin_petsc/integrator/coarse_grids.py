@@ -1,0 +1,80 @@
+"""The program's coarser grids: for the first guess, and for Parareal's coarse propagator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_matrix
+
+from paradin_petsc.blocks.level_solver import use_lu
+from paradin_petsc.blocks.transfer import Rediscretized, Transfer
+from paradin_petsc.integrator.client import CoarseGrid
+from paradin_petsc.integrator.equation import Equation
+from paradin_petsc.integrator.window import Window
+from paradin_petsc.preconditioners.grids import transfer_from_dm
+
+GUESS_RTOL = 1e-2  # a coarse grid's own error is larger
+
+
+class CoarseGrids:
+    def __init__(self, factory: Callable[[int], CoarseGrid] | None, prefix: str) -> None:
+        self._factory, self._prefix = factory, prefix
+        self._grids: dict[int, CoarseGrid] = {}
+        self._equations: dict[int, Equation] = {}
+        self._from_dm: Transfer | None = None
+
+    def __bool__(self) -> bool:
+        return self._factory is not None
+
+    def grid(self, factor: int) -> CoarseGrid:
+        """Its TS is a backward Euler stepper under the prefix paradin_guess_."""
+        if factor not in self._grids:
+            assert self._factory is not None
+            self._grids[factor] = self._factory(factor)
+            ts = self._grids[factor].ts
+            ts.setOptionsPrefix(f"{self._prefix}paradin_guess_")
+            ts.setType("beuler")
+            ts.setMaxTime(np.finfo(float).max / 2)
+            ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+            ts.setErrorIfStepFails(False)
+            snes = ts.getSNES()
+            snes.setTolerances(rtol=GUESS_RTOL)
+            use_lu(snes.getKSP())
+            snes.setFromOptions()
+            ts.setUp()
+        return self._grids[factor]
+
+    def transfer(self, factor: int, window: Window, u: np.ndarray) -> Transfer:
+        layout = window.layout
+        if not self:
+            self._from_dm = self._from_dm or transfer_from_dm(
+                window.equation.ts.getDM(), layout.level_size, factor
+            )
+            return self._from_dm
+        grid = self.grid(factor)
+        if factor not in self._equations:
+            self._equations[factor] = Equation(grid.ts)
+            self._equations[factor].prepare()
+        equation = self._equations[factor]
+        equation.begin_assembly()
+
+        def level(n: int) -> tuple[csr_matrix, csr_matrix]:
+            step = window.steps[n]
+            point = (
+                step.end,
+                grid.restrict(layout.whole_level(u[n - layout.levels.start])),
+                0.0,
+                1 / step.size,
+            )
+            jacobian = equation.jacobian(*point)
+            return jacobian, equation.mass(*point, jacobian) / step.size
+
+        return Rediscretized(equation.u.getSize(), grid.restrict, grid.interpolate, level)
+
+    def destroy(self) -> None:
+        for equation in self._equations.values():
+            equation.destroy()
+        for grid in self._grids.values():
+            grid.destroy()

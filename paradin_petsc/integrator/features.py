@@ -1,0 +1,61 @@
+"""The features of TS that a window cannot honour. None of them is ignored."""
+
+from __future__ import annotations
+
+import ctypes
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator.equation import Equation
+from paradin_petsc.integrator.internals import Internals
+from paradin_petsc.parallel import capi
+
+
+def refuse_unsupported(ts: PETSc.TS) -> None:
+    adaptor = capi.type_name(capi.pointer("TSGetAdapt", ts))
+    if adaptor not in ("", "none"):
+        raise ParadinError(
+            f"-ts_type paradin cannot take adaptive steps (TSAdapt {adaptor}): add -ts_adapt_type none, "
+            "and set -ts_dt"
+        )
+    if capi.pointer("TSGetTrajectory", ts):
+        raise ParadinError(
+            "-ts_type paradin cannot save a trajectory, which adjoints need: use -ts_type beuler"
+        )
+    second_order = ctypes.c_void_p()
+    capi.call("TSGetI2Function", ts, None, ctypes.byref(second_order), None)
+    if second_order:
+        raise ParadinError("-ts_type paradin cannot solve second-order equations (TSSetI2Function)")
+    integral = ctypes.c_void_p()
+    capi.call("TSGetQuadratureTS", ts, None, ctypes.byref(integral))
+    if integral or capi.pointer("TSForwardGetSensitivities", ts, None):
+        raise ParadinError(
+            "-ts_type paradin cannot compute sensitivities or cost integrals: use -ts_type beuler"
+        )
+
+
+def needs_single_steps(equation: Equation, internals: Internals) -> str:
+    """Why the program cannot be served by windows, or ''."""
+    if internals.has("Event"):
+        return "the program has events"
+    if internals.has("PreStage", "PostStage", "FunctionDomainError"):
+        return "the program has stage callbacks"
+    if (equation.snes.getType() or "").startswith("vinewton"):
+        return "the program has bounds on its variables"
+    if not equation.has_matrix:
+        return "the Jacobian has no assembled matrix"
+    return ""
+
+
+def may_change_between_steps(ts: PETSc.TS, internals: Internals) -> bool:
+    """Whether code other than monitors runs between steps, and so could change the function's parameters."""
+    if internals.has("PreStep", "PostStep", "PostEvaluate"):
+        return True
+    if capi.has("TSGetRunSteps") and capi.get("TSGetRunSteps", capi.Int, ts) < np.iinfo(PETSc.IntType).max:
+        return True
+    # TSSolve numbers the DM's output before each step. A program's own loop over TSStep does not.
+    number = capi.Int()
+    capi.call("DMGetOutputSequenceNumber", ts.getDM(), ctypes.byref(number), None)
+    return bool(number.value != ts.getStepNumber())

@@ -1,0 +1,84 @@
+"""Newton's first iterate on a window."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from paradin_petsc.integrator.client import CoarseGrid
+from paradin_petsc.integrator.convergence import level_norms
+from paradin_petsc.integrator.history import History
+from paradin_petsc.integrator.schemes import Scheme
+from paradin_petsc.integrator.stepper import Stepper
+from paradin_petsc.integrator.window import Window
+from paradin_petsc.parallel.layout import even_bounds
+
+SPLINE_MARGIN = 8  # knots further away than this barely move a cubic spline
+
+Advance = Callable[[float, float, np.ndarray], np.ndarray | None]
+
+
+def constant(window: Window) -> np.ndarray:
+    return np.broadcast_to(window.start, window.layout.shape)
+
+
+def extrapolated(window: Window, history: History) -> np.ndarray:
+    """The polynomial through the last levels, cut off for each level where its terms stop shrinking."""
+    if len(history) < 2 or not window.local_steps:
+        return constant(window)
+    differences = np.array(history.differences())
+    (sizes,) = level_norms(window.layout, differences)
+    weights = np.array([history.weights(step.end) for step in window.local_steps])
+    terms = weights * sizes
+    # A term counts if the next is smaller; the last one, if it is much smaller than the one before.
+    trusted = np.ones_like(terms, dtype=bool)
+    trusted[:, 1:-1] = terms[:, 2:] <= terms[:, 1:-1]
+    if len(history) > 2:
+        trusted[:, -1] = terms[:, -1] <= terms[:, -2] / 2
+        trusted[:, 2:-1] |= terms[:, 2:-1] <= terms[:, 1:-2] / 2
+    return np.asarray((weights * np.logical_and.accumulate(trusted, axis=1)) @ differences)
+
+
+def _coarse_run(window: Window, factor: int, start: np.ndarray, advance: Advance) -> np.ndarray:
+    """Steps `factor` times longer, interpolated to the local levels. Only nearby steps are kept."""
+    steps, mine = window.steps, window.layout.levels
+    bounds = even_bounds(len(steps), math.ceil(len(steps) / factor))
+    first, last = np.searchsorted(bounds, [mine.start, mine.stop]) + [-SPLINE_MARGIN, SPLINE_MARGIN]
+    times = [steps[0].start, *(steps[bound - 1].end for bound in bounds[1 : last + 1])]
+    states, failed = [start], False
+    for index in range(1, len(times)):
+        following = None if failed else advance(times[index - 1], times[index] - times[index - 1], states[-1])
+        failed = following is None
+        states = [*(states if index > first else []), states[-1] if following is None else following]
+    return np.asarray(CubicSpline(times[-len(states) :], states)([step.end for step in window.local_steps]))
+
+
+def coarse_in_time(window: Window, factor: int, stepper: Stepper) -> np.ndarray:
+    def advance(time: float, size: float, state: np.ndarray) -> np.ndarray | None:
+        return stepper.solve(Scheme().step(time, size, None), state, state)
+
+    return _coarse_run(window, factor, window.start, advance) if window.local_steps else constant(window)
+
+
+def coarse_in_space_and_time(window: Window, factor: int, grid: CoarseGrid) -> np.ndarray:
+    """The paper's guess: backward Euler on a coarser grid, interpolated by cubic splines."""
+    layout, ts = window.layout, grid.ts
+    solution = ts.getSolution()
+
+    def advance(time: float, size: float, state: np.ndarray) -> np.ndarray | None:
+        solution.array_w[:] = state
+        ts.setTime(time)
+        ts.setTimeStep(size)
+        ts.step()
+        return np.array(solution.array_r) if ts.getConvergedReason() >= 0 else None
+
+    if not window.local_steps:
+        return constant(window)
+    states = _coarse_run(window, factor, grid.restrict(layout.whole_level(window.start)), advance)
+    rows = slice(layout.rows.start, layout.rows.stop)
+    return np.array(
+        [grid.interpolate(v, step.end)[rows] for v, step in zip(states, window.local_steps, strict=True)]
+    )

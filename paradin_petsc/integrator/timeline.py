@@ -1,0 +1,62 @@
+"""The steps that TSSolve is going to take."""
+
+from __future__ import annotations
+
+import bisect
+import ctypes
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+from paradin_petsc.parallel import capi
+
+# As in TSAdaptChoose: a step may stretch this much to meet a time, and the last two share what is left.
+_STRETCH, _SHARE = 1.01, 2.0
+
+
+class Timeline:
+    """Predicts step sizes. PETSc's own adaptor has the last word as the steps are delivered."""
+
+    def __init__(self, ts: PETSc.TS, given: tuple[float, ...] | None) -> None:
+        self._given = given
+        self._max_time, self._max_steps = ts.getMaxTime(), ts.getMaxSteps()
+        self._matches = capi.get("TSGetExactFinalTime", ctypes.c_int, ts) == PETSc.TS.ExactFinalTime.MATCHSTEP
+        count, times = capi.Int(), ctypes.POINTER(ctypes.c_double)()
+        getter = "TSGetEvaluationTimes" if capi.has("TSGetEvaluationTimes") else "TSGetTimeSpan"
+        capi.call(getter, ts, ctypes.byref(count), ctypes.byref(times))
+        self.stops: list[float] = times[: count.value] if times else []
+
+    def _left(self, time: float, size: float) -> float:
+        """The time to go until the next stop."""
+        index = bisect.bisect_right(self.stops, time + 1e-6 * size)
+        return float((self.stops[index] if index < len(self.stops) else self._max_time) - time)
+
+    def given_size(self, number: int, time: float) -> float | None:
+        if self._given is None:
+            return None
+        size = self._given[min(number, len(self._given) - 1)]
+        left = self._left(time, size)
+        return left if self._matches and 0 < left < size * (1 + 1e-9) else size
+
+    def sizes(self, number: int, time: float, size: float, usual: float) -> Iterator[float]:
+        """The sizes from step `number` on, which has `size`. After a stop, the size returns to `usual`."""
+        while True:
+            yield size
+            number, time, before = number + 1, time + size, size
+            if number >= self._max_steps or time >= self._max_time:
+                return
+            if given := self.given_size(number, time):
+                size = given
+            elif self._matches:
+                left = self._left(time, size)
+                size = left if left < _STRETCH * size else left / 2 if left < _SHARE * size else size
+                if size == before and self._left(time - before, before) < _STRETCH * before:
+                    size = min(usual, left)
+
+
+def choose_next_size(ts: PETSc.TS, size: float) -> float:
+    """Ask PETSc, as its own steppers do just before they advance the time."""
+    following, accepted = ctypes.c_double(size), ctypes.c_int(1)
+    adapt = capi.pointer("TSGetAdapt", ts)
+    capi.call("TSAdaptChoose", adapt, ts, size, None, ctypes.byref(following), ctypes.byref(accepted))
+    return following.value

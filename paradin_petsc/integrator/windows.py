@@ -1,0 +1,223 @@
+"""Solves the next window: chooses its length, guess and solver, and retries when Newton fails."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from paradin_petsc.blocks import costs
+from paradin_petsc.blocks.level import LevelStore
+from paradin_petsc.blocks.level_solver import reason_name
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator import guesses
+from paradin_petsc.integrator.coarse_grids import CoarseGrids
+from paradin_petsc.integrator.control import WindowControl, level_bytes
+from paradin_petsc.integrator.equation import Equation
+from paradin_petsc.integrator.history import History
+from paradin_petsc.integrator.newton import Outcome, WindowNewton
+from paradin_petsc.integrator.reuse import SMALLEST_LEVEL, ReusePolicy
+from paradin_petsc.integrator.schemes import Scheme, Step
+from paradin_petsc.integrator.stepper import Stepper
+from paradin_petsc.integrator.window import Window
+from paradin_petsc.parallel.communicators import RankGrid
+from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.faults import Faults, notice
+from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.parallel.memory import available_bytes
+from paradin_petsc.parallel.options import option_text
+
+SHORTEST_FOR_COARSE_GUESS = 16  # extrapolation serves shorter windows better
+ITERATIVE_RENEWAL = 1.5  # assembly and an incomplete factorization, in level solves
+
+
+@dataclass
+class Solved:
+    """The accepted levels of a window. They stay on their owners until they are asked for."""
+
+    window: Window
+    u: np.ndarray
+    residual: np.ndarray
+    outcome: Outcome
+
+    def state(self, level: int) -> np.ndarray:
+        layout = self.window.layout
+        state = (
+            self.u[level - layout.levels.start].copy()
+            if level in layout.levels
+            else np.empty(len(layout.rows))
+        )
+        layout.ranks.time.Bcast(state, layout.owner(level))
+        return state
+
+
+class Windows:
+    def __init__(
+        self,
+        equation: Equation,
+        ranks: RankGrid,
+        settings: dict[str, Any],
+        grids: CoarseGrids,
+        stepper: Stepper,
+        faults: Faults,
+    ) -> None:
+        self._equation, self._ranks, self._settings = equation, ranks, settings
+        self._grids, self._stepper, self._faults = grids, stepper, faults
+        self._row_bounds = np.array(equation.u.getOwnershipRanges(), dtype=np.int64)
+        self._stores = [LevelStore(ranks.space, equation.first_row) for _ in "ab"]
+        self.newton: WindowNewton | None = None
+        self.count = self.failures = self.longest = 0
+        self.newton_iterations = self.linear_iterations = 0
+        prefix = equation.ts.getOptionsPrefix() or ""
+        self._chosen_pc = option_text(f"{prefix}pc_type") or settings["program_pc"]
+        if self._chosen_pc is None and option_text(f"{prefix}ksp_type") == "parareal":
+            self._chosen_pc = "paradin_parareal"
+        rows, size = int(np.diff(self._row_bounds).max()), int(self._row_bounds[-1])
+        automatic = settings["window"] == "auto"
+        fit = int(available_bytes(ranks.world) / 2 / level_bytes(rows, size)) if automatic else 1
+        blind = settings["guess"] != "coarse" and not (grids and settings["guess"] is None)
+        self.control = WindowControl(settings["window"], ranks.groups, rows, fit, blind)
+        reuse = settings["reuse_jacobian"]
+        if reuse is None:
+            reuse = automatic and self._chosen_pc is None and size >= SMALLEST_LEVEL
+        direct = option_text(f"{prefix}paradin_fine_pc_type") in (None, "lu", "cholesky")
+        renewal = costs.SPARSE_FACTOR_SOLVES if direct else ITERATIVE_RENEWAL
+        self.reuse = ReusePolicy(reuse and not settings["update_tol"], renewal / (ranks.groups + 3))
+
+    def _newton_for(self, levels: int) -> WindowNewton:
+        pc_type = self._chosen_pc or self.control.pc_type(levels)
+        if self.newton is None or (self.newton.layout.count, self.newton.default_pc) != (levels, pc_type):
+            self._drop_newton()
+            layout = Layout.balanced(self._ranks, levels, self._row_bounds)
+            self.newton = WindowNewton(
+                self._equation,
+                layout,
+                self._settings,
+                pc_type,
+                self._stores,
+                self.reuse,
+                self._grids.transfer,
+            )
+            if self._trying_parareal:
+                self.newton.snes.ksp.setTolerances(max_it=self.control.worthwhile_iterations(levels))
+        return self.newton
+
+    @property
+    def _trying_parareal(self) -> bool:
+        return self._chosen_pc is None and self.newton is not None and self.newton.default_pc != "paradin"
+
+    def _guess(self, window: Window, history: History) -> np.ndarray:
+        kind, factor = self._settings["guess"], self._settings["guess_coarsening"]
+        if kind is None:
+            kind = (
+                "coarse"
+                if self._grids and window.layout.count >= SHORTEST_FOR_COARSE_GUESS
+                else "extrapolate"
+            )
+        if kind != "coarse":
+            return guesses.constant(window) if kind == "constant" else guesses.extrapolated(window, history)
+        guess = guesses.constant(window)
+        with self._faults.at(f"the coarse guess failed on time group {self._ranks.group}"):
+            if self._grids:
+                guess = guesses.coarse_in_space_and_time(window, factor, self._grids.grid(factor))
+            else:
+                guess = guesses.coarse_in_time(window, factor, self._stepper)
+        self._faults.in_group()
+        self._faults.agree()
+        return guess
+
+    def _attempt(self, steps: list[Step], history: History, careful: bool) -> Solved:
+        newton = self._newton_for(len(steps))
+        window = Window(self._equation, newton.layout, steps, history, self._faults)
+        with logged("Guess"):
+            # The last try starts where the time stepper would.
+            guess = guesses.constant(window) if careful and len(steps) == 1 else self._guess(window, history)
+        outcome = newton.solve(window, guess, careful)
+        self.newton_iterations += outcome.iterations
+        self.linear_iterations += outcome.linear_iterations
+        return Solved(window, newton.u, newton.residual, outcome)
+
+    def _require_groups_alike(self, window: Window) -> None:
+        """A NaN may come from a wild iterate. If it comes from one time group, no retry will help."""
+        failed = np.zeros(self._ranks.groups, dtype=np.intc)
+        time = window.steps[-1].time
+        with self._faults.at(f"the function failed on time group {self._ranks.group} at t =", time):
+            failed[self._ranks.group] = not np.isfinite(
+                self._equation.residual(time, window.start, 0.0)
+            ).all()
+        self._faults.in_group()
+        self._faults.agree()
+        self._ranks.world.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
+        if failed.any() and not failed.all():
+            raise ParadinError(
+                f"the function returns a NaN or an infinite value at t = {time:.10g} on time group "
+                f"{failed.argmax()}, but not on group {failed.argmin()} for the same state"
+            )
+
+    def solve(self, sizes: Iterator[float], scheme: Scheme, history: History) -> Solved | None:
+        """Solve as many of the coming steps as will converge together; None asks for a single step."""
+        steps, time, before = [], history.times[-1], history.last_step
+        for size in islice(sizes, self.control.size):
+            steps.append(scheme.step(time, size, before))
+            time, before = time + size, size
+        careful = False
+        while steps:
+            solved = self._attempt(steps, history, careful)
+            outcome = solved.outcome
+            if self._trying_parareal:
+                gave_up = outcome.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+                self.control.parareal_took(
+                    math.inf if gave_up else outcome.linear_iterations / max(1, outcome.iterations)
+                )
+                if gave_up:
+                    continue
+            if outcome.solved == len(steps):
+                self.control.succeeded(len(steps), outcome.iterations)
+            else:
+                self._give_up(solved, careful)
+            if outcome.solved:
+                self.count, self.longest = self.count + 1, max(self.longest, outcome.solved)
+                return solved
+            steps, careful = steps[: self.control.size], True
+        self.control.stepped()
+        return None
+
+    def _give_up(self, solved: Solved, careful: bool) -> None:
+        outcome, steps = solved.outcome, solved.window.steps
+        self.failures += 1
+        if outcome.reason < 0:
+            self._require_groups_alike(solved.window)
+        if outcome.stale and not careful and not outcome.solved:
+            return  # new Jacobians may be all that it needs
+        if (
+            self._settings["window"] != "auto"
+            and self.control.size == self.control.target
+            and self.failures <= 2
+        ):
+            cause = (
+                reason_name(PETSc.SNES.ConvergedReason, outcome.reason)
+                if outcome.reason < 0
+                else "a step is very nonlinear"
+            )
+            notice(
+                self._ranks.world,
+                f"{len(steps)} levels from t = {steps[0].start:.6g} did not solve at once ({cause}); "
+                "using shorter windows",
+            )
+        self.control.failed(len(steps), outcome.solved)
+
+    def _drop_newton(self) -> None:
+        if self.newton is not None:
+            self.newton.destroy()
+        self.newton = None
+
+    def destroy(self) -> None:
+        self._drop_newton()
+        for store in self._stores:
+            store.destroy()
