@@ -1,7 +1,7 @@
 """Ends every rank when one fails, and prints the cause once.
 
 A failing rank cannot know whether the others have failed too or are waiting for it in a collective call.
-So it tells rank 0 and waits briefly: if all ranks turn up they leave in order, and otherwise it aborts the job.
+So it tells rank 0 and waits briefly: if all ranks turn up they leave in order, and otherwise it aborts.
 """
 
 import ctypes

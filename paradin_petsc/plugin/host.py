@@ -11,7 +11,15 @@ startup.started_by_loader = True
 
 from petsc4py import PETSc
 
-construct = registry.construct
+
+def construct(kind: str, name: str, address: int) -> None:
+    if name != "python":
+        registry.construct(kind, name, address)
+        return
+    # The loader stood in for petsc4py's type, which exists now. SetType ignores an unchanged name.
+    handle = ctypes.c_void_p(address)
+    library.call("PetscObjectChangeTypeName", handle, None)
+    library.call(f"{kind}SetType", handle, b"python")
 
 
 def _give_errors_their_messages() -> None:

@@ -63,7 +63,8 @@ def _header(toolchain: Toolchain) -> str:
         "PYTHON_PROLOGUE": prologue,
     }
     lines = [f"#define {name} {_c_string(text)}" for name, text in strings.items()]
-    lines.append("#define FOR_EACH_TYPE(DO) " + " ".join(f"DO({kind}, {name})" for kind, name in CONTEXT_CLASSES))
+    types = [*CONTEXT_CLASSES, ("PC", "python"), ("KSP", "python"), ("TS", "python")]
+    lines.append("#define FOR_EACH_TYPE(DO) " + " ".join(f"DO({kind}, {name})" for kind, name in types))
     return "\n".join(lines) + "\n"
 
 
@@ -90,7 +91,11 @@ def _fingerprint(toolchain: Toolchain, header: str) -> str:
 
 def _python_library() -> Path:
     setting = sysconfig.get_config_var
-    for folder in (setting("LIBDIR"), f"{sys.base_prefix}/lib", f"{setting('LIBDIR')}/{setting('MULTIARCH')}"):
+    for folder in (
+        setting("LIBDIR"),
+        f"{sys.base_prefix}/lib",
+        f"{setting('LIBDIR')}/{setting('MULTIARCH')}",
+    ):
         for suffix in ("so.1.0", "so", "dylib"):
             library = Path(f"{folder}/libpython{setting('LDVERSION')}.{suffix}")
             if library.is_file():

@@ -1,4 +1,4 @@
-"""-paradin_time_ranks for Python programs: each time group gets its own PETSC_COMM_WORLD. loader.c has a twin."""
+"""-paradin_time_ranks for Python programs: a PETSC_COMM_WORLD for each group. loader.c has a twin."""
 
 import re
 

@@ -30,7 +30,9 @@ class Toolchain:
         language = "CC" if source.suffix == ".c" else "FC"
         compiler = self.words(language)
         if not compiler:
-            raise ParadinError(f"the PETSc in {self.directory} has no compiler ({language}) for {source.name}")
+            raise ParadinError(
+                f"the PETSc in {self.directory} has no compiler ({language}) for {source.name}"
+            )
         if language == "FC":  # PETSc's macros expand to long lines
             compiler += [flag for flag in self.words("FC_FLAGS") if "line-length" in flag]
         includes = [f"-I{self.directory / 'include'}", f"-I{self.directory / self.arch / 'include'}"]
