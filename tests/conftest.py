@@ -11,9 +11,10 @@ import pytest
 
 import paradin_petsc  # noqa: F401  (registers the types for every test)
 
-# Taken before any test starts MPI, which adds variables that would tie a child to this process's job.
-ENVIRONMENT_AT_START = dict(os.environ)
-JOB_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "OPAL_", "PRTE_", "HYDRA_", "PETSC_OPTIONS")
+pytest_plugins = ["ranks"]
+
+# These would tie a child to this process's MPI job.
+JOB_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "PRTE_", "HYDRA_", "PETSC_OPTIONS", "PARADIN_TEST_")
 MPI_SETTINGS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -32,7 +33,7 @@ MPI_SETTINGS = {
 
 
 def clean_environment():
-    kept = {name: value for name, value in ENVIRONMENT_AT_START.items() if not name.startswith(JOB_VARIABLES)}
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(JOB_VARIABLES)}
     path = os.pathsep.join([str(Path(sys.executable).parent), kept.get("PATH", os.defpath)])
     return {**kept, **MPI_SETTINGS, "PATH": path}
 
