@@ -97,7 +97,8 @@ def _read_path(entry: Entry) -> Path:
     text = entry.text("a file name")
     if text.endswith("/") or Path(text).name in ("", ".."):
         raise entry.expected("the name of a file, not of a folder")
-    return Path(os.path.expanduser(text))
+    # Through bytes, so that a name with accents also works in a batch job whose locale is ASCII.
+    return Path(os.path.expanduser(os.fsdecode(text.encode("utf-8", "surrogateescape"))))
 
 
 def _read_output(entry: Entry, steps: int) -> OutputConfig:

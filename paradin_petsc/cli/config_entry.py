@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -63,8 +64,10 @@ class Entry:
     def expected(self, what: str) -> ParadinError:
         if isinstance(self.value, str):
             found = repr(self.value if len(self.value) <= 60 else self.value[:57] + "...")
+        elif self.value is None:
+            found = "nothing"
         else:
-            found = {list: "a list", dict: "keys"}.get(type(self.value), "nothing")
+            found = "a list" if isinstance(self.value, list) else "keys"
         return self.fault(f"expected {what}, but found {found}")
 
     def section(self, keys: Collection[str]) -> Section:
@@ -73,7 +76,7 @@ class Entry:
             raise self.expected(f"'key: value' pairs (the keys are {', '.join(keys)})")
         entries: dict[str, Entry] = {}
         for written, entry in (self.value or {}).items():
-            key = written.lower()
+            key = _fold(written)
             if key not in keys:
                 raise entry.fault(f"unknown key; {self._advice(key, keys)}")
             if key in entries:
@@ -96,7 +99,7 @@ class Entry:
         if key in _MEANT:
             place = _MEANT[key]
             return f"did you mean {place}?" if "." in place else f"did you mean {place}, not indented?"
-        return suggestion(key, keys)
+        return _suggestion(key, keys)
 
     def text(self, what: str = "a single value") -> str:
         if not isinstance(self.value, str) or not self.value.strip():
@@ -105,11 +108,11 @@ class Entry:
 
     def word(self) -> str:
         """The value in lower case if it is a scalar, else ''."""
-        return self.value.strip().lower() if isinstance(self.value, str) else ""
+        return _fold(self.value) if isinstance(self.value, str) else ""
 
     def choice(self, choices: Collection[str]) -> str:
-        if self.text(f"one of {', '.join(choices)}").lower() not in choices:
-            raise self.fault(f"unknown value {self.word()[:60]!r}; {suggestion(self.word(), choices)}")
+        if _fold(self.text(f"one of {', '.join(choices)}")) not in choices:
+            raise self.fault(f"unknown value {self.word()[:60]!r}; {_suggestion(self.word(), choices)}")
         return self.word()
 
     def flag(self) -> bool:
@@ -161,6 +164,10 @@ class Section(dict[str, Entry]):
         return self[key]
 
 
-def suggestion(word: str, choices: Collection[str]) -> str:
+def _fold(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).strip().lower()
+
+
+def _suggestion(word: str, choices: Collection[str]) -> str:
     close = difflib.get_close_matches(word[:60], list(choices), n=1)
     return f"did you mean {close[0]}?" if close else f"use one of {', '.join(choices)}"

@@ -69,6 +69,7 @@ def _tidy(text: str, path: Path) -> str:
             key = tabbed[1].strip()
             raise ParadinError(f"{path}, line {number}: {key}: indented with a tab; indent with spaces")
     text = re.sub(r"[^\S\n]", " ", "\n".join(lines))
+    text = re.sub(r"(?m)^```\w* *$", "", text)  # the fences around a block copied from Markdown
     text = re.sub("[\u201c\u201d\u201e]", '"', re.sub("[\u2018\u2019]", "'", text))
     return re.sub("[\0-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]", _UNREADABLE, text)
 
@@ -158,7 +159,7 @@ class _Converter:
 
 
 def _readable(text: str, entry: Entry) -> str:
-    if _UNREADABLE in text or "\0" in text:
+    if re.search(f"[{_UNREADABLE}\0\ud800-\udfff]", text):
         raise entry.fault("holds a character that is not UTF-8 text; retype it, or save the file as UTF-8")
     return text
 

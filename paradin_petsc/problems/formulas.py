@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import difflib
+import itertools
 import keyword
 import math
 import operator
@@ -17,7 +18,8 @@ from typing import Any
 from ..errors import ParadinError
 
 LONGEST_FORMULA = 1000
-DEEPEST_NESTING = 12
+MOST_OPERATORS = 200
+DEEPEST_NESTING = 15
 LARGEST_EXPONENT = 100
 
 VARIABLES = ("u", "t", "x", "y", "z")
@@ -73,6 +75,10 @@ def parse(text: str, parameters: Mapping[str, float], variables: Collection[str]
     if stray := re.search(r"[^\w .,+\-*/()]", source):
         advice = "for a jump, use heaviside(x - 0.5)" if stray[0] in "<>" else _ALLOWED
         raise FormulaError(f"{stray[0]!r} is not allowed in a formula; {advice}")
+    if len(re.findall(r"\*\*|[-+*/]", source)) > MOST_OPERATORS:
+        raise FormulaError(f"the formula has more than {MOST_OPERATORS} operators; simplify it")
+    if max(itertools.accumulate((c == "(") - (c == ")") for c in source), default=0) > DEEPEST_NESTING:
+        raise FormulaError(f"parentheses are nested more than {DEEPEST_NESTING} deep; simplify the formula")
     # Python's keywords are ordinary names here: lambda is a popular parameter.
     source = re.sub(r"\w+", lambda word: word[0] + "__" * keyword.iskeyword(word[0]), source)
     source = re.sub(r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([-+]?\d)", r"\1e\2", source)  # Fortran's 1d-3
@@ -80,11 +86,9 @@ def parse(text: str, parameters: Mapping[str, float], variables: Collection[str]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             root = ast.parse(source, mode="eval").body
-        return _Reader(parameters, variables).read(root, nesting=0, tower=0)
-    except (SyntaxError, ValueError):
+        return _Reader(parameters, variables).read(root, tower=0)
+    except (SyntaxError, ValueError, RecursionError):
         raise FormulaError(f"cannot read {_shorten(text)!r}; {_syntax_advice(source)}") from None
-    except (RecursionError, MemoryError):
-        raise FormulaError("the formula is nested too deeply; simplify it") from None
 
 
 def constant(text: str, parameters: Mapping[str, float]) -> float:
@@ -134,12 +138,8 @@ class _Reader:
     parameters: Mapping[str, float]
     variables: Collection[str]
 
-    def read(self, node: ast.expr, nesting: int, tower: int) -> Tree:
-        """`nesting` counts the functions and powers around `node`, and `tower` the exponents."""
-        if nesting > DEEPEST_NESTING:
-            raise FormulaError(
-                f"functions and powers are nested more than {DEEPEST_NESTING} deep; simplify it"
-            )
+    def read(self, node: ast.expr, tower: int) -> Tree:
+        """`tower` counts the exponents that `node` stands in."""
         match node:
             case ast.Constant(value=int() | float() as value):
                 if abs(value) > 1e308:
@@ -149,26 +149,26 @@ class _Reader:
                 return self._look_up(name.removesuffix("__") if keyword.iskeyword(name[:-2]) else name)
             case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
                 factor = -1.0 if isinstance(sign, ast.USub) else 1.0
-                return _apply("*", [factor, self.read(operand, nesting, tower)])
+                return _apply("*", [factor, self.read(operand, tower)])
             case ast.BinOp(op=ast.Pow()):
-                return self._power(node, nesting, tower)
+                return self._power(node, tower)
             case ast.BinOp(left=left, op=symbol, right=right) if type(symbol) in _SYMBOLS:
-                sides = [self.read(left, nesting, tower), self.read(right, nesting, tower)]
+                sides = [self.read(left, tower), self.read(right, tower)]
                 return _apply(_SYMBOLS[type(symbol)], sides)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 function = self._function(name, len(arguments))
-                return _apply(function, [self.read(argument, nesting + 1, tower) for argument in arguments])
+                return _apply(function, [self.read(argument, tower) for argument in arguments])
             case ast.Tuple():
                 raise FormulaError(
                     "a comma is out of place; write numbers with a decimal point and no commas"
                 )
         raise FormulaError(f"{_shorten(ast.unparse(node))!r} is not allowed in a formula; {_ALLOWED}")
 
-    def _power(self, node: ast.BinOp, nesting: int, tower: int) -> Tree:
+    def _power(self, node: ast.BinOp, tower: int) -> Tree:
         if tower > 1 or (isinstance(node.right, ast.BinOp) and isinstance(node.right.op, ast.Pow)):
             raise FormulaError("a tower of powers is not allowed; write a^(b^2) as a^(b*b), or use exp")
-        base = self.read(node.left, nesting + 1, tower)
-        exponent = self.read(node.right, nesting + 1, tower + 1)
+        base = self.read(node.left, tower)
+        exponent = self.read(node.right, tower + 1)
         if isinstance(exponent, float) and not isinstance(base, float) and abs(exponent) > LARGEST_EXPONENT:
             raise FormulaError(f"the power {exponent:g} is too large; the limit is {LARGEST_EXPONENT}")
         return _apply("^", [base, exponent])

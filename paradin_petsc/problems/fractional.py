@@ -1,4 +1,4 @@
-"""Nonlinear fractional diffusion by sine collocation. Every unknown feels every other: the Jacobian is dense."""
+"""Nonlinear fractional diffusion by sine collocation. Its Jacobian is dense."""
 
 from __future__ import annotations
 

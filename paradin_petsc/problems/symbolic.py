@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
@@ -15,7 +15,7 @@ from sympy.printing.numpy import NumPyPrinter
 from .formulas import FUNCTIONS, LARGEST_EXPONENT, OPERATORS, FormulaError, Tree, calculate
 from .spec import AXIS_NAMES, Formula, Term
 
-Expression = sympy.Expr
+Expression: TypeAlias = sympy.Expr
 
 U, T = sympy.symbols("u t")
 POINT = sympy.symbols(AXIS_NAMES)
@@ -54,8 +54,25 @@ class _Smaller(sympy.Function):
         return _Step(self.args[2 - argindex] - self.args[argindex - 1])
 
 
+# Its hyperbolic functions take exponential time to nest, as it keeps asking whether they are real.
+class _Sinh(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return _Cosh(self.args[0])
+
+
+class _Cosh(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return _Sinh(self.args[0])
+
+
+class _Tanh(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return 1 - self**2
+
+
 _NOT_SMOOTH = {"sign": _Sign, "heaviside": _Step, "abs": _Magnitude, "max": _Larger, "min": _Smaller}
-_FUNCTIONS = {name: _NOT_SMOOTH.get(name) or getattr(sympy, name) for name in FUNCTIONS}
+_OWN = {**_NOT_SMOOTH, "sinh": _Sinh, "cosh": _Cosh, "tanh": _Tanh}
+_FUNCTIONS = {name: _OWN.get(name) or getattr(sympy, name) for name in FUNCTIONS}
 
 
 def _whole_power(base: Any, exponent: int) -> Any:
@@ -72,6 +89,9 @@ _NUMERICAL: dict[str, Callable[..., Any]] = {
     "_Magnitude": np.abs,
     "_Larger": np.maximum,
     "_Smaller": np.minimum,
+    "_Sinh": np.sinh,
+    "_Cosh": np.cosh,
+    "_Tanh": np.tanh,
     "_whole_power": _whole_power,
     "erf": special.erf,
     "erfc": special.erfc,
@@ -81,6 +101,8 @@ _NUMERICAL: dict[str, Callable[..., Any]] = {
 class _Printer(NumPyPrinter):
     def _print_Float(self, number: Expression) -> str:
         return repr(float(number))  # SymPy would keep only 15 digits
+
+    _print_Integer = _print_Float  # a huge one would turn an array into Python objects
 
     def _print_erf(self, call: Expression) -> str:
         return f"{type(call).__name__}({self._print(call.args[0])})"
