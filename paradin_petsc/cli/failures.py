@@ -32,7 +32,7 @@ def explain(error: BaseException) -> str:
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Turn a ParadinError on any rank into the same error on all. The body must not communicate."""
+    """Turn a ParadinError on any rank into the same error on all. The body must not use `comm`."""
     message = None
     try:
         yield

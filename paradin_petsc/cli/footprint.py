@@ -12,7 +12,7 @@ from paradin_petsc.parallel.memory import available_bytes
 
 ENTRY_BYTES = 12
 """A value and its column index."""
-VECTORS_A_LEVEL = 6
+VECTORS_A_LEVEL = 16
 VECTORS_A_RANK = 12
 
 
@@ -40,13 +40,13 @@ def _factors_levels(settings: Settings) -> bool:
     if settings.all_at_once:
         ours = (options.get("pc_type") or "paradin").startswith("paradin")
         return ours and options.get(f"{LEVEL_SOLVER}pc_type", "lu") in DIRECT
-    return options.get("pc_type", "lu") in DIRECT and settings.ts_type not in ("euler", "rk", "ssp")
+    return options.get("pc_type", "lu") in DIRECT
 
 
 def needed_bytes(config: Config, settings: Settings, ranks: int) -> float:
     """What a rank needs at least."""
     problem = config.problem
-    level = problem.jacobian_entries * (8 if problem.dense else ENTRY_BYTES)
+    level: float = problem.jacobian_entries * (8 if problem.dense else ENTRY_BYTES)
     shared = level + VECTORS_A_RANK * 8 * problem.unknowns
     if _factors_levels(settings):
         level += level if problem.dense else ENTRY_BYTES * factor_entries(problem.shape)

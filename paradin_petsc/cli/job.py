@@ -17,7 +17,6 @@ from paradin_petsc.cli.observers import Observer
 from paradin_petsc.cli.progress import Progress, watched_on_terminal
 from paradin_petsc.cli.recorder import Recorder
 from paradin_petsc.cli.report import build_report, summary, write_json
-from paradin_petsc.cli.settings import TIME_RANKS
 from paradin_petsc.cli.signals import StopRequest
 from paradin_petsc.cli.simulation import Result, Simulation
 from paradin_petsc.errors import ParadinError
@@ -29,25 +28,19 @@ STOPPED = 3
 
 
 def run_job(config: Config, arguments: Arguments, comm: MPI.Intracomm, stop: StopRequest) -> int:
-    split = {name: value for name, value in arguments.petsc.items() if name == TIME_RANKS}
-    simulation = Simulation(config, comm, split)
+    simulation = Simulation(config, comm)
     recorder = Recorder(simulation, stop)
     with together(comm):
         if comm.rank == 0:
             _check_files(arguments, recorder.files())
-    misspelt = misspelt_options()
-    for message in misspelt:
-        notice(comm, message)
 
-    try:
-        result = _solve(simulation, recorder)
-    except Exception as error:
-        if arguments.json and comm.rank == 0:  # so that an earlier run's success does not stand for this one
-            with suppress(ParadinError):
-                write_json(
-                    arguments.json, {"converged": False, "failure": explain(error), "ranks": comm.size}
-                )
-        raise
+    with ExitStack() as claims:
+        recorder.start(claims)
+        try:
+            result = _solve(simulation, recorder)
+        except Exception as error:
+            _record_failure(recorder, arguments.json, error)
+            raise
 
     report = build_report(simulation, result, recorder.resumed_from)
     unused = unused_options(simulation.settings, comm)
@@ -59,8 +52,11 @@ def run_job(config: Config, arguments: Arguments, comm: MPI.Intracomm, stop: Sto
                 write_json(arguments.json, report)
     solved_something = result.converged and result.steps != recorder.resumed_from
     if solved_something and "options_left" not in simulation.settings.options:
+        reported = (
+            " ".join(misspelt_options()).lower() if simulation.settings.all_at_once else ""
+        )  # by the TS
         for name in unused:
-            if not any(f"-{name}:" in message.lower() for message in misspelt):
+            if f"-{name}:" not in reported:
                 notice(comm, f"option -{name} was not used: it is misspelt, or does not apply to this solver")
     simulation.destroy()
     if result.failure:
@@ -85,29 +81,28 @@ def _check_files(arguments: Arguments, written: dict[str, Path]) -> None:
 
 def _solve(simulation: Simulation, recorder: Recorder) -> Result:
     ts, comm = simulation.ts, simulation.comm
-    with ExitStack() as cleanup:
-        observers: list[Observer] = []
-        try:
-            if recorder.files():
-                recorder.start(cleanup)
-                observers.append(recorder)
-            # Monitors print lines of their own, which a line that updates in place would garble.
-            chatty = any(
-                "monitor" in name or "reason" in name or "view" in name
-                for name in simulation.settings.options
+    # Monitors print lines of their own, which a line that updates in place would garble.
+    monitored = any(
+        word in name for name in simulation.settings.options for word in ("monitor", "reason", "view")
+    )
+    with ExitStack() as stack:
+        observers: list[Observer] = [recorder]
+        if comm.rank == 0:
+            progress = Progress(
+                ts.getTime(), ts.getMaxTime(), sys.stderr, watched_on_terminal() and not monitored
             )
-            if comm.rank == 0:
-                progress = Progress(
-                    ts.getTime(), ts.getMaxTime(), sys.stderr, watched_on_terminal() and not chatty
-                )
-                cleanup.callback(progress.clear)
-                observers.append(progress)
-            result = simulation.solve(observers)
-        except Exception:
-            with suppress(ParadinError):
-                recorder.finish("failed")
-            raise
-        complete = simulation.at_final_time(result.time)
-        with together(comm):
-            recorder.finish("failed" if result.failure else "complete" if complete else "stopped")
+            observers.append(stack.enter_context(progress))
+        result = simulation.solve(observers)
+    complete = simulation.at_final_time(result.time)
+    with together(comm):
+        recorder.finish("failed" if result.failure else "complete" if complete else "stopped")
     return result
+
+
+def _record_failure(recorder: Recorder, json: Path | None, error: Exception) -> None:
+    """As far as the disk allows, keep an earlier run's success from standing for this one."""
+    with suppress(ParadinError):
+        recorder.finish("failed")
+    if json and recorder.comm.rank == 0:
+        with suppress(ParadinError):
+            write_json(json, {"converged": False, "failure": explain(error), "ranks": recorder.comm.size})

@@ -75,35 +75,37 @@ class Step:
     linear_iterations: int
     residual_norms: Sequence[float]
 
+    @classmethod
+    def at_start(cls, ts: PETSc.TS) -> "Step":
+        now, state = ts.getTime(), ts.getSolution().getArray(readonly=True).copy()
+        return cls(ts.getStepNumber(), now, state, now, state, 0, 0, 0, ())
 
-class StepMonitor:
-    """Feeds observers from the monitor of an ordinary time stepper."""
+
+class StepWatcher:
+    """Feeds observers from an ordinary time stepper. A post-step callback can stop it; a monitor cannot."""
 
     def __init__(self, ts: PETSc.TS, observers: TimedObservers, comm: MPI.Comm) -> None:
         self.observers = observers
         self.comm = comm
-        self.last: Step | None = None
+        self.last = Step.at_start(ts)
         self.iterations = (0, 0)
         ts.getSNES().setConvergenceHistory(reset=True)
-        ts.setMonitor(self)
+        ts.setPostStep(self)
 
-    def __call__(self, ts: PETSc.TS, step: int, now: float, solution: PETSc.Vec) -> None:
-        last = self.last
-        if last is not None and step <= last.step:
-            return  # a failed step, or the interpolated final time
+    def __call__(self, ts: PETSc.TS) -> None:
+        last, step, now = self.last, ts.getStepNumber(), ts.getTime()
+        if step == last.step:
+            return  # the step failed
         start, observed = time.perf_counter(), self.observers.seconds
-        state = solution.getArray(readonly=True).copy()
-        if last is None:
-            self.last = Step(step, now, state, now, state, 0, 0, 0, ())
-        else:
-            iterations = ts.getSNESIterations(), ts.getKSPIterations()
-            newton, linear = iterations[0] - self.iterations[0], iterations[1] - self.iterations[1]
-            norms = ts.getSNES().getConvergenceHistory()[0].tolist()
-            self.iterations = iterations
-            self.last = Step(step, now, state, last.time, last.state, 1, newton, linear, norms)
-            self.observers.level(step, now, state)
-            if self.comm.allreduce(self.observers.window(self.last), op=MPI.LOR):
-                ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
+        state = ts.getSolution().getArray(readonly=True).copy()
+        iterations = ts.getSNESIterations(), ts.getKSPIterations()
+        newton, linear = iterations[0] - self.iterations[0], iterations[1] - self.iterations[1]
+        norms = ts.getSNES().getConvergenceHistory()[0].tolist()
+        self.iterations = iterations
+        self.last = Step(step, now, state, last.time, last.state, 1, newton, linear, norms)
+        self.observers.level(step, now, state)
+        if self.comm.allreduce(self.observers.window(self.last), op=MPI.LOR):
+            ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
         self.observers.seconds = observed + time.perf_counter() - start
 
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import TextIO
@@ -9,6 +10,7 @@ from typing import TextIO
 from paradin_petsc.cli.observers import Observer, Window
 
 LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_RANK")
+TICK_SECONDS = 0.5
 
 
 def watched_on_terminal() -> bool:
@@ -46,34 +48,44 @@ class Progress(Observer):
         self.started = clock()
         self.due = 1.0 if terminal else 10.0
         self.width = 0
-        self.position = f"t = {start_time:g} of {end_time:g}"
+        self.reached = (0, start_time, 0.0)
+        """The step and time of the last window's end, and the seconds it took to get there."""
+        self._finished = threading.Event()
+        self._ticker = threading.Thread(target=self._keep_showing, daemon=True)
 
     def window(self, end: Window) -> bool:
-        self.position = f"step {end.step}, t = {end.time:.4g} of {self.end_time:g}"
-        done = (end.time - self.start_time) / (self.end_time - self.start_time)
-        left = (self.clock() - self.started) * max(1 - done, 0) / done
-        self._show(f"({end.time / self.end_time:.0%}), {duration(left)} left")
+        self.reached = (end.step, end.time, self.clock() - self.started)
         return False
 
-    def newton(self, snes: object, iteration: int, norm: float) -> None:
-        """A SNES monitor, for windows so long that their ends say too little."""
-        if iteration > 0:
-            self._show(f"(Newton {iteration}, residual {norm:.1e})")
-
-    def _show(self, detail: str) -> None:
+    def show(self) -> None:
         elapsed = self.clock() - self.started
         if elapsed < self.due:
             return
-        line = f"[{duration(elapsed)}] {self.position} {detail}"
-        if self.terminal:
-            self.stream.write(f"\r{line:{self.width}}")
-            self.width = len(line)
-        else:
-            self.stream.write(f"{line}\n")
+        step, now, taken = self.reached
+        state = "solving the first window"
+        if now > self.start_time:
+            left = taken * (self.end_time - self.start_time) / (now - self.start_time) - elapsed
+            state = f"step {step}, t = {now:.4g} of {self.end_time:g}, {duration(max(left, 0))} left"
+        line = f"[{duration(elapsed)}] {state}"
+        self.stream.write(f"\r{line:{self.width}}" if self.terminal else f"{line}\n")
         self.stream.flush()
-        self.due = elapsed + (0.25 if self.terminal else min(max(10.0, elapsed / 10), 600.0))
+        self.width = len(line) if self.terminal else 0
+        self.due = elapsed + (0.0 if self.terminal else min(max(10.0, elapsed / 10), 600.0))
 
     def clear(self) -> None:
         if self.width:
             self.stream.write(f"\r{'':{self.width}}\r")
             self.stream.flush()
+
+    def _keep_showing(self) -> None:
+        while not self._finished.wait(TICK_SECONDS):
+            self.show()
+
+    def __enter__(self) -> "Progress":
+        self._ticker.start()  # a thread, since one window can last as long as the whole run
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._finished.set()
+        self._ticker.join()
+        self.clear()

@@ -75,17 +75,18 @@ class Recorder(Observer):
         header, self.run = self.comm.bcast((header, self.run))
         if header:
             self._resume(header)
-        ts = self.simulation.ts
-        step, now, state = ts.getStepNumber(), ts.getTime(), ts.getSolution().getArray(readonly=True).copy()
+        first = Step.at_start(self.simulation.ts)
         if not header:
             # It ties the results to this run from their first byte on.
-            self._write_checkpoint(Step(step, now, state, now, state, 0, 0, 0, ()))
+            self._write_checkpoint(first)
         if self.results:
             with together(self.comm):
                 if self.comm.rank == 0:
-                    self._open_results(self.results, kept, step, now)
-            have_first = self.comm.bcast(step in self.index.times)
-            self._write_on_first_group(step, now, state, wanted=not have_first)
+                    self._open_results(self.results, kept, first.step, first.time)
+            if not self.comm.bcast(first.step in self.index.times):
+                with together(self.comm):
+                    if self.simulation.time_comm.rank == 0:
+                        self.level(first.step, first.time, first.state)
             self._update_results(now=True)
 
     def _find_checkpoint(self) -> Header | None:
@@ -116,7 +117,9 @@ class Recorder(Observer):
         with together(self.comm):
             state, earlier = read_states(self.checkpoint.file, header, self.simulation.problem.rows)
         self.simulation.continue_from(header.step, header.time, state, header.earlier_time, earlier)
-        sums = {name: np.nan if value is None else value for name, value in header.error_sums.items()}
+        sums: dict[str, Any] = {
+            name: np.nan if value is None else value for name, value in header.error_sums.items()
+        }
         self.simulation.errors.earlier = ErrorSums(**sums)
         self.resumed_from = self._checkpointed = header.step
         if self.simulation.at_end(header.step, header.time):
@@ -153,21 +156,10 @@ class Recorder(Observer):
             "versions": versions(),
         }
 
-    def _write_on_first_group(self, step: int, now: float, state: np.ndarray, wanted: bool) -> None:
-        failure = None
-        if wanted and self.simulation.time_comm.rank == 0:
-            try:
-                self.level(step, now, state)
-            except ParadinError as error:
-                failure = error
-        with together(self.comm):
-            if failure:
-                raise failure
-
     def _is_chosen(self, step: int, now: float) -> bool:
         assert self.output
         every, levels = self.output.every, self.output.levels
-        if levels is not None and (step in levels or every is None):
+        if levels is not None:
             return step in levels
         return step % (every or 1) == 0 or self.simulation.at_end(step, now)
 

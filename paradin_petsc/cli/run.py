@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 from collections.abc import Mapping
 
 from mpi4py import MPI
@@ -10,9 +9,10 @@ from mpi4py import MPI
 from paradin_petsc.cli.arguments import USAGE, parse_arguments
 from paradin_petsc.cli.config import load_config
 from paradin_petsc.cli.failures import conclude, together
-from paradin_petsc.cli.settings import PROCESS_OPTIONS, TIME_RANKS
+from paradin_petsc.cli.settings import PROCESS_OPTIONS, merge_settings
 from paradin_petsc.cli.signals import StopRequest
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.plugin import library, registry, startup
 
 
 def main(argv: list[str]) -> int:
@@ -48,8 +48,12 @@ def _run(argv: list[str], comm: MPI.Intracomm) -> int:
     _start_petsc(arguments.petsc, config.petsc)
     stop.listen()  # PETSc has put in its own handlers
 
-    from paradin_petsc.cli.job import run_job  # imports PETSc, which must have its options by now
+    # These import PETSc, which must have its options by now.
+    from paradin_petsc.cli.database import read_options
+    from paradin_petsc.cli.job import run_job
 
+    if comm.rank >= comm.size / merge_settings(config.petsc, read_options(), comm.size).time_groups:
+        library.silence_petsc_stdout()  # each time group has a copy of the TS, and the first speaks for all
     return run_job(config, arguments, comm, stop)
 
 
@@ -65,7 +69,7 @@ def _start_petsc(command_line: Mapping[str, str | None], configured: Mapping[str
     }
     words = ["paradin"]
     for name, value in {**early, **command_line}.items():
-        if name != TIME_RANKS:
-            words += [f"-{name}"] if value is None else [f"-{name}", value]
-    sys.argv[1:] = words[1:]
-    petsc4py.init(words, comm=MPI.COMM_WORLD)
+        words += [f"-{name}"] if value is None else [f"-{name}", value]
+    startup.started_by_loader = True  # or -paradin_time_ranks would replace PETSC_COMM_WORLD
+    petsc4py.init(words)
+    registry.register_types()

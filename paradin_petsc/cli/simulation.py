@@ -17,10 +17,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from paradin_petsc import integrator
 from paradin_petsc.cli.config import Config
 from paradin_petsc.cli.database import mark_used, read_options, replace_options
 from paradin_petsc.cli.footprint import require_memory
-from paradin_petsc.cli.observers import ErrorMeter, Observer, StepMonitor, TimedObservers
+from paradin_petsc.cli.observers import ErrorMeter, Observer, StepWatcher, TimedObservers
 from paradin_petsc.cli.settings import Options, merge_settings
 from paradin_petsc.cli.stepper import describe_stepper, set_stepper_defaults, stepper_failure
 from paradin_petsc.parallel import split_communicator
@@ -78,8 +79,6 @@ class Simulation:
         ts = self.problem.create_ts(self.config.time.end, self.config.time.steps)
         ts.setErrorIfStepFails(False)
         if self.settings.all_at_once:
-            from paradin_petsc import integrator
-
             integrator.set_time_communicator(ts, self.time_comm)
             integrator.set_coarse_grids(ts, self.problem.coarsened)
         else:
@@ -107,8 +106,6 @@ class Simulation:
         self.ts.setTime(now)
         self.ts.getSolution().setArray(state)
         if self.settings.all_at_once and step > 0:
-            from paradin_petsc import integrator
-
             integrator.resume(self.ts, earlier_time, earlier_state)
 
     def at_end(self, step: int, now: float) -> bool:
@@ -124,12 +121,12 @@ class Simulation:
         ts = self.ts
         watching = TimedObservers([self.errors, *observers])
         if self.settings.all_at_once:
-            from paradin_petsc import integrator
-
             integrator.observe(ts, watching)
         else:
-            StepMonitor(ts, watching, self.comm)
+            StepWatcher(ts, watching, self.comm)
         first_step = ts.getStepNumber()
+        if self.at_end(first_step, ts.getTime()):
+            ts.setMaxSteps(first_step)  # round-off in the time must not earn a finished run another step
         with self._timed():
             ts.solve(ts.getSolution())
         # Every rank spent at least this long observing, so taking it off never flatters the solve.
@@ -138,9 +135,9 @@ class Simulation:
         step, now = ts.getStepNumber(), ts.getSolveTime()
         if self.settings.all_at_once:
             method = dict(integrator.describe(ts))
-            failure, windows = str(method["failure"]), int(method["windows"])
+            failure, windows = str(method.get("failure", "")), int(method.get("windows", 0))
             for name in ("failure", "windows", "time_groups", "space_ranks"):
-                del method[name]
+                method.pop(name, None)
         else:
             method, failure, windows = describe_stepper(ts), stepper_failure(ts), step - first_step
         failure = failure or self._unreported_failure(step, now)
