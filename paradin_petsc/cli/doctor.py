@@ -60,7 +60,7 @@ def _examine() -> Iterator[Line]:
     libraries = [*check_petsc(petsc), *check_mpi(petsc["mpi"], mpi["mpi"], mpi["description"])]
     yield from libraries
     yield from _check_launcher(mpi["description"])
-    yield from _check_blas(petsc["blas"])
+    yield from check_blas(petsc["blas"])
     try:
         yield "loader", str(ensure_loader())
     except ParadinError as error:
@@ -115,7 +115,7 @@ def _mpi_family(text: str) -> str | None:
     return next((name for name, words in MPI_FAMILIES.items() if any(w in text.lower() for w in words)), None)
 
 
-def _check_blas(blas: dict[str, Any]) -> Iterator[Line]:
+def check_blas(blas: dict[str, Any]) -> Iterator[Line]:
     yield "BLAS", f"{blas['name']}, {blas['threads']} thread(s) a rank ({blas['path']})"
     if blas["name"] == "reference":
         yield "warning", "PETSc uses the slow reference BLAS; install OpenBLAS (Debian: libopenblas0-pthread)"

@@ -1,0 +1,36 @@
+"""The clients in examples/ know nothing of us, and solve with our preconditioner."""
+
+import sys
+
+import pytest
+from plugin.programs import EXAMPLES, PARADIN, printed_error
+
+OPTIONS = ["-pc_type", "paradin_parareal", "-ksp_view"]
+PYTHON_TYPE = ["-pc_type", "python", "-pc_python_type", "paradin_petsc.preconditioners.Parareal", "-ksp_view"]
+
+
+@pytest.mark.parametrize("name", ["all_at_once.c", "all_at_once.F90", "all_at_once.py"])
+def test_example_solves_on_two_ranks(name, launch, compile_program, loader):
+    source = EXAMPLES / name
+    assert "paradin" not in source.read_text().lower()
+    if source.suffix == ".py":
+        command = [*PARADIN, "exec", source]
+    else:
+        command = [compile_program(source), "-dll_append", loader]
+    done = launch([*command, *OPTIONS], ranks=2)
+    assert printed_error(done) < 1e-10
+    assert "type: paradin_parareal" in done.stdout
+    assert done.stderr == ""
+
+
+@pytest.mark.parametrize("name", ["all_at_once.c", "all_at_once.py"])
+def test_the_class_works_as_a_python_type(name, launch, compile_program, loader):
+    source = EXAMPLES / name
+    command = (
+        [sys.executable, source]
+        if source.suffix == ".py"
+        else [compile_program(source), "-dll_append", loader]
+    )
+    done = launch([*command, *PYTHON_TYPE], ranks=2)
+    assert printed_error(done) < 1e-10
+    assert "type: python" in done.stdout and "preconditioners.Parareal" in done.stdout

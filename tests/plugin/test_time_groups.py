@@ -1,0 +1,57 @@
+"""-paradin_time_ranks, by each way into the package."""
+
+import sys
+from pathlib import Path
+
+import pytest
+from plugin.programs import PARADIN, assert_refused, script
+
+INIT = "import sys, petsc4py; petsc4py.init(sys.argv)\n"
+IMPORT = "import paradin_petsc\n"
+REPORT = """
+from mpi4py import MPI
+from petsc4py import PETSc
+rank = MPI.COMM_WORLD.rank
+group = PETSc.COMM_WORLD.tompi4py()
+assert PETSc.Vec().create().comm.tompi4py().allgather(rank) == group.allgather(rank)
+sys.stdout.write(f"rank {rank}: {group.size} ranks from {group.allreduce(rank, MPI.MIN)}\\n")
+PETSc.Sys.Print("printed by PETSc")
+"""
+
+
+@pytest.fixture
+def command(request, tmp_path, compile_program, loader):
+    if request.param == "loader":
+        return [compile_program(Path(__file__).with_name("groups.c")), "-dll_append", loader]
+    if request.param == "exec":
+        return [*PARADIN, "exec", script(tmp_path, INIT + REPORT)]
+    opening = IMPORT + INIT if request.param == "import before" else INIT + IMPORT
+    return [sys.executable, script(tmp_path, opening + REPORT)]
+
+
+@pytest.mark.parametrize("command", ["loader", "exec", "import before", "import after"], indirect=True)
+def test_each_group_gets_its_own_world_and_petsc_prints_once(command, launch):
+    options = ["-paradin_time_ranks", "2", "-log_view", "-options_left", "-pc_type", "paradin"]
+    done = launch([*command, *options], ranks=4)
+    assert done.returncode == 0, done.stderr
+    for rank, first in enumerate([0, 0, 2, 2]):
+        assert f"rank {rank}: 2 ranks from {first}\n" in done.stdout
+    assert done.stdout.count("printed by PETSc") == 1
+    assert done.stdout.count("Summary of Stages") == 1
+    assert done.stdout.count("unused options.") + done.stdout.count("one unused database option") == 1
+    assert "name:-paradin_time_ranks" not in done.stdout
+
+
+@pytest.mark.parametrize("command", ["loader", "import before"], indirect=True)
+@pytest.mark.parametrize(
+    "value, ranks, message",
+    [
+        ("2", 3, "-paradin_time_ranks 2 does not divide the number of ranks, 3"),
+        ("0", None, "must be a positive integer, not '0'"),
+        ("1.5", None, "must be a positive integer, not '1.5'"),
+    ],
+)
+def test_a_bad_count_is_refused_in_one_line(command, value, ranks, message, launch):
+    done = launch([*command, "-paradin_time_ranks", value], ranks=ranks)
+    assert_refused(done, message)
+    assert done.stdout == ""
