@@ -101,6 +101,7 @@ run_tests_on() {
     local ranks=$1 status=0 command=(python -m pytest -q)
     shift
     [ "$ranks" = 1 ] || command=(mpiexec -n "$ranks" "${command[@]}" -p no:cacheprovider)
+    [ -t 1 ] || command+=(--color=no) # mpiexec gives its ranks a terminal either way
     echo "== tests on $ranks rank(s)"
     (prepare_mpi "$ranks" && exec timeout --foreground --kill-after=10 1800 "${command[@]}" "$@" </dev/null) ||
         status=$?

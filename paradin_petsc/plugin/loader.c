@@ -1,7 +1,8 @@
 /* Loaded by `-dll_append`: registers our type names, splits the ranks into time groups, and starts Python
    when the first of our objects is created. `paradin plugin` builds it, together with paradin_build.h. */
+#include <petscts.h> /* first: it defines _GNU_SOURCE where dlfcn.h needs that */
+
 #include <dlfcn.h>
-#include <petscts.h>
 #include <wchar.h>
 
 #include "paradin_build.h" /* PETSC_LIBRARY, PYTHON_EXECUTABLE, PYTHON_PROLOGUE, FOR_EACH_TYPE */
@@ -95,6 +96,7 @@ static PetscErrorCode SplitIntoTimeGroups(void)
   PetscBool given;
   int       rank, size, relation;
   long      groups;
+  PetscErrorCode (*update_fortran)(void);
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsGetString(NULL, NULL, "-paradin_time_ranks", text, sizeof(text), &given));
@@ -116,6 +118,9 @@ static PetscErrorCode SplitIntoTimeGroups(void)
     Refuse(PETSC_COMM_WORLD, "-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD");
   PetscCallMPI(MPI_Comm_split(MPI_COMM_WORLD, rank / (size / (int)groups), rank, &PETSC_COMM_WORLD));
   if (rank >= size / groups) PETSC_STDOUT = fopen("/dev/null", "w");
+  /* Fortran has its own copy of the communicator. PETSc lacks this function if built without Fortran. */
+  *(void **)&update_fortran = dlsym(RTLD_DEFAULT, "PetscInitializeFortran");
+  if (update_fortran) PetscCall(update_fortran());
   PetscFunctionReturn(0);
 }
 

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from plugin.programs import PARADIN, assert_refused, script
+from plugin.programs import EXAMPLES, PARADIN, assert_refused, printed_error, script
 
 INIT = "import sys, petsc4py; petsc4py.init(sys.argv)\n"
 IMPORT = "import paradin_petsc\n"
@@ -40,6 +40,13 @@ def test_each_group_gets_its_own_world_and_petsc_prints_once(command, launch):
     assert done.stdout.count("Summary of Stages") == 1
     assert done.stdout.count("unused options.") + done.stdout.count("one unused database option") == 1
     assert "name:-paradin_time_ranks" not in done.stdout
+
+
+def test_fortran_sees_the_group_as_its_world(launch, compile_program, loader):
+    options = ["-dll_append", loader, "-paradin_time_ranks", "2", "-ksp_view"]
+    done = launch([compile_program(EXAMPLES / "all_at_once.F90"), *options], ranks=2)
+    assert printed_error(done) < 1e-10
+    assert done.stdout.startswith("KSP Object: 1 MPI process")
 
 
 @pytest.mark.parametrize("command", ["loader", "import before"], indirect=True)
