@@ -58,7 +58,7 @@ class Config:
         for name, section in (("output", self.output), ("checkpoint", self.checkpoint)):
             if section:
                 given = {key: value for key, value in asdict(section).items() if value is not None}
-                data[name] = given | {"file": str(section.file)}
+                data[name] = given | {"file": os.fsencode(section.file).decode("utf-8", "replace")}
         if self.output and self.output.levels:
             data["output"]["levels"] = list(self.output.levels)
         return data
