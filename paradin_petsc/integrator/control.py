@@ -12,11 +12,12 @@ OVERHEAD_UNKNOWNS = 2048  # a rank needs about this many unknowns to outweigh a 
 MOST_LEVELS_A_GROUP = 8
 EXPECTED_PARAREAL_ITERATIONS = 4.0
 LONGEST_PATIENCE = 16
+LEVEL_OVERHEAD_BYTES = 20_000  # its Mat, Vecs and KSP
 
 
 def level_bytes(rows: int, level_size: int) -> float:
     """A level's vectors, matrices and sparse factors on one rank, roughly."""
-    return 8.0 * rows * (60 + 6 * math.log2(level_size + 1))
+    return LEVEL_OVERHEAD_BYTES + 8.0 * rows * (60 + 6 * math.log2(level_size + 1))
 
 
 class WindowControl:
@@ -29,11 +30,12 @@ class WindowControl:
         """`rows` is the most that a rank has of a level; `blind` says that the first guess is constant."""
         self._groups, self._automatic = groups, setting == "auto"
         self._parareal_iterations = EXPECTED_PARAREAL_ITERATIONS
-        most = max(1, min(MOST_LEVELS_A_GROUP, levels_that_fit))
+        most = max(1, min(MOST_LEVELS_A_GROUP, levels_that_fit // 2))
         self._for_direct = groups * max(1, min(most, OVERHEAD_UNKNOWNS // max(rows, 1)))
         # Parareal's coarse sweep is the same for any window, so longer ones suit it.
         self._for_parareal = groups * most
-        self._fixed = LONGEST if isinstance(setting, str) else setting
+        self.asked = LONGEST if isinstance(setting, str) else setting
+        self._fixed = min(self.asked, groups * max(1, levels_that_fit))
         self.size = min(self.target, FIRST_BLIND) if self._automatic and blind else self.target
         self._successes, self._patience, self._fewest, self._just_grew = 0, 1, math.inf, False
 

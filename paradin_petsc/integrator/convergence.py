@@ -16,9 +16,8 @@ from paradin_petsc.parallel.layout import Layout
 STALE_MARGIN = 0.01
 ROUND_OFF = 1e-6  # of -snes_stol: by default, about 50 units in the last place
 LINEARITY = 0.25  # a step whose equation is this close to linear has no nearer solution
-PROBE = (
-    0.3  # where along a step its curvature is measured; not halfway, which a symmetric pair of roots hides
-)
+# Where along a step its curvature is measured; not halfway, which a symmetric pair of roots hides.
+PROBE = 0.3
 
 
 def level_norms(layout: Layout, *vectors: np.ndarray) -> np.ndarray:
@@ -28,11 +27,12 @@ def level_norms(layout: Layout, *vectors: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(squares))
 
 
-def leading(layout: Layout, passed: np.ndarray) -> int:
-    """How many levels from the start of the window have all passed."""
-    first = np.array([layout.count if passed.all() else layout.levels.start + int(passed.argmin())])
+def leading(layout: Layout, *tests: np.ndarray) -> list[int]:
+    """For each test, how many levels from the start of the window have all passed it."""
+    start = layout.levels.start
+    first = np.array([layout.count if passed.all() else start + int(passed.argmin()) for passed in tests])
     layout.ranks.world.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
-    return int(first[0])
+    return list(map(int, first))
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Judge:
 
     def begin(self, residual: np.ndarray) -> None:
         (self._norms,) = level_norms(self._window.layout, residual)
-        self.solved = leading(self._window.layout, self._norms <= self._tolerances.atol)
+        (self.solved,) = leading(self._window.layout, self._norms <= self._tolerances.atol)
 
     def assess(
         self,
@@ -77,13 +77,19 @@ class Judge:
         passed = norms <= np.maximum(
             tolerances.atol, tolerances.rtol * first * (1 if fresh else STALE_MARGIN)
         )
+        passed &= np.isfinite(first)
+        settled = np.zeros_like(passed)
         if update is not None:
             # A small update proves little unless the error that it leaves is small too, or is all rounding.
             left = change * np.minimum(1, norms / np.maximum(self._norms, np.finfo(float).tiny))
             settled = (left <= ROUND_OFF * tolerances.stol * size) | (fresh and stalled)
-            passed |= (change > 0) & (change <= tolerances.stol * size) & settled
+            settled &= (change > 0) & (change <= tolerances.stol * size) & np.isfinite(norms + first)
+        self.solved, hoped = leading(layout, passed, passed | settled)
+        if update is not None and hoped > self.solved:
+            # The line search scales a huge update down, and a Krylov method may neglect a level.
+            (answered,) = level_norms(layout, system.times(update))
+            (self.solved,) = leading(layout, passed | (settled & (answered >= self._norms / 2)))
         self._norms = norms
-        self.solved = leading(layout, passed & np.isfinite(norms + first))
 
     def nearest_solutions(self, levels: Levels) -> int:
         """How many leading levels are surely the solution that Newton finds from the level before.
@@ -115,4 +121,4 @@ class Judge:
             trusted[i] = gap <= 2 * LINEARITY * PROBE * (1 - PROBE) * size < np.inf
 
         window.each_level("function", check)
-        return leading(layout, trusted)
+        return leading(layout, trusted)[0]

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.level import UNASSEMBLED_TYPES, RowReader, same_pattern, with_values
+from paradin_petsc.integrator.internals import domain_error_flag
 from paradin_petsc.parallel import capi
 
 MASS_SHIFT = 1024.0  # a second shift this much larger separates the mass matrix from a stiff Jacobian
@@ -34,6 +35,7 @@ class Equation:
         self.ts: PETSc.TS = ts
         self.comm: MPI.Intracomm = ts.comm.tompi4py()
         self.u, self._rate, self._f, self._stage_rate = (ts.getSolution().duplicate() for _ in range(4))
+        self._held = [self.u, self._rate, self._f, self._stage_rate]
         self.first_row = self.u.getOwnershipRange()[0]
         self._check_mass = False
         self._reader = RowReader()
@@ -52,14 +54,24 @@ class Equation:
         self.snes.setUp()
         self._analytic = _callback("SNESGetJacobian", self.snes, 2) == capi.address("SNESTSFormJacobian")
         self._operator, self._preconditioner = self.snes.getJacobian()[:2]
+        self._snes_residual = self.snes.getFunction()[0]
+        self._outside_domain = domain_error_flag(self.snes)
+        self._held += [self._operator, self._preconditioner, self._snes_residual]
         self.matrix_free = self._operator.getType() in UNASSEMBLED_TYPES
         self.has_matrix = self._preconditioner.getType() not in UNASSEMBLED_TYPES
+
+    @property
+    def has_null_space(self) -> bool:
+        return any(capi.pointer("MatGetNullSpace", mat) for mat in (self._operator, self._preconditioner))
 
     def residual(self, time: float, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
         """Valid until the next call."""
         self.u.array_w[:] = u
         self._rate.array_w[:] = rate
+        self._outside_domain.value = False
         self.ts.computeIFunction(time, self.u, self._rate, self._f)
+        if self._outside_domain:
+            self._f.array_w[:] = np.inf
         return np.asarray(self._f.array_r)
 
     def jacobian(self, time: float, u: np.ndarray, rate: np.ndarray | float, shift: float) -> csr_matrix:
@@ -70,11 +82,11 @@ class Equation:
             self.ts.computeIJacobian(time, self.u, self._rate, shift, self._operator, self._preconditioner)
         else:
             self.set_stage(time, shift, u, rate)
-            # Not the SNES's solution Vec: colouring would then trust the SNES's stale residual.
-            self._f.array_w[:] = u
+            # Colouring takes differences from the residual that the SNES holds.
+            self.snes.computeFunction(self.u, self._snes_residual)
             lag = capi.get("SNESGetLagJacobian", capi.Int, self.snes)
             capi.call("SNESSetLagJacobian", self.snes, capi.Int(1))
-            self.snes.computeJacobian(self._f, self._operator, self._preconditioner)
+            self.snes.computeJacobian(self.u, self._operator, self._preconditioner)
             capi.call("SNESSetLagJacobian", self.snes, capi.Int(lag))
         return self._reader(self._preconditioner if self.matrix_free else self._operator)
 
@@ -141,5 +153,5 @@ class Equation:
         )
 
     def destroy(self) -> None:
-        for vec in (self.u, self._rate, self._f, self._stage_rate):
-            vec.destroy()
+        for item in self._held:
+            item.destroy()

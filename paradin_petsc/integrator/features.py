@@ -9,8 +9,11 @@ from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.equation import Equation
-from paradin_petsc.integrator.internals import Internals
+from paradin_petsc.integrator.internals import Internals, callback
 from paradin_petsc.parallel import capi
+
+_STOCK_TESTS = ("SNESConvergedDefault", "SNESConvergedSkip")
+_MOST_MONITORS = 5  # of a SNES
 
 
 def refuse_unsupported(ts: PETSc.TS) -> None:
@@ -36,22 +39,47 @@ def refuse_unsupported(ts: PETSc.TS) -> None:
         )
 
 
-def needs_single_steps(equation: Equation, internals: Internals) -> str:
-    """Why the program cannot be served by windows, or ''."""
+def hooks_need_single_steps(internals: Internals) -> str:
+    """Why the program cannot be served by windows, or ''. Quick enough to ask for every window."""
     if internals.has("Event"):
         return "the program has events"
     if internals.has("PreStage", "PostStage", "FunctionDomainError"):
         return "the program has stage callbacks"
-    if (equation.snes.getType() or "").startswith("vinewton"):
-        return "the program has bounds on its variables"
-    if not equation.has_matrix:
-        return "the Jacobian has no assembled matrix"
     return ""
 
 
+def solver_needs_single_steps(equation: Equation) -> str:
+    """The same for what the program has told its SNES, which means something for one level only."""
+    snes = equation.snes
+    if callback("TSAdaptSetCheckStage", capi.pointer("TSGetAdapt", equation.ts).value):
+        return "the program has stage callbacks"
+    if (snes.getType() or "").startswith("vinewton"):
+        return "the program has bounds on its variables"
+    if not equation.has_matrix:
+        return "the Jacobian has no assembled matrix"
+    if equation.has_null_space:
+        return "the Jacobian has a null space"
+    if callback("SNESSetConvergenceTest", snes.handle) not in map(capi.address, _STOCK_TESTS):
+        return "the program has its own SNES convergence test"
+    if callback("SNESSetUpdate", snes.handle):
+        return "the program has a SNES update callback"
+    if snes.getType() == "newtonls":
+        search = capi.pointer("SNESGetLineSearch", snes).value
+        if any(callback(f"SNESLineSearchSet{when}Check", search) for when in ("Pre", "Post")):
+            return "the program has line-search checks"
+    return ""
+
+
+def has_own_snes_monitor(snes: PETSc.SNES) -> bool:
+    """Whether it has more monitors than the options gave it; those go to the windows' SNES as well."""
+    stem = f"{snes.getOptionsPrefix() or ''}snes_monitor"
+    from_options = sum(name.startswith(stem) for name in PETSc.Options().getAll())
+    return from_options < _MOST_MONITORS and bool(callback("SNESMonitorSet", snes.handle, from_options))
+
+
 def may_change_between_steps(ts: PETSc.TS, internals: Internals) -> bool:
-    """Whether code other than monitors runs between steps, and so could change the function's parameters."""
-    if internals.has("PreStep", "PostStep", "PostEvaluate"):
+    """Whether the program's code runs between steps, and so could change the function's parameters."""
+    if internals.has("Monitor", "PreStep", "PostStep", "PostEvaluate"):
         return True
     if capi.has("TSGetRunSteps") and capi.get("TSGetRunSteps", capi.Int, ts) < np.iinfo(PETSc.IntType).max:
         return True

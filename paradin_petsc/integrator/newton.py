@@ -16,6 +16,7 @@ from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.integrator.convergence import Judge, Tolerances
 from paradin_petsc.integrator.equation import Equation
+from paradin_petsc.integrator.inner_stop import InnerTest
 from paradin_petsc.integrator.operator import SpaceTimeOperator
 from paradin_petsc.integrator.reuse import ReusePolicy
 from paradin_petsc.integrator.window import Levels, Window
@@ -31,6 +32,8 @@ Reason = PETSc.SNES.ConvergedReason
 STALL_ITERATIONS = 6  # a window whose residual does not halve in this many is given up
 # These options look at the entries of the Jacobian.
 _INSPECTING = ("snes_test_jacobian", "snes_compare_explicit", "ksp_view_mat", "ksp_view_pmat", "mat_view")
+_MAY_HAVE_SOLVED = (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN, Reason.DIVERGED_MAX_IT)
+_OWN_INNER_TEST = ("ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test", "snes_ksp_ew")
 
 
 @dataclass
@@ -66,6 +69,7 @@ class WindowNewton:
             (math.prod(layout.shape), layout.count * layout.level_size), comm=snes.comm
         )
         self._f = self._u.duplicate()
+        self._vectors = [self._u, self._f]
         snes.setFunction(self._function, self._f)
         self._configure(equation, pc_type)
         prefix, pc = snes.getOptionsPrefix() or "", context_of(snes.ksp.pc)
@@ -101,15 +105,24 @@ class WindowNewton:
             ksp.setGMRESRestart(100)
         if equation.matrix_free:
             capi.call("SNESSetUseMatrixFree", snes, ctypes.c_int(1), ctypes.c_int(0))
-        if tolerance := self._settings["update_tol"]:
-            ksp.setType(option_text(f"{prefix}ksp_type") or ksp.getType() or "gmres")
-            if isinstance(iteration := context_of(ksp), PararealIteration):
-                iteration.settings["norm"] = self._settings["update_norm"]
-                ksp.setTolerances(rtol=0.0, atol=self._settings["safety_factor"] * tolerance)
+        if self._settings["update_tol"]:
+            self._apply_safety_factor(ksp, prefix)
         snes.setFromOptions()
         # A window that fails is no failure yet.
         snes.setErrorIfNotConverged(False)
         ksp.setErrorIfNotConverged(False)
+
+    def _apply_safety_factor(self, ksp: PETSc.KSP, prefix: str) -> None:
+        """The options, which are read after this, have the last word."""
+        norm = self._settings["update_norm"]
+        tolerance = self._settings["safety_factor"] * self._settings["update_tol"]
+        ksp.setType(option_text(f"{prefix}ksp_type") or ksp.getType() or "gmres")
+        if isinstance(iteration := context_of(ksp), PararealIteration):
+            iteration.settings["norm"] = norm
+            ksp.setTolerances(rtol=0.0, atol=tolerance)
+        elif all(option_text(prefix + name) is None for name in _OWN_INNER_TEST):
+            self._vectors.append(self._u.duplicate())
+            ksp.setConvergenceTest(InnerTest(tolerance, norm, self._vectors[-1]))
 
     @property
     def u(self) -> np.ndarray:
@@ -183,14 +196,9 @@ class WindowNewton:
         if self._judge.solved < self.layout.count and reason != Reason.DIVERGED_DTOL:
             # SNES stopped by itself. It may have met round-off, and it may have moved since the last test.
             self._judge.solved = 0
-            if (
-                self._system is not None
-                and reason in (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_MAX_IT)
-                or reason > 0
-            ):
+            if self._system is not None and (reason > 0 or reason in _MAY_HAVE_SOLVED):
                 self._function(snes, self._u, self._f)
-                if self._system is not None:
-                    self._assess(reason != Reason.DIVERGED_MAX_IT)
+                self._assess(reason != Reason.DIVERGED_MAX_IT)
         solved = self._judge.solved
         if solved and self._judged is not None:
             solved = min(solved, self._judge.nearest_solutions(self._judged))
@@ -201,5 +209,5 @@ class WindowNewton:
         )
 
     def destroy(self) -> None:
-        for item in (self.snes, self._operator, self._u, self._f):
+        for item in (self.snes, self._operator, *self._vectors):
             item.destroy()

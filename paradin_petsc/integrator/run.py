@@ -15,10 +15,11 @@ from petsc4py import PETSc
 
 from paradin_petsc.blocks.level_solver import LevelSolvers
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator import features
 from paradin_petsc.integrator.client import WindowEnd, client_of
 from paradin_petsc.integrator.coarse_grids import CoarseGrids
+from paradin_petsc.integrator.control import LONGEST
 from paradin_petsc.integrator.equation import Equation
-from paradin_petsc.integrator.features import may_change_between_steps, needs_single_steps, refuse_unsupported
 from paradin_petsc.integrator.groups import find_ranks, require_same
 from paradin_petsc.integrator.history import KEPT, History
 from paradin_petsc.integrator.internals import Internals
@@ -31,6 +32,7 @@ from paradin_petsc.parallel.faults import Faults, notice
 
 Reason = PETSc.TS.ConvergedReason
 MOST_RETRIES = 10  # of one step, each smaller, if -ts_max_snes_failures allows any
+LONE_STEPS = 32  # this many windows of one level in a row are worth a notice
 _STATE, _STEP_SIZE, _FUNCTION = "the state", "the time step", "its function"
 
 
@@ -40,7 +42,8 @@ class Run:
         self.equation, self._settings, self._client = equation, settings, client_of(ts)
         self.scheme = Scheme(settings["scheme"], settings["theta"], settings["theta_endpoint"])
         self.history, self.failure, self.stepping = History(), "", ""
-        self.single_steps = 0
+        self.single_steps = self._lone_steps = 0
+        self._said: set[str] = set()
         self._internals = Internals(ts)
         self._solved: Solved | None = None
         self._delivered, self._next_size, self._usual_size = 0, 0.0, 0.0
@@ -86,7 +89,9 @@ class Run:
         changes = np.array(
             [self._moved(ts), abs(ts.getTimeStep() - step.size) > 1e-12 * step.size, False], np.intc
         )
-        if may_change_between_steps(ts, self._internals):
+        # Now and then look anyway: the function may read the TS's own time or state, which lag in a window.
+        spot_check = level == 1 and self.windows.count.bit_count() == 1
+        if spot_check or features.may_change_between_steps(ts, self._internals):
             if level in window.layout.levels:
                 i = level - window.layout.levels.start
                 with self._faults.at("the function failed at t =", step.time):
@@ -103,7 +108,8 @@ class Run:
         return (_STATE, _STEP_SIZE, _FUNCTION)[changes.argmax()] if changes.any() else ""
 
     def _restart(self, ts: PETSc.TS) -> None:
-        refuse_unsupported(ts)
+        features.refuse_unsupported(ts)
+        self.failure = ""
         state = np.array(ts.getSolution().array_r)
         ramp = np.linspace(1, 2, len(state))
         require_same(
@@ -115,6 +121,11 @@ class Run:
             self._client.earlier = None
         self.history.append(ts.getTime(), state)
         self._usual_size = 0.0
+        self._fall_back(features.solver_needs_single_steps(self.equation))
+        if not self.stepping and features.has_own_snes_monitor(self.equation.snes):
+            self._notice_once(
+                "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
+            )
 
     def _solve_ahead(self, ts: PETSc.TS) -> Solved | None:
         if self.ranks.world.allreduce(self._moved(ts), MPI.LOR):
@@ -125,7 +136,7 @@ class Run:
             ):
                 self._fall_back(f"the program changes {_STATE} between steps")
             self._restart(ts)
-        self._fall_back(needs_single_steps(self.equation, self._internals))
+        self._fall_back(features.hooks_need_single_steps(self._internals))
         self._timeline = Timeline(ts, self._settings["time_steps"] or self._client.time_steps)
         number, time = ts.getStepNumber(), ts.getTime()
         ts.setTimeStep(size := self._timeline.given_size(number, time) or ts.getTimeStep())
@@ -133,6 +144,11 @@ class Run:
             raise ParadinError(f"-ts_type paradin needs a positive time step, not {size:g}")
         if self.stepping:
             return None
+        if self._settings["window"] == "all" and self._timeline.steps_left(number, time, size) > LONGEST:
+            raise ParadinError(
+                f"-ts_paradin_window all needs an end within {LONGEST:,} steps: "
+                "set -ts_max_steps or -ts_max_time, or use -ts_paradin_window auto"
+            )
         self._usual_size = max(self._usual_size, size)
         windows = self.windows
         newton, linear = windows.newton_iterations, windows.linear_iterations
@@ -141,7 +157,20 @@ class Run:
         )
         self._internals.add("SNESIterations", windows.newton_iterations - newton)
         self._internals.add("KSPIterations", windows.linear_iterations - linear)
+        self._lone_steps = 0 if solved and solved.outcome.solved > 1 else self._lone_steps + 1
+        if self._lone_steps == LONE_STEPS and self.ranks.groups > 1 and self._settings["window"] != 1:
+            cause = (
+                "Newton fails on longer windows"
+                if windows.control.size <= 2 and windows.failures
+                else "-ts_max_steps or -ts_max_time allows only one step at a time"
+            )
+            self._notice_once(f"{LONE_STEPS} steps in a row had no parallelism in time: {cause}")
         return solved
+
+    def _notice_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            notice(self.ranks.world, message)
 
     def _deliver(self, ts: PETSc.TS, solved: Solved) -> None:
         steps, count, observer = solved.window.steps, solved.outcome.solved, self._client.observer
@@ -262,5 +291,6 @@ class Run:
 
     def destroy(self) -> None:
         self.windows.destroy()
+        self._stepper.destroy()
         self._grids.destroy()
         self.ranks.destroy()

@@ -19,20 +19,26 @@ class Stepper:
         self._equation = equation
         self.newton_iterations = self.linear_iterations = 0
         self.failure = ""
-        snes = equation.snes
+        self._snes = snes = equation.snes
+        self._program_ksp = ksp = snes.getKSP()
         snes.setName("single_step")
-        ksp = snes.getKSP()
         if snes.getType() == "fas":
             snes.setType("newtonls")
         # Our types need many levels, and geometric multigrid would evaluate on grids that we do not have.
         unfit = context_of(ksp) or context_of(ksp.pc) or ksp.pc.getType() == "mg"
-        if equation.has_matrix and (unfit or not keep_solver):
+        factorable = equation.has_matrix and not equation.has_null_space
+        if not unfit and (keep_solver or not factorable):
+            return
+        ksp = PETSc.KSP().create(snes.comm)
+        ksp.incrementTabLevel(snes.getTabLevel() + 1)
+        if factorable:
             solvers.configure(ksp)
-            if equation.matrix_free and ksp.getType() == "preonly":
-                ksp.setType("gmres")
-        elif unfit:
-            ksp.setType("gmres")
+        else:
             ksp.pc.setType("none")
+        if not factorable or (equation.matrix_free and ksp.getType() == "preonly"):
+            ksp.setType("gmres")
+        snes.setKSP(ksp)
+        ksp.destroy()
 
     def solve(self, step: Step, u1: np.ndarray, u2: np.ndarray) -> np.ndarray | None:
         """The level after u1 and u2, or None if Newton fails."""
@@ -52,3 +58,10 @@ class Stepper:
             return None
         stage = np.array(equation.u.array_r)
         return stage if step.theta == 1 else u1 + (stage - u1) / step.theta
+
+    def destroy(self) -> None:
+        """Give the program its own KSP back, for the next type that the TS may get."""
+        ours = self._snes.getKSP()
+        self._snes.setKSP(self._program_ksp)
+        for item in (ours, self._program_ksp, self._snes):
+            item.destroy()

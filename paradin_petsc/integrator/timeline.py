@@ -38,6 +38,10 @@ class Timeline:
         left = self._left(time, size)
         return left if self._matches and 0 < left < size * (1 + 1e-9) else size
 
+    def steps_left(self, number: int, time: float, size: float) -> float:
+        """Roughly."""
+        return min(self._max_steps - number, (self._max_time - time) / max(self._given or (size,)))
+
     def sizes(self, number: int, time: float, size: float, usual: float) -> Iterator[float]:
         """The sizes from step `number` on, which has `size`. After a stop, the size returns to `usual`."""
         while True:

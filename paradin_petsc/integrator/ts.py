@@ -60,8 +60,9 @@ class Paradin(Context):
 
     @contextmanager
     def _equation_of(self, ts: PETSc.TS) -> Iterator[Equation]:
+        outer = self._equation.ts if self._equation else None
         equation = self._equation = self._equation or Equation(ts)
-        outer, equation.ts = equation.ts if self.run else None, ts
+        equation.ts = ts
         try:
             yield equation
         finally:
@@ -115,7 +116,12 @@ class Paradin(Context):
         for line in lines:
             viewer.printfASCII(f"  {line}\n")
         if run is not None and run.windows.newton is not None:
+            viewer.printfASCII("  solver of the windows:\n")
             _view_window_solver(run, viewer)
+        if run is not None:
+            viewer.printfASCII(
+                f"  the SNES single_step, below, is a fallback; it took {run.single_steps} of the steps\n"
+            )
 
     def reset(self, ts: PETSc.Object) -> None:
         for item in (self.run, self._equation):

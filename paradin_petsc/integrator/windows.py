@@ -80,9 +80,10 @@ class Windows:
             self._chosen_pc = "paradin_parareal"
         rows, size = int(np.diff(self._row_bounds).max()), int(self._row_bounds[-1])
         automatic = settings["window"] == "auto"
-        fit = int(available_bytes(ranks.world) / 2 / level_bytes(rows, size)) if automatic else 1
+        fit = int(available_bytes(ranks.world) / level_bytes(rows, size))
         blind = settings["guess"] != "coarse" and not (grids and settings["guess"] is None)
         self.control = WindowControl(settings["window"], ranks.groups, rows, fit, blind)
+        self._memory_limits = not automatic and self.control.target < self.control.asked
         reuse = settings["reuse_jacobian"]
         if reuse is None:
             reuse = automatic and self._chosen_pc is None and size >= SMALLEST_LEVEL
@@ -166,6 +167,9 @@ class Windows:
         for size in islice(sizes, self.control.size):
             steps.append(scheme.step(time, size, before))
             time, before = time + size, size
+        if self._memory_limits and len(steps) == self.control.target and next(sizes, None):
+            self._memory_limits = False
+            notice(self._ranks.world, f"only {len(steps)} levels fit in memory at once; using such windows")
         careful = False
         while steps:
             solved = self._attempt(steps, history, careful)

@@ -1,0 +1,156 @@
+"""Whatever backward Euler solves, windows solve, and they find the same root."""
+
+import numpy as np
+import pytest
+from integrator.programs import (
+    WORLD,
+    Ode,
+    allen_cahn,
+    assert_same,
+    notices,
+    reaction,
+    refusal,
+    robertson,
+    solve,
+    stepped,
+    van_der_pol,
+)
+from petsc4py import PETSc
+
+from paradin_petsc.integrator import windows
+from paradin_petsc.integrator.control import WindowControl, level_bytes
+
+HARD = {
+    "robertson": robertson(),
+    "van der pol": van_der_pol(dt=2e-4 * 2, steps=2200),
+    "allen-cahn": allen_cahn(),
+}
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("name", HARD)
+def test_stiff_problems_with_default_options(name):
+    ours, theirs = solve(HARD[name]), stepped(HARD[name])
+    assert theirs.reason > 0
+    assert_same(ours, theirs, 1e-7)
+    assert ours.facts["windows"] < theirs.steps / 2
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ["robertson", "allen-cahn"])
+def test_stiff_problems_all_at_once_from_a_constant_guess(name):
+    ours = solve(HARD[name], "-ts_paradin_window all -ts_paradin_guess constant", watch=True)
+    assert_same(ours, stepped(HARD[name], watch=True), 1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("guess", ["constant", "extrapolate", "coarse"])
+def test_steps_with_several_roots_get_the_steppers_root(guess):
+    random = np.random.default_rng(11)
+    for _ in range(6):
+        dt, push, speed = random.uniform([1.2, 0.2, 0.1], [4, 1.0, 0.6])
+        program = Ode(
+            lambda t, u, push=push, speed=speed: u - u**3 + push * np.sin(speed * t),
+            lambda t, u: np.diag(1 - 3 * u**2),
+            random.uniform(-1.5, 1.5, 1),
+            dt,
+            20,
+            "dense",
+        )
+        lenient = {"prepare": lambda ts: ts.setErrorIfStepFails(False), "watch": True}
+        theirs = stepped(program, **lenient)
+        ours = solve(program, f"-ts_paradin_guess {guess}", **lenient)
+        count = theirs.steps + 1
+        np.testing.assert_allclose(ours.seen[:count], theirs.seen[:count], atol=1e-6)
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_tiny_late_level_is_as_accurate_as_a_large_early_one():
+    program = Ode(
+        lambda t, u: -u - u**2 * 2.0**t, lambda t, u: np.diag(-1 - 2 * u * 2.0**t), [1.0], 1.0, 50, "dense"
+    )
+    ours = solve(program, "-ts_paradin_window all", watch=True)
+    assert ours.u[0] < 1e-15
+    np.testing.assert_allclose(ours.seen, stepped(program, watch=True).seen, rtol=1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+def test_old_jacobians_cost_no_accuracy():
+    program = allen_cahn(dt=0.1, steps=120)
+    ours = solve(program, "-ts_paradin_reuse_jacobian -ts_paradin_window 2", watch=True)
+    assert_same(ours, stepped(program, watch=True))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_steady_state_keeps_its_windows():
+    program = Ode(lambda t, u: 0.3 - u**3, lambda t, u: np.diag(-3 * u**2), [0.6, 0.7], 1.0, 200, "dense")
+    ours = solve(program)
+    assert_same(ours, stepped(program))
+    assert ours.facts["windows"] <= 2 + 200 / 8 / WORLD.size
+
+
+def test_the_window_shrinks_to_single_steps_and_grows_again():
+    control = WindowControl("auto", groups=4, rows=10**6, levels_that_fit=100, blind=True)
+    assert control.size == 4
+    while control.size:
+        control.failed(control.size, 0)
+    control.stepped()
+    for _ in range(2):
+        control.succeeded(control.size, 3)
+    assert control.size == 4
+
+
+def test_auto_goes_by_ranks_and_memory():
+    assert WindowControl("auto", 2, 10, 100, False).size > WindowControl("auto", 2, 10, 4, False).size == 4
+    few, many = (WindowControl("auto", groups, 10**4, 100, False) for groups in (2, 256))
+    assert (few.pc_type(few.size), many.pc_type(many.size)) == ("paradin", "paradin_parareal")
+    many.parareal_took(200)
+    assert many.pc_type(many.size) == "paradin"
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_window_of_all_is_cut_to_the_memory(monkeypatch, capfd):
+    monkeypatch.setattr(windows, "available_bytes", lambda comm: 3.5 * level_bytes(7, 7))
+    ours = solve(reaction(), "-ts_paradin_window all")
+    assert_same(ours, stepped(reaction()))
+    assert ours.facts["window"] == 3 * WORLD.size
+    assert notices(capfd).count("fit in memory") == 1
+
+
+def test_a_window_of_all_needs_an_end():
+    assert "needs an end" in refusal(reaction(steps=2**31 - 2), "-ts_paradin_window all")
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_step_with_no_solution_fails_as_the_stepper_does(capfd):
+    program = Ode(lambda t, u: u**2, lambda t, u: np.diag(2 * u), [1.0], 0.05, 40, "dense")
+    lenient = {"prepare": lambda ts: ts.setErrorIfStepFails(False)}
+    ours = solve(program, **lenient)
+    assert ours.reason == PETSc.TS.ConvergedReason.DIVERGED_NONLINEAR_SOLVE
+    assert_same(ours, stepped(program, **lenient), 1e-7)
+    assert "Newton failed on the single step" in notices(capfd)
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("fault", ["exception", "nan", "jacobian"])
+def test_a_fault_on_one_group_reaches_all(fault):
+    program = reaction()
+    f, jacobian = program.f, program.jacobian
+
+    def faulty(sound):
+        def callback(t, u):
+            if WORLD.rank == 1 and 0.1 < t < 0.29:
+                return np.nan * u if fault == "nan" else {}["viscosity"]
+            return sound(t, u)
+
+        return callback
+
+    program.f, program.jacobian = (f, faulty(jacobian)) if fault == "jacobian" else (faulty(f), jacobian)
+    message = refusal(program)
+    assert "group 1" in message
+    assert ("NaN" if fault == "nan" else "viscosity") in message
+
+
+@pytest.mark.parallel(2)
+def test_groups_with_different_data_are_refused():
+    assert "time groups differ" in refusal(reaction(dt=0.01 * (1 + WORLD.rank)))
