@@ -68,8 +68,9 @@ import numpy
 print(f"numpy=={numpy.__version__}")
 for requirement in requires("paradin-petsc"):
     name, _, marker = requirement.partition(";")
-    present = name.startswith("petsc4py") or name.startswith("mpi4py") and find_spec("mpi4py")
-    if not present and "bench" not in marker:
+    present = name.startswith(("paradin", "petsc4py")) or name.startswith("mpi4py") and find_spec("mpi4py")
+    # The pin above does the job of the caps that depend on python_version.
+    if not present and "bench" not in marker and "python_version" not in marker:
         print(name)
 END
     "$1/bin/python" -m pip install --quiet --requirement "$1/requirements.txt" >&2

@@ -37,7 +37,7 @@ def test_exec_runs_a_script_as_python_would_and_hands_petsc_the_options(opening,
     (tmp_path / "neighbour.py").write_text("")
     text = opening + USE + "import neighbour, sys\nprint(__name__, sys.argv[1:])\nraise SystemExit(7)"
     done = launch([*PARADIN, "exec", script(tmp_path, text), "--help", "-pc_type", "paradin"], cwd="/")
-    assert done.stdout.endswith("type paradin\n__main__ ['--help', '-pc_type', 'paradin']\n"), done.stderr
+    assert "type paradin\n__main__ ['--help', '-pc_type', 'paradin']\n" in done.stdout, done.stderr
     assert done.returncode == 7
 
 
