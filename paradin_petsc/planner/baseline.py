@@ -1,0 +1,104 @@
+"""Backward Euler stepping with LU on one rank, at the loosest tolerances that keep its error."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from dataclasses import dataclass
+from time import thread_time
+from typing import Any
+
+from paradin_petsc.planner.case import Case
+from paradin_petsc.planner.trials import ERROR_MARGIN, Yardstick
+
+TOLERANCES = (None, 1e-2, 1e-4, 1e-6, 1e-9)
+LAGS = (1000, 100, 30, 10, 3)
+SAMPLE_SECONDS = 0.4
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """`rtol` None is one Newton iteration a step. The Jacobian is renewed every `lag` iterations."""
+
+    rtol: float | None
+    lag: int = 1
+
+    def options(self) -> dict[str, str | None]:
+        options: dict[str, str | None] = {"ts_type": "beuler"}
+        options |= {"snes_type": "ksponly"} if self.rtol is None else {"snes_rtol": str(self.rtol)}
+        if self.lag > 1:
+            options |= {"snes_lag_jacobian": str(self.lag), "snes_lag_jacobian_persists": "true"}
+        return options
+
+
+@dataclass(frozen=True)
+class Baseline:
+    stepping: Stepping
+    seconds: float
+
+
+class StepCosts:
+    """Timed on the user's own grid."""
+
+    def __init__(self, case: Case, level_seconds: float) -> None:
+        self._case = case
+        self._samples = max(4, min(40, int(SAMPLE_SECONDS / level_seconds)))
+        self.factor_bytes = 0.0
+        first, fresh, _ = self._time(Stepping(None))
+        _, self._iteration, _ = self._time(Stepping(None, LAGS[0]))
+        _, searching, iterations = self._time(Stepping(1e-2, LAGS[0]))
+        self._first, self._renewal = max(0.0, first - fresh), max(0.0, fresh - self._iteration)
+        self._testing = max(0.0, searching - iterations * self._iteration)
+
+    def _time(self, stepping: Stepping) -> tuple[float, float, float]:
+        """The seconds of the first step and of a later one, and the Newton iterations of a step."""
+        times = []
+        with self._case.first_steps(self._samples).open(stepping.options()) as simulation:
+            ts = simulation.ts
+            while len(times) < min(self._samples, self._case.steps) and ts.getConvergedReason() >= 0:
+                start = thread_time()
+                ts.step()
+                times.append(thread_time() - start)
+            iterations = ts.getSNESIterations() / len(times)
+            if iterations and not self.factor_bytes:
+                self.factor_bytes = self._factor_bytes(ts.getSNES().getKSP().pc)
+        return times[0], statistics.median(times[1:] or times), iterations
+
+    def _factor_bytes(self, pc: Any) -> float:
+        spec = self._case.spec
+        return 8.0 * spec.unknowns**2 if spec.dense else 12.0 * pc.getFactorMatrix().getInfo()["nz_used"]
+
+    def seconds(self, stepping: Stepping, iterations_a_step: float) -> float:
+        steps = self._case.steps
+        iterations = steps * iterations_a_step
+        tests = 0.0 if stepping.rtol is None else steps * self._testing
+        renewals = math.ceil(iterations / stepping.lag)
+        return self._first + iterations * self._iteration + renewals * self._renewal + tests
+
+
+def _try(stepping: Stepping, yardstick: Yardstick, costs: StepCosts) -> Baseline | None:
+    with yardstick.case.open(stepping.options()) as simulation:
+        result, deviation = yardstick.solve(simulation)
+    if deviation > ERROR_MARGIN:
+        return None
+    return Baseline(stepping, costs.seconds(stepping, result.newton_iterations / yardstick.case.steps))
+
+
+def plain_baseline(yardstick: Yardstick, costs: StepCosts) -> Baseline:
+    for rtol in TOLERANCES:
+        if found := _try(Stepping(rtol), yardstick, costs):
+            return found
+    return Baseline(Stepping(TOLERANCES[-1]), costs.seconds(Stepping(TOLERANCES[-1]), 2))
+
+
+def lagged_baseline(yardstick: Yardstick, costs: StepCosts, plain: Baseline) -> Baseline:
+    """The quickest stepping that keeps its LU for a while."""
+    best = plain
+    for rtol in TOLERANCES[:3]:
+        for lag in LAGS if rtol is None else LAGS[2:4]:
+            stepping = Stepping(rtol, lag)
+            if costs.seconds(stepping, 1 if rtol is None else 1.5) >= best.seconds:
+                break
+            if (found := _try(stepping, yardstick, costs)) and found.seconds < best.seconds:
+                best = found
+    return best

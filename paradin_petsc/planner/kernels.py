@@ -1,0 +1,171 @@
+"""What the solver's kernels cost on the user's own grid. Each is timed when it is first asked for."""
+
+from __future__ import annotations
+
+import math
+import pickle
+import resource
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import csr_matrix, identity
+
+from paradin_petsc.integrator import guesses
+from paradin_petsc.integrator.coarse_grids import CoarseGrids
+from paradin_petsc.integrator.equation import Equation
+from paradin_petsc.planner import probe
+from paradin_petsc.planner.case import Case, Options
+from paradin_petsc.planner.settings import DIRECT, PARAREAL
+from paradin_petsc.planner.timing import Profile, profile_windows, seconds_of
+
+PROFILE_SECONDS = 0.4  # a profile takes more samples while they fit in this
+MOST_SAMPLES = 16
+MOST_GUESS_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The cost of each part for any number of levels on a rank, from profiles of one and of several."""
+
+    one: Profile
+    several: Profile
+
+    def usual(self, part: str, levels: int = 1) -> float:
+        one, several = self.one.usual.get(part, 0.0), self.several.usual.get(part, 0.0)
+        more = self.several.levels - 1
+        return one + (levels - 1) * (max(0.0, several - one) / more if more else one)
+
+    def first(self, part: str, levels: int = 1) -> float:
+        each = self.several.first.get(part, 0.0) / self.several.levels
+        return self.one.first.get(part, 0.0) + (levels - 1) * each
+
+    def first_of_each(self, part: str) -> float:
+        """The share of `first` that every level pays anew. Sweeps multiply it, so noise must stay out."""
+        return min(self.one.first.get(part, 0.0), self.several.first.get(part, 0.0) / self.several.levels)
+
+
+@dataclass(frozen=True)
+class GuessCost:
+    first: float
+    fixed: float
+    a_step: float
+    a_level: float
+
+
+class Kernels:
+    """Create this before any other solve, to see what a fresh process pays for its first one."""
+
+    def __init__(self, case: Case, options: Options) -> None:
+        self.case = case
+        self._options = {**options, "pc_type": DIRECT, "pc_paradin_form": "factored"}
+        self.process_bytes = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        cold = profile_windows(case, self._options, 1, 2)
+        self.level_seconds = max(sum(cold.usual.values()), 1e-5)
+        samples = int(PROFILE_SECONDS / 2 / self.level_seconds)
+        self._windows = max(2, min(MOST_SAMPLES, samples))
+        self._levels = max(3, min(MOST_SAMPLES, samples // 2))
+        warm = profile_windows(case, self._options, 1, self._windows) if self._windows > 2 else cold
+        self.fine = Scaling(Profile(1, warm.usual, cold.first), self._several(self._options))
+        self._parareal: dict[tuple[int, bool], Scaling] = {}
+        self._guesses: dict[int, GuessCost] = {}
+        with case.open({"ts_type": "beuler"}) as simulation:
+            self._state = np.array(simulation.ts.getSolution().array_r)
+            equation = Equation(simulation.ts)
+            equation.prepare()
+            self._matrix = equation.jacobian(0.0, self._state, 0.0, 1 / case.step_size)
+            equation.destroy()
+        self.vector_bytes = self._state.nbytes
+        self.matrix_bytes = self._matrix.data.nbytes + self._matrix.indices.nbytes + self.vector_bytes // 2
+
+    def _several(self, options: Options) -> Profile:
+        return profile_windows(self.case, options, self._levels, max(2, self._windows // 4))
+
+    def parareal(self, coarsening: int, levels: int) -> Scaling:
+        """Of a rank that opens one block and owns `levels`."""
+        key = (coarsening, levels > 1)
+        if key not in self._parareal:
+            options = self._options | {
+                "pc_type": PARAREAL,
+                "pc_paradin_blocks": "1",
+                "pc_paradin_spatial_coarsening": str(coarsening),
+            }
+            if levels > 1:
+                self._parareal[key] = Scaling(self.parareal(coarsening, 1).one, self._several(options))
+            else:
+                one = profile_windows(self.case, options, 1, self._windows)
+                self._parareal[key] = Scaling(one, one)
+        return self._parareal[key]
+
+    @cached_property
+    def product(self) -> Scaling:
+        options = self._options | {"pc_paradin_form": "product", "pc_paradin_blocks": "1"}
+        return Scaling(*(profile_windows(self.case, options, levels, 2) for levels in (1, 3)))
+
+    @cached_property
+    def extrapolation(self) -> GuessCost:
+        def seconds(owned: int) -> float:
+            share = probe.last_share(self._state, self.case.step_size, owned, owned)
+            return seconds_of(lambda: guesses.extrapolated(*share))
+
+        one = seconds(1)
+        a_level = max(0.0, seconds(9) - one) / 8
+        return GuessCost(0.0, max(0.0, one - a_level), 0.0, a_level)
+
+    def coarse_guess(self, factor: int) -> GuessCost:
+        if factor not in self._guesses:
+            with self.case.open(self._options) as simulation:
+                grids = CoarseGrids(simulation.problem.coarsened, "")
+                try:
+                    self._guesses[factor] = self._time_guess(grids, factor)
+                finally:
+                    grids.destroy()
+        return self._guesses[factor]
+
+    def _time_guess(self, grids: CoarseGrids, factor: int) -> GuessCost:
+        def seconds(steps: int, owned: int, repeats: int) -> float:
+            window, _ = probe.last_share(self._state, self.case.step_size, steps * factor, owned)
+            return seconds_of(
+                lambda: guesses.coarse_in_space_and_time(window, factor, grids.grid(factor)), repeats
+            )
+
+        cold, one = seconds(1, 1, 1), seconds(1, 1, 3)
+        affordable = int(PROFILE_SECONDS / 3 / max(one, 1e-6))
+        steps = max(2, min(MOST_GUESS_STEPS, math.ceil(self.case.steps / factor), affordable))
+        a_step = max(0.0, seconds(steps, 1, 3) - one) / (steps - 1)
+        owned = min(2 * factor, 9)
+        a_level = max(0.0, seconds(2, owned, 3) - one - a_step) / (owned - 1)
+        return GuessCost(max(0.0, cold - one), max(0.0, one - a_step - a_level), a_step, a_level)
+
+    @cached_property
+    def message_call(self) -> float:
+        """Python's part in sending and receiving a level."""
+        comm, sent = MPI.COMM_SELF, np.zeros(1)
+
+        def exchange() -> None:
+            request = comm.Isend(sent, 0)
+            comm.Recv(np.empty(1), 0)
+            MPI.Request.Waitall([request])
+
+        return seconds_of(exchange, 21)
+
+    @cached_property
+    def matrix_relay(self) -> float:
+        """Packing, unpacking and adding the two matrices of a level."""
+        pair: tuple[csr_matrix, ...] = (self._matrix, identity(len(self._state), format="csr"))
+
+        def relay() -> None:
+            for mine, theirs in zip(pair, pickle.loads(MPI.pickle.dumps(pair)), strict=True):
+                np.array_equal(mine.indices, theirs.indices)
+                np.add(mine.data, theirs.data)
+
+        return seconds_of(relay)
+
+    @cached_property
+    def vector_relay(self) -> float:
+        return seconds_of(lambda: self._state + pickle.loads(MPI.pickle.dumps(self._state)))
+
+    @cached_property
+    def matrix_times_vector(self) -> float:
+        return seconds_of(lambda: self._matrix @ self._state)

@@ -1,0 +1,158 @@
+"""From a case and a machine to a plan: time the kernels, search on a small grid, confirm on a larger one."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+import time
+from dataclasses import dataclass
+
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.planner.baseline import Baseline, StepCosts, lagged_baseline, plain_baseline
+from paradin_petsc.planner.case import Case, Options
+from paradin_petsc.planner.kernels import Kernels
+from paradin_petsc.planner.path import Network
+from paradin_petsc.planner.search import Candidate, Search, Space
+from paradin_petsc.planner.settings import DIRECT, JACOBI, OPTION_OF, PARAREAL, as_configured, read_choices
+from paradin_petsc.planner.trials import Yardstick
+
+SEARCH_UNKNOWNS = 300_000  # of all levels together, on the grid of the search
+SMALLEST_GRID = 256
+FEWEST_TRIAL_STEPS, MOST_TRIAL_STEPS = 512, 4096
+SEARCH_SHARE = 0.5  # of the time, when a larger grid follows
+CONFIRMING_SOLVES = 5.0  # the yardstick, the baselines and two trials, in first solves of every level
+TRIAL_BYTES = 4e9
+OVERTIME = 1.2
+_SCHEME = ("ts_paradin_scheme", "ts_paradin_theta", "ts_paradin_theta_endpoint")
+_REPORTS = ("monitor", "view", "converged_reason")
+_FORMS = ("pc_paradin_form", "pc_paradin_fine_form", "pc_paradin_coarse_form")
+_OWN_STEPS = ("ts_dt", "ts_time_", "ts_paradin_time_steps", "ts_adapt_", "ts_init_time", "ts_max_steps")
+
+
+@dataclass(frozen=True)
+class Machine:
+    ranks: int
+    network: Network
+    memory: float
+    """Bytes a rank."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    best: Candidate
+    others: list[Candidate]
+    """The best of each other method, from the search."""
+    options: dict[str, str | None]
+    baseline: Baseline
+    lagged: Baseline
+    counted_on: Case
+    searched_on: Case
+    trials: int
+    same_scheme: bool
+    """Whether the baseline has the discretization of the plan."""
+
+
+def _refuse_unmodelled(options: Options, pinned: Options, case: Case, ranks: int) -> None:
+    for name in options:
+        if name.startswith(_OWN_STEPS) or name == "ts_max_time":
+            raise ParadinError(f"plan takes its steps from time.end and time.steps: drop -{name}")
+    if pinned.get("ts_type", "paradin") != "paradin":
+        raise ParadinError("plan projects -ts_type paradin, and compares with beuler by itself: drop -ts_type")
+    if pinned.get("pc_type", DIRECT) not in (DIRECT, JACOBI, PARAREAL):
+        raise ParadinError(f"plan can project -pc_type {DIRECT}, {JACOBI} or {PARAREAL}, and no other")
+    for name, value in (("paradin_time_ranks", str(ranks)), ("pc_paradin_space_ranks", "1")):
+        if options.get(name, value) != value:
+            raise ParadinError(f"plan projects one rank for each time group, and none in space: drop -{name}")
+    if not case.spec.dense and any(pinned.get(name) == "product" for name in _FORMS):
+        raise ParadinError("plan cannot project the fill of sparse products: use -pc_paradin_form factored")
+    if any(options.get(name) == "product" for name in _FORMS[1:]):
+        raise ParadinError("plan projects one form for all time grids: use -pc_paradin_form")
+
+
+def _confirming_case(case: Case, space: Space, window: int, seconds: float) -> Case:
+    """The largest grid on which a few solves fit into `seconds`, and one window into memory."""
+    kernels, spec = space.kernels, case.spec
+    fresh = kernels.level_seconds + kernels.fine.first_of_each("factor") * window / case.steps
+    cost = CONFIRMING_SOLVES * case.steps * fresh * (1 if spec.exact else 1.5)
+    growth = 2.5 if spec.dense else (1.0, 1.25, 2.0)[len(spec.grid) - 1]
+    room = TRIAL_BYTES / (window * (space.factor_bytes + 4 * kernels.matrix_bytes))
+    share = min((max(seconds, 0.0) / cost) ** (1 / growth), room)
+    return case if share > 0.7 and room >= 1 else case.with_unknowns(share * spec.unknowns)
+
+
+def make_plan(case: Case, machine: Machine, configured: Options, pinned: Options, seconds: float) -> Plan:
+    """`configured` is one candidate among others, `pinned` holds for all. It takes about `seconds`."""
+    _refuse_unmodelled({**configured, **pinned}, pinned, case, machine.ranks)
+    # Trials that fail are part of the search, and their notices would only alarm.
+    with contextlib.redirect_stderr(io.StringIO()):
+        return _make_plan(case, machine, configured, pinned, seconds)
+
+
+def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Options, seconds: float) -> Plan:
+    start, start_cpu = time.monotonic(), time.process_time()
+    choices = read_choices(pinned, case, machine.ranks)
+    if "paradin_time_ranks" in pinned:
+        choices["ranks"] = machine.ranks
+    own = as_configured(configured, case, machine.ranks)
+    common = {
+        name: value
+        for name, value in {**configured, **pinned}.items()
+        if name not in (*OPTION_OF.values(), "ts_type", "paradin_time_ranks")
+        and not any(word in name for word in _REPORTS)
+    }
+    scheme = {name: common[name] for name in _SCHEME if name in common}
+    if scheme.get(_SCHEME[0], "bdf1") == "bdf1":
+        scheme = {}
+    level_solver = {n: v for n, v in common.items() if n.startswith("paradin_") or n in _SCHEME}
+    kernels = Kernels(case, level_solver)
+    costs = StepCosts(case, kernels.level_seconds)
+
+    horizon = max(FEWEST_TRIAL_STEPS, min(2 * machine.ranks, MOST_TRIAL_STEPS), choices.get("window", 1))
+    whole = case.first_steps(horizon if case.steps > 2 * horizon else case.steps)
+    small = whole.with_unknowns(SMALLEST_GRID if case.spec.dense else _search_unknowns(whole))
+    space = Space(
+        kernels, machine.network, machine.ranks, machine.memory, costs.factor_bytes, whole.steps, choices, common
+    )
+    search = first = Search(space, Yardstick(small, scheme))
+    stepping = Yardstick(small, {}) if scheme else search.yardstick
+    baseline = plain_baseline(stepping, costs)
+    for candidate in sorted(space.starts(), key=lambda c: c.seconds):
+        search.offer(candidate, first=True)
+    if own.pc in (DIRECT, JACOBI, PARAREAL) and (own.form == "factored" or case.spec.dense):
+        search.offer(space.expected(space.allowed(own), 2, 4, 2))
+    search.run(start + seconds * (1 if small == whole else SEARCH_SHARE), math.inf)
+    if not search.accurate:
+        raise ParadinError(f"no setting solves this problem to the error of its grid: {search.failure}")
+
+    now = time.monotonic()
+    cpu_left = (start + seconds - now) * min(1.0, (time.process_time() - start_cpu) / (now - start))
+    larger = _confirming_case(whole, space, search.accurate[0].setting.window, cpu_left)
+    if larger.spec.unknowns > 1.5 * small.spec.unknowns or larger == whole != small:
+        second = Search(space, Yardstick(larger, scheme))
+        for candidate in search.accurate:
+            second.offer(candidate)
+        if not scheme:
+            stepping = second.yardstick
+            if baseline.stepping.rtol is not None:  # one iteration a step can only understate the baseline
+                baseline = plain_baseline(stepping, costs)
+        lagged = lagged_baseline(stepping, costs, baseline)
+        second.run(start + seconds, start + OVERTIME * seconds)
+        search = second if second.accurate else search
+    else:
+        lagged = lagged_baseline(stepping, costs, baseline)
+        search.run(start + seconds, math.inf)
+
+    best = search.accurate[0]
+    others = {c.setting.pc: c for c in reversed(first.accurate) if c.setting.pc != best.setting.pc}
+    options = {"ts_type": "paradin", **best.setting.options()}
+    options |= {name: value for name, value in pinned.items() if name not in options}
+    trials = len(first.tried) + (search is not first) * len(search.tried)
+    return Plan(
+        best, [*others.values()], options, baseline, lagged, search.yardstick.case, small, trials, not scheme
+    )
+
+
+def _search_unknowns(case: Case) -> float:
+    unknowns = max(SMALLEST_GRID, SEARCH_UNKNOWNS / case.steps)
+    return unknowns if case.spec.unknowns > 2 * unknowns else math.inf
