@@ -31,10 +31,11 @@ class CoarseStores:
     """The coarse level matrices, kept from one set-up to the next."""
 
     def __init__(self) -> None:
-        self._stores: dict[tuple[int, str], LevelStore] = {}
+        self._stores: dict[tuple[int, str, int], LevelStore] = {}
 
     def get(self, depth: int, name: str, layout: Layout) -> LevelStore:
-        return self._stores.setdefault((depth, name), LevelStore(layout.ranks.space, layout.rows.start))
+        key = (depth, name, layout.level_size)
+        return self._stores.setdefault(key, LevelStore(layout.ranks.space, layout.rows.start))
 
     def destroy(self) -> None:
         for store in self._stores.values():
@@ -67,8 +68,11 @@ class Coarsening:
         self._openers = np.flatnonzero(fine.block_starts(bounds))
         rows = layout.row_bounds if transfer is None else even_bounds(transfer.size, layout.ranks.space_ranks)
         coarse = Layout(layout.ranks, layout.owners[bounds[:-1]], rows)
-        self._weights = 1 / fine.row_scales
-        self._scales = fine.row_scales[self._openers]
+        scales = fine.row_scales
+        if not isinstance(transfer, Rediscretized):
+            # Equations that were written with opposite signs must not cancel.
+            scales = np.where(np.reshape([a.diagonal for a in fine.a], layout.shape) < 0, -scales, scales)
+        self._weights, self._scales = 1 / scales, scales[self._openers]
         if isinstance(transfer, Rediscretized):
             pairs = self._rediscretized(transfer, coarse, faults)
         else:

@@ -8,6 +8,7 @@ BLAS_SPEEDUP = 12.0  # flop rate of dense matrix products over that of a triangu
 SPARSE_FACTOR_SOLVES = 20.0  # a sparse LU on a 2-D grid
 EXPECTED_APPLIES = 10  # solves with one set-up: a few iterations on each of a few right-hand sides
 CALL_FLOPS = 40_000  # what one solve or product costs in calls and messages, however small
+FORMING_CALLS = 25  # calls that form one product and move it to its owner
 
 
 def factored_cost(size: int, length: int, groups: int, applies: float = EXPECTED_APPLIES) -> float:
@@ -17,7 +18,9 @@ def factored_cost(size: int, length: int, groups: int, applies: float = EXPECTED
 
 def product_cost(size: int, length: int, groups: int, applies: float = EXPECTED_APPLIES) -> float:
     owned, overhead = math.ceil(length / groups), _solve(size) - 1
-    set_up = (owned * size / 3 + (length - 1) * size / groups) / BLAS_SPEEDUP + 10 * length * _solve(size)
+    # Every group reads each factor once, and multiplies its own strip by it.
+    forming = (length - 1) * (size / groups / BLAS_SPEEDUP + 1) + length * FORMING_CALLS * overhead
+    set_up = owned * size / 3 / BLAS_SPEEDUP + forming
     # Each level solves, is checked with one product, and takes a strip of every right-hand side.
     return set_up + applies * (2 * owned * _solve(size) + (length - 1) * (1 / groups + overhead))
 

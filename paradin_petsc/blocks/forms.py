@@ -35,7 +35,7 @@ class BlockSolver:
         event: str,
     ) -> None:
         self.system, self.solvers, self._exact, self._event = system, solvers, exact, event
-        self._forced = form != "auto"
+        self._forced, self._limits = form != "auto", limits
         self.bounds = even_bounds(system.layout.count, blocks or 1)
         self.reason = "as asked"
         self.solver: FactoredSolver | ProductSolver
@@ -68,9 +68,8 @@ class BlockSolver:
             self.reason = "products need an invertible diagonal B_n"
             if self._forced:
                 raise ParadinError(
-                    f"{self.reason}, and this matrix has another (a mass matrix, "
-                    "Dirichlet or algebraic rows): "
-                    "use -pc_paradin_form factored"
+                    f"{self.reason}, and the {system.label}s have another (a mass matrix, Dirichlet or "
+                    f"algebraic rows): use {self._limits.form_option} factored"
                 )
             return None
         bounds = even_bounds(layout.count, estimate.safe_blocks()) if choose_blocks else self.bounds

@@ -83,7 +83,7 @@ class RowReader:
             if self._pattern is None or self._seen is not None or self._pattern.shape != shape:
                 self._pattern, self._seen = csr_matrix(np.ones(shape)), None
             return with_values(self._pattern, np.array(mat.getDenseArray(readonly=True), order="C").ravel())
-        if kind not in ("seqaij", "mpiaij"):
+        if not kind.startswith(("seqaij", "mpiaij")):
             converted = mat.convert("aij", PETSc.Mat())
             try:
                 return self(converted)
@@ -95,7 +95,7 @@ class RowReader:
             return with_values(self._pattern, capi.copy_values(mat, len(self._pattern.indices)))
         indptr, indices, values = mat.getValuesCSR()
         rows = csr_matrix((values, indices, indptr), shape=shape)
-        if self._pattern is None or not same_pattern(rows, self._pattern):
+        if self._pattern is None or self._pattern.shape != shape or not same_pattern(rows, self._pattern):
             self._pattern = with_values(rows, np.empty(0))
         self._seen = seen
         return with_values(self._pattern, values)
@@ -182,6 +182,11 @@ class LevelMatrix:
         source.array_w[:] = x
         (self.mat.multTranspose if transpose else self.mat.mult)(source, result)
         return np.array(result.array_r)
+
+    def make_sparse(self) -> None:
+        if self.is_dense:
+            self.destroy()
+            self.is_dense = False
 
     def drop_solver(self) -> None:
         if self.ksp is not None:

@@ -13,10 +13,13 @@ from petsc4py import PETSc
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.pivoting import PivotedLU
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.faults import Breakdown, Faults
-from paradin_petsc.parallel.options import option_text
+from paradin_petsc.parallel.faults import BadRightHandSide, Breakdown, Faults
+from paradin_petsc.parallel.options import help_once, option_text
 
 SMALL_DIAGONAL = 1e-5  # of its row: LU without pivoting would lose about this many digits
+PROBE_ERROR = 1e-12  # backward error of a sound factorization
+_ZERO_PIVOT_ERROR = 71  # PETSC_ERR_MAT_LU_ZRPVT: dense LU raises it, where sparse LU sets a reason
+_FAILED_REASON = "PCGetFailedReasonRank" if capi.has("PCGetFailedReasonRank") else "PCGetFailedReason"
 
 Configure = Callable[[PETSc.KSP], None]
 
@@ -26,14 +29,18 @@ def reason_name(reasons: type, code: int) -> str:
     return max(names, key=len, default=str(code))
 
 
+def _parallel_lu() -> str | None:
+    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
+
+
 def use_lu(ksp: PETSc.KSP) -> None:
     """A direct solve that works on any communicator, whatever packages PETSc has."""
     ksp.setType("preonly")
-    parallel = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-    if ksp.comm.size == 1 or parallel:
+    if ksp.comm.size == 1:
         ksp.pc.setType("lu")
-        if ksp.comm.size > 1:
-            ksp.pc.setFactorSolverType(parallel[0])
+    elif package := _parallel_lu():
+        ksp.pc.setType("lu")
+        ksp.pc.setFactorSolverType(package)
     else:
         ksp.pc.setType("redundant")
 
@@ -48,6 +55,24 @@ def _use_pivoted_lu(ksp: PETSc.KSP) -> None:
     use_python_pc(ksp, PivotedLU())
 
 
+def _everywhere(matrix: LevelMatrix, flag: object) -> bool:
+    return bool(flag if matrix.comm.size == 1 else matrix.comm.allreduce(bool(flag), MPI.LAND))
+
+
+def _passes_probe(matrix: LevelMatrix) -> bool:
+    """Try one solve: without pivoting, a pivot that is small but not zero spoils an LU unnoticed."""
+    norms = matrix.row_norms
+    if matrix.comm.size == 1 and (2.000001 * np.abs(matrix.diagonal) >= norms).all():
+        return True
+    assert matrix.ksp is not None
+    rhs = matrix.times(np.cos(matrix.first_row + np.arange(len(norms))))
+    source, solution = matrix.vectors
+    source.array_w[:] = rhs
+    matrix.ksp.solve(source, solution)
+    residual = rhs - matrix.times(np.array(solution.array_r))
+    return _everywhere(matrix, (np.abs(residual) <= PROBE_ERROR * norms).all())
+
+
 class LevelSolvers:
     """Factors and solves LevelMatrix objects with KSPs under one options prefix."""
 
@@ -56,8 +81,16 @@ class LevelSolvers:
         self.chosen_pc = option_text(f"{prefix}pc_type")
         # Under a Krylov method, a level solver may stop at its iteration limit, as in PETSc's own PCs.
         self.must_converge = False
+        # Whether to try out the default LU, as no Newton iteration will repair what it loses.
+        self.probes = False
+        # Most of PETSc's preconditioners and external packages take AIJ only.
+        self._needs_aij = self.chosen_pc not in (None, "lu", "cholesky") or bool(
+            option_text(f"{prefix}pc_factor_mat_solver_type")
+        )
 
     def _create(self, matrix: LevelMatrix, configure: Configure) -> PETSc.KSP:
+        if self._needs_aij:
+            matrix.make_sparse()
         matrix.ksp = ksp = PETSc.KSP().create(matrix.comm)
         ksp.incrementTabLevel(1)
         ksp.setOperators(matrix.mat)
@@ -74,47 +107,71 @@ class LevelSolvers:
             # A preconditioner named alone must still solve the level.
             ksp.setType("preonly" if self.chosen_pc in ("cholesky", "redundant", "svd") else "gmres")
             ksp.setTolerances(rtol=self.iterative_rtol)
-        ksp.setFromOptions()
+        with help_once(self.prefix):
+            ksp.setFromOptions()
 
     def factor(self, matrix: LevelMatrix, label: str, level: int, configure: Configure | None = None) -> None:
         """Set up the solver of `matrix`, unless it is up to date. Failures go to `faults`."""
         if matrix.factored:
             return
-        with self.faults.at(label, level):
-            finite = bool(np.isfinite(matrix.csr.data.sum()))
-            stable = matrix.is_dense or bool(
-                (np.abs(matrix.diagonal) > SMALL_DIAGONAL * matrix.row_norms).all()
-            )
-            if matrix.comm.size > 1:
-                finite, stable = (matrix.comm.allreduce(flag, MPI.LAND) for flag in (finite, stable))
-            if not finite:
-                raise Breakdown("the matrix has a NaN or an infinite entry")
-            may_pivot = self.chosen_pc is None and configure is None
-            if stable or not may_pivot:
-                matrix.factored = self._set_up(matrix, configure or use_lu)
-            if may_pivot and not matrix.factored:
-                if matrix.ksp is not None and matrix.ksp.pc.getType() != "python":
-                    matrix.drop_solver()
-                matrix.factored = self._set_up(matrix, _use_pivoted_lu)
-            if not matrix.factored:
-                raise Breakdown(f"zero pivot: check the matrix, or try another -{self.prefix}pc_type")
-        if not matrix.factored:
-            matrix.drop_solver()
+        place = (label, level)
+        if not _everywhere(matrix, np.isfinite(matrix.csr.data.sum())):
+            cause = "the matrix has a NaN or an infinite entry"
+        else:
+            if self.chosen_pc is None and configure is None:
+                matrix.factored = self._set_up_lu(matrix, place)
+            else:
+                matrix.factored = self._set_up(matrix, configure or use_lu, place)
+            if matrix.factored:
+                return
+            cause = "zero pivot: the matrix of this level is singular"
+            if self.chosen_pc is not None:
+                cause = f"zero pivot: check the matrix, or try another -{self.prefix}pc_type"
+            if label.startswith("coarse"):
+                cause += "; another block count changes the coarse levels"
+        matrix.drop_solver()
+        with self.faults.at(*place):
+            raise Breakdown(cause)
 
-    def _set_up(self, matrix: LevelMatrix, configure: Configure) -> bool:
-        ksp = matrix.ksp or self._create(matrix, configure)
-        # KSP.setUp alone would leave a new factorization to the next solve, in the middle of a sweep.
-        ksp.pc.setUp()
-        ksp.setUp()
-        ksp.setUpOnBlocks()
-        getter = "PCGetFailedReasonRank" if capi.has("PCGetFailedReasonRank") else "PCGetFailedReason"
-        failed = bool(capi.get(getter, ctypes.c_int, ksp.pc))
-        return not (matrix.comm.allreduce(failed, MPI.LOR) if matrix.comm.size > 1 else failed)
+    def _set_up_lu(self, matrix: LevelMatrix, place: tuple[str, int]) -> bool:
+        """PETSc's LU where it is safe, else one that pivots."""
+        if matrix.ksp is None or matrix.ksp.pc.getType() != "python":
+            pivots = matrix.is_dense or (matrix.comm.size > 1 and _parallel_lu())
+            safe = pivots or _everywhere(
+                matrix, (np.abs(matrix.diagonal) > SMALL_DIAGONAL * matrix.row_norms).all()
+            )
+            if safe and self._set_up(matrix, use_lu, place):
+                sound = True
+                if self.probes:
+                    with self.faults.at(*place):
+                        sound = _passes_probe(matrix)
+                if sound:
+                    return True
+            matrix.drop_solver()
+        return self._set_up(matrix, _use_pivoted_lu, place)
+
+    def _set_up(self, matrix: LevelMatrix, configure: Configure, place: tuple[str, int]) -> bool:
+        done = False
+        with self.faults.at(*place):
+            ksp = matrix.ksp or self._create(matrix, configure)
+            try:
+                # KSP.setUp alone would leave a new factorization to the next solve, in the middle of a sweep.
+                ksp.pc.setUp()
+                ksp.setUp()
+                ksp.setUpOnBlocks()
+                done = not capi.get(_FAILED_REASON, ctypes.c_int, ksp.pc)
+            except PETSc.Error as error:
+                if error.ierr != _ZERO_PIVOT_ERROR:
+                    raise
+        if matrix.comm.size > 1 and self.faults.in_group():
+            return False
+        return _everywhere(matrix, done)
 
     def solve(
         self, matrix: LevelMatrix, rhs: np.ndarray, transpose: bool, label: str, level: int
     ) -> np.ndarray:
         """This rank's rows of the solution, valid until the next use of `matrix`; NaN after a failure."""
+        values = None
         with self.faults.at(label, level):
             ksp = matrix.ksp
             if ksp is None:
@@ -122,15 +179,21 @@ class LevelSolvers:
             source, solution = matrix.vectors
             source.array_w[:] = rhs
             (ksp.solveTranspose if transpose else ksp.solve)(source, solution)
-            reason = ksp.getConvergedReason()
-            values: np.ndarray = solution.array_r
-            tolerated = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not self.must_converge
-            if (reason > 0 or tolerated) and math.isfinite(values.sum()):
-                return values
-            if not np.isfinite(rhs).all():
-                raise Breakdown("the right-hand side has a NaN or an infinite entry")
-            if reason > 0:
-                raise Breakdown("the solution has a NaN or an infinite entry")
-            name = reason_name(PETSc.KSP.ConvergedReason, reason)
-            raise Breakdown(f"its solver ended with {name}: check the -{self.prefix}* options")
-        return np.full(len(rhs), np.nan)
+            reason, found = ksp.getConvergedReason(), solution.array_r
+            if reason <= 0 or not math.isfinite(found.sum()):
+                self._check(reason, rhs, found)
+            values = found
+        if matrix.comm.size > 1:
+            self.faults.in_group()  # ends the job if this rank left the others inside the solve
+        return np.full(len(rhs), np.nan) if values is None else values
+
+    def _check(self, reason: int, rhs: np.ndarray, solution: np.ndarray) -> None:
+        tolerated = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not self.must_converge
+        if (reason > 0 or tolerated) and np.isfinite(solution).all():
+            return
+        if not np.isfinite(rhs).all():
+            raise BadRightHandSide("the right-hand side has a NaN or an infinite entry")
+        if reason > 0:
+            raise Breakdown("the solution has a NaN or an infinite entry")
+        name = reason_name(PETSc.KSP.ConvergedReason, reason)
+        raise Breakdown(f"its solver ended with {name}: check the -{self.prefix}* options")

@@ -8,9 +8,12 @@ from petsc4py import PETSc
 from scipy.linalg import lapack
 from scipy.sparse import csr_matrix, vstack
 
-from paradin_petsc.blocks.level import RowReader, per_row, row_of_entries
+from paradin_petsc.blocks.level import RowReader, per_row, row_norms, row_of_entries, scaled_rows
+from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
-from paradin_petsc.parallel.faults import Breakdown
+from paradin_petsc.parallel.faults import ZERO_PIVOT_REASON
+
+SMALLEST_PIVOT = 1e-14  # of an equilibrated matrix: below it, a pivot is round-off
 
 
 def bandwidth(csr: csr_matrix, first_row: int = 0) -> int:
@@ -21,6 +24,14 @@ def bandwidth(csr: csr_matrix, first_row: int = 0) -> int:
     above = per_row(np.maximum, csr, csr.indices) - rows
     below = rows - per_row(np.minimum, csr, csr.indices)
     return int(np.maximum(above, below)[filled].max())
+
+
+def _or_one(norms: np.ndarray) -> np.ndarray:
+    return np.where(norms > 0, norms, 1)
+
+
+def _report(pc: PETSc.PC, singular: bool) -> None:
+    capi.call("PCSetFailedReason", pc, ZERO_PIVOT_REASON if singular else 0)
 
 
 class _Factorization(Context):
@@ -44,14 +55,21 @@ class PivotedLU(_Factorization):
     def setUp(self, pc: PETSc.PC) -> None:
         from scipy.sparse.linalg import splu
 
-        whole = vstack(pc.comm.tompi4py().allgather(RowReader()(pc.getOperators()[1])), format="csc")
+        whole = vstack(pc.comm.tompi4py().allgather(RowReader()(pc.getOperators()[1])), format="csr")
+        self._rows = 1 / _or_one(row_norms(whole))
+        transposed = scaled_rows(whole, self._rows).T.tocsr()
+        self._columns = 1 / _or_one(row_norms(transposed))
         try:
-            self._factors = splu(whole)
+            self._factors = splu(scaled_rows(transposed, self._columns).T)
+            singular = np.abs(self._factors.U.diagonal()).min() < SMALLEST_PIVOT
         except RuntimeError:
-            raise Breakdown("zero pivot: the matrix of this level is singular") from None
+            singular = True
+        _report(pc, singular)
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        return np.asarray(self._factors.solve(rhs, "T" if transpose else "N"))
+        if transpose:
+            return np.asarray(self._rows * self._factors.solve(self._columns * rhs, "T"))
+        return np.asarray(self._columns * self._factors.solve(self._rows * rhs))
 
 
 class BandedLU(_Factorization):
@@ -63,8 +81,7 @@ class BandedLU(_Factorization):
         band = np.zeros((3 * width + 1, csr.shape[0]), order="F")
         band[2 * width + row_of_entries(csr) - csr.indices, csr.indices] = csr.data
         self._band, self._pivots, singular = lapack.dgbtrf(band, width, width, overwrite_ab=True)
-        if singular:
-            raise Breakdown("zero pivot")
+        _report(pc, singular)
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
         width = self._width

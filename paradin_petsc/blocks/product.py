@@ -32,7 +32,15 @@ class ProductFailure(ParadinError):
 class ProductLimits:
     drop_tolerance: float
     free_bytes: float  # what is left of this rank's budget; shared by the fine and the coarse solver
-    advice: str
+    prefix: str  # of the PC's options
+
+    @property
+    def form_option(self) -> str:
+        return f"-{self.prefix}pc_paradin_form"
+
+    @property
+    def advice(self) -> str:
+        return f"use {self.form_option} factored, or raise -{self.prefix}pc_paradin_blocks"
 
 
 def _use_band_lu(ksp: PETSc.KSP) -> None:
@@ -94,8 +102,8 @@ class ProductSolver:
     def _too_large(self) -> ProductFailure:
         return ProductFailure(
             f"products of up to {self._longest} levels will not fit in memory: "
-            "raise -pc_paradin_product_memory "
-            f"or -pc_paradin_drop_tolerance, or {self._limits.advice}"
+            f"raise -{self._limits.prefix}pc_paradin_product_memory or "
+            f"-{self._limits.prefix}pc_paradin_drop_tolerance, or {self._limits.advice}"
         )
 
     def _inaccurate(self, symptom: str) -> ProductFailure:

@@ -35,7 +35,9 @@ class BlockProducts:
         self._groups = layout.groups_of(segment.whole)
         width = layout.ranks.space_ranks
         members = [group * width + place for group in self._groups for place in range(width)]
-        self.comm = subset(layout.ranks.world, members, segment.block % 2)
+        # MPI has few communicators to give, and a group can hold thousands of blocks.
+        shared = len(self._groups) > 1
+        self.comm = subset(layout.ranks.world, members, segment.block % 2) if shared else layout.ranks.space
         self._strips = even_bounds(layout.level_size, self.comm.size)
         self._products: list[PETSc.Mat] = []
         self._create_scatter()
@@ -128,4 +130,5 @@ class BlockProducts:
     def destroy(self) -> None:
         for item in (*self._products, self._scatter, self._levels, self._strip, self._source, self._result):
             item.destroy()
-        self.comm.Free()
+        if len(self._groups) > 1:
+            self.comm.Free()

@@ -56,7 +56,8 @@ class Bidiagonal:
     def row_scales(self) -> np.ndarray:
         """The size of each row of B_n. Dividing by it puts all levels on one scale.
 
-        An algebraic row has none, and uses its row of A_n. Level 0 infers its scale from level 1.
+        An algebraic row has none, and uses its row of A_n. Level 0 infers its scale from level 1,
+        unless it only states the initial condition.
         """
         shape = self.layout.shape
         of_a = np.reshape([a.row_norms for a in self.a], shape)
@@ -65,5 +66,6 @@ class Bidiagonal:
         scales = np.where(of_b > 0, of_b, of_a)
         following = self.layout.shifted(scales / of_a, -1, 1.0)
         if 0 in self.layout.levels:
-            scales[0] = np.where(of_b[0] > 0, of_b[0], following[0] * of_a[0])
+            identity = (of_a[0] == 1) & (self.a[0].diagonal == 1)
+            scales[0] = np.where((of_b[0] > 0) | identity, scales[0], following[0] * of_a[0])
         return scales

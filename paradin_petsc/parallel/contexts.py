@@ -21,6 +21,8 @@ class Context:
 
     # The call that swaps the object to a built-in type, and so destroys this context.
     retire: ClassVar[tuple[str, bytes]]
+    # Its settings changed after set-up. PETSc repeats a set-up only for a changed matrix.
+    outdated = False
 
     def create(self, owner: PETSc.Object) -> None:
         require_real_double()
@@ -44,6 +46,11 @@ def require_real_double() -> None:
 
 def context_of(owner: PETSc.Object) -> Context | None:
     return _live.get(owner.handle)
+
+
+def mark_outdated(owner: PETSc.Object) -> None:
+    if context := context_of(owner):
+        context.outdated = True
 
 
 @atexit.register

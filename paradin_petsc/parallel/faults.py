@@ -14,10 +14,15 @@ from paradin_petsc.parallel.communicators import RankGrid
 
 # How long a failed rank waits for the ranks that it shares a level with.
 PATIENCE_SECONDS = 10.0
+ZERO_PIVOT_REASON, OTHER_REASON = 2, 4  # PCFailedReason
 
 
 class Breakdown(ParadinError):
     """The numbers failed (a zero pivot, a NaN). PETSc reports this as a failed reason, not an error."""
+
+
+class BadRightHandSide(Breakdown):
+    """A NaN came in, most often from a failure elsewhere."""
 
 
 def notice(comm: MPI.Intracomm, message: str) -> None:
@@ -90,6 +95,9 @@ class Faults:
             return
         mine, cause, self._first, self._cause = self._first, self._cause, None, None
         found = [fault for fault in self._ranks.world.allgather(mine) if fault]
-        # An error leaves NaNs behind it, so it outranks the breakdowns that follow.
-        _, category, message = min(found, key=lambda fault: (issubclass(fault[1], Breakdown), fault[0]))
+        # A failure leaves NaNs behind it, so it outranks the breakdowns that follow.
+        _, category, message = min(
+            found,
+            key=lambda fault: (issubclass(fault[1], Breakdown), fault[1] is BadRightHandSide, fault[0]),
+        )
         raise category(message) from cause

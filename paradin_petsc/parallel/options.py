@@ -5,7 +5,8 @@ from __future__ import annotations
 import ctypes
 import difflib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,6 +115,28 @@ def _show_help(owner: PETSc.Object, family: str, stem: str) -> None:
     PETSc.Sys.Print("\n".join(lines), comm=owner.comm)
 
 
+@contextmanager
+def help_once(prefix: str) -> Iterator[None]:
+    """Under -help, only the first of the many objects with this prefix lists its options."""
+    hidden = False
+    if capi.get("PetscOptionsHasHelp", ctypes.c_int, None):
+        hidden = prefix in _help_shown or PETSc.COMM_WORLD.rank > 0
+        _help_shown.add(prefix)
+    if hidden:
+        capi.call("PetscOptionsClearValue", None, b"-help")
+    try:
+        yield
+    finally:
+        if hidden:
+            capi.call("PetscOptionsSetValue", None, b"-help", None)
+            option_text("help")  # marks it as used again
+
+
+def options_under(*prefixes: str) -> dict[str, str | None]:
+    """The options that start with one of `prefixes`, without marking them as used."""
+    return {name: text for name, text in PETSc.Options().getAll().items() if name.startswith(prefixes)}
+
+
 def defaults(family: str) -> dict[str, Any]:
     return {name: default for name, (_, default, _) in TABLES[family].items()}
 
@@ -123,12 +146,14 @@ def read_options(owner: PETSc.Object, family: str) -> dict[str, Any]:
     stem = (owner.getOptionsPrefix() or "") + family
     _show_help(owner, family, stem)
     values = {}
-    for name, (kind, _, _) in TABLES[family].items():
+    for name, (kind, default, _) in TABLES[family].items():
         if (text := option_text(stem + name)) is not None:
             try:
                 values[name] = kind.parse(text.strip().lower())
             except (ValueError, KeyError):
-                raise ParadinError(f"-{stem}{name} must be {kind.expected}, not '{text}'") from None
+                if default is not None or text.strip().lower() != "auto":
+                    raise ParadinError(f"-{stem}{name} must be {kind.expected}, not '{text}'") from None
+                values[name] = None
     return values
 
 

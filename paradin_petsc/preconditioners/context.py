@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.coarsening import CoarseStores
 from paradin_petsc.blocks.forms import BlockSolver
-from paradin_petsc.blocks.level import UNASSEMBLED_TYPES, RowReader, same_pattern
+from paradin_petsc.blocks.level import UNASSEMBLED_TYPES, RowReader, row_norms, same_pattern
 from paradin_petsc.blocks.level_solver import LevelSolvers
 from paradin_petsc.blocks.product import ProductLimits
 from paradin_petsc.blocks.system import Bidiagonal
@@ -18,17 +20,18 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.contexts import Context
-from paradin_petsc.parallel.faults import Breakdown, Faults, notice
+from paradin_petsc.parallel.faults import OTHER_REASON, ZERO_PIVOT_REASON, Breakdown, Faults, explain, notice
 from paradin_petsc.parallel.memory import available_bytes
-from paradin_petsc.parallel.options import defaults, misspelt_options, read_options
+from paradin_petsc.parallel.options import defaults, misspelt_options, options_under, read_options
 from paradin_petsc.preconditioners.cycles import Cycle, grids_of
 from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE, Extraction, Source
+from paradin_petsc.preconditioners.ordering import given_levels, of_layout
 from paradin_petsc.preconditioners.structure import find_ordering
+from paradin_petsc.preconditioners.verdict import overrule_false_convergence
 from paradin_petsc.preconditioners.view import view_pc
 
 FAMILY = "pc_paradin_"
 PRODUCT_SHARE_OF_MEMORY = 0.4
-_NO_ERROR, _ZERO_PIVOT, _OTHER_FAILURE = 0, 2, 4  # PCFailedReason
 
 
 class TimePC(Context):
@@ -49,17 +52,35 @@ class TimePC(Context):
         self._stores = CoarseStores()
         self._block_solvers: list[BlockSolver] = []
         self._memory: float | None = None
+        self._level_options: dict[str, str | None] = {}
+        self._index_sets: list[PETSc.IS] = []
+        self._transposed = False
 
     def build(self, pc: PETSc.PC, system: Bidiagonal) -> BlockSolver | Cycle:
         raise NotImplementedError
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
+        prefix = pc.getOptionsPrefix() or ""
+        before = dict(self.settings), self._level_options
         self.settings.update(read_options(pc, FAMILY))
+        self._level_options = options_under(f"{prefix}paradin_fine_", f"{prefix}paradin_coarse_")
+        self.outdated |= before != (self.settings, self._level_options)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        prefix = pc.getOptionsPrefix() or ""
+        if self.outdated:
+            self.reset(pc)
         self._drop_method()
         self._set_failure(pc, None)
+        self.outdated = True  # PETSc does not repeat a set-up that raised
+        try:
+            with np.errstate(all="ignore"):
+                self._set_up(pc)
+        except Breakdown as breakdown:
+            self._set_failure(pc, breakdown)
+        self.outdated = False
+
+    def _set_up(self, pc: PETSc.PC) -> None:
+        prefix = pc.getOptionsPrefix() or ""
         system = self._load(pc)
         self.faults = Faults(system.layout.ranks)
         # Newton repairs what loose level solves leave; a Krylov method that is not flexible does not.
@@ -67,16 +88,23 @@ class TimePC(Context):
         self._solvers = {
             grid: LevelSolvers(f"{prefix}paradin_{grid}_", self.faults, rtol) for grid in ("fine", "coarse")
         }
-        advice = f"use -{prefix}pc_paradin_form factored, or change -{prefix}pc_paradin_blocks"
-        self._limits = ProductLimits(self.settings["drop_tolerance"], self._product_bytes(system), advice)
-        try:
-            method = self.build(pc, system)
-            self.faults.agree()
-            self.method = method
-            if isinstance(method, BlockSolver) and getattr(method.solver, "includes_momentum", False):
-                self.outside = 0
-        except Breakdown as breakdown:
-            self._set_failure(pc, breakdown)
+        self._limits = ProductLimits(self.settings["drop_tolerance"], self._product_bytes(system), prefix)
+        if self._source is None:
+            for solvers in self._solvers.values():
+                solvers.probes = True
+            self._require_finite(system, [b.csr.data for b in system.b], "the matrix")
+        method = self.build(pc, system)
+        self.faults.agree()
+        self.method = method
+        if isinstance(method, BlockSolver) and getattr(method.solver, "includes_momentum", False):
+            self.outside = 0
+
+    def _require_finite(self, system: Bidiagonal, values: Iterable[np.ndarray], name: str) -> None:
+        for level, part in zip(system.layout.levels, values, strict=True):
+            if not np.isfinite(part).all():
+                with self.faults.at(system.label, level):
+                    raise Breakdown(f"{name} has a NaN or an infinite entry")
+        self.faults.agree()
 
     def _product_bytes(self, system: Bidiagonal) -> float:
         if self.settings["product_memory"]:
@@ -109,23 +137,50 @@ class TimePC(Context):
             )
         if rows != columns or rows == 0:
             raise ParadinError(f"the matrix is {rows} x {columns}, but it must be square and not empty")
-        csr = self._reader(mat)
-        known = self._extraction is not None and same_pattern(csr, self._extraction.pattern)
-        if self._extraction is None or not all(comm.allgather(known)):
-            if self._extraction is None:
-                for message in misspelt_options(prefix, (FAMILY,)):
-                    notice(comm, message)
-            self._drop_matrices()
-            levels = self.settings["time_levels"] if source is None else source.system.layout.count
-            ordering = find_ordering(pc, mat, csr, levels)
-            if ordering.size < (space_ranks or 1):
-                raise ParadinError(
-                    f"a level has {ordering.size} unknowns: lower -{prefix}pc_paradin_space_ranks"
-                )
-            self._extraction = Extraction(mat, csr, ordering, RankGrid(comm, space_ranks or 1))
-        system = self._extraction.load(csr)
+        try:
+            csr = self._reader(mat)
+        except PETSc.Error as error:
+            raise ParadinError(
+                f"cannot read the entries of this Mat of type {mat.getType()} ({explain(error)}): "
+                "give KSPSetOperators an assembled AIJ Pmat"
+            ) from error
+        self._row_norms = row_norms(csr)
+        system = self._load_as_planned(pc, mat, csr)
+        if system is None:
+            self._plan(pc, mat, csr, source)
+            assert self._extraction is not None
+            system = self._extraction.load(csr)
+        assert self._extraction is not None
         self.outside, self.ordering = self._extraction.outside, self._extraction.ordering.name
         return system
+
+    def _load_as_planned(self, pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix) -> Bidiagonal | None:
+        """The system, if only the values changed."""
+        if self._extraction is None:
+            return None
+        known = same_pattern(csr, self._extraction.pattern) and given_levels(pc, mat) == self._index_sets
+        if not all(mat.comm.tompi4py().allgather(known)):
+            return None
+        outside = self._extraction.outside
+        system = self._extraction.load(csr)
+        # Stored zeros that have become entries can mean other levels.
+        return system if outside or not self._extraction.outside else None
+
+    def _plan(self, pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, source: Source | None) -> None:
+        comm, prefix = mat.comm.tompi4py(), pc.getOptionsPrefix() or ""
+        if self._extraction is None and source is None:
+            for message in misspelt_options(prefix, (FAMILY,)):
+                notice(comm, message)
+        self._drop_matrices()
+        self._index_sets = given_levels(pc, mat)
+        if source is None:
+            ordering = find_ordering(pc, mat, csr, self.settings["time_levels"])
+        else:
+            ordering = of_layout(source.system.layout)
+        space_ranks = self.settings["space_ranks"] or 1
+        if ordering.size < space_ranks:
+            raise ParadinError(f"a level has {ordering.size} unknowns: lower -{prefix}pc_paradin_space_ranks")
+        self._extraction = Extraction(mat, csr, ordering, RankGrid(comm, space_ranks))
 
     def form(self, grid: str) -> str:
         return str(self.settings[f"{grid}_form"] or self.settings["form"])
@@ -138,18 +193,26 @@ class TimePC(Context):
 
     def _set_failure(self, pc: PETSc.PC, breakdown: Breakdown | None) -> None:
         self.failure = str(breakdown or "")
-        reason = (
-            _NO_ERROR if breakdown is None else _ZERO_PIVOT if "pivot" in self.failure else _OTHER_FAILURE
-        )
+        reason = 0 if breakdown is None else ZERO_PIVOT_REASON if "pivot" in self.failure else OTHER_REASON
         capi.call("PCSetFailedReason", pc, reason)
         # The TS retries with a shorter window, and reports only if that fails too.
         if breakdown is not None and self._source is None:
             notice(pc.comm.tompi4py(), f"PC {pc.getType()} failed at {breakdown}")
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        if self.outdated:
+            self.setUp(pc)
         if self.method is not None:
             self._set_failure(pc, None)
-            self.expect_exact(ksp.getType() == "preonly" and ksp.getTabLevel() == 0 and self._source is None)
+            self.expect_exact(ksp.getType() == "preonly" and self._is_outermost(ksp))
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        if self.method is not None and self._is_outermost(ksp):
+            overrule_false_convergence(ksp, rhs, solution, self._row_norms, self._transposed)
+
+    def _is_outermost(self, ksp: PETSc.KSP) -> bool:
+        """Whether no other solver will check the result of `ksp`."""
+        return self._source is None and ksp.getTabLevel() == 0
 
     def expect_exact(self, expected: bool) -> None:
         """Hear whether the result of one application goes to the user as the solution."""
@@ -157,17 +220,16 @@ class TimePC(Context):
             solvers.must_converge = expected
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
+        if self.outdated:
+            self.setUp(pc)
         if self.method is not None:
+            self._transposed = transpose
             moves = self._extraction if self._source is None else None
             # A nested Vec has no array outside its buffer.
             with x.getBuffer(readonly=True) as values:
                 rhs = np.array(values if moves is None else moves.to_levels(values))
             try:
-                with np.errstate(all="ignore"):
-                    result = self.method.solve(
-                        rhs.reshape(grids_of(self.method)[0].system.layout.shape), transpose
-                    )
-                self.faults.agree()
+                result = self._solve(self.method, rhs, transpose)
             except Breakdown as breakdown:
                 self._set_failure(pc, breakdown)
             else:
@@ -176,6 +238,18 @@ class TimePC(Context):
                 return
         with y as values:
             values[:] = math.inf
+
+    def _solve(self, method: BlockSolver | Cycle, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        system = grids_of(method)[0].system
+        rhs = rhs.reshape(system.layout.shape)
+        try:
+            with np.errstate(all="ignore"):
+                result = method.solve(rhs, transpose)
+            self.faults.agree()
+        except Breakdown:
+            self._require_finite(system, rhs, "the right-hand side")
+            raise
+        return result
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.apply(pc, x, y, True)
@@ -198,3 +272,4 @@ class TimePC(Context):
     def reset(self, pc: PETSc.Object) -> None:
         self._drop_method()
         self._drop_matrices()
+        self._index_sets = []

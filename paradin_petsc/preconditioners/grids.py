@@ -13,6 +13,7 @@ from scipy.sparse import csr_matrix, identity, kron, vstack
 from paradin_petsc.blocks.level import RowReader
 from paradin_petsc.blocks.transfer import Galerkin
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.parallel.contexts import mark_outdated
 
 
 def set_transfer(
@@ -24,6 +25,7 @@ def set_transfer(
     """
     target.compose("paradin_interpolation", interpolation)
     target.compose("paradin_restriction", restriction)
+    mark_outdated(target)
 
 
 def _whole(mat: PETSc.Mat) -> csr_matrix:
@@ -62,14 +64,17 @@ def _along_axis(points: int, factor: int, periodic: bool) -> csr_matrix:
     return matrix
 
 
-def _from_dmda(dm: PETSc.DMDA, level_size: int, factor: int) -> csr_matrix | None:
-    """The DMDA may describe one level, or all of them with time as the component or as the last axis."""
+def _from_dmda(dm: PETSc.DMDA, level_size: int, factor: int, time_axis: int | None) -> csr_matrix | None:
+    """The DMDA may describe one level, or all of them with time as the component or as an axis."""
     sizes, cuts = list(dm.getSizes()), list(dm.getOwnershipRanges())
-    if level_size % math.prod(sizes) and level_size == math.prod(sizes[:-1]) * dm.getDof():
+    periodic = [kind == PETSc.DM.BoundaryType.PERIODIC for kind in dm.getBoundaryType()]
+    if time_axis is not None:
+        del sizes[time_axis], periodic[time_axis]
+        cuts = [[points] for points in sizes]
+    elif level_size % math.prod(sizes) and level_size == math.prod(sizes[:-1]) * dm.getDof():
         sizes, cuts = sizes[:-1], cuts[:-1]
     if not sizes or level_size % math.prod(sizes):
         return None
-    periodic = [kind == PETSc.DM.BoundaryType.PERIODIC for kind in dm.getBoundaryType()]
     axes = [_along_axis(points, factor, wraps) for points, wraps in zip(sizes, periodic, strict=False)]
     natural = reduce(kron, reversed(axes)).tocsr()
     # PETSc numbers the nodes rank by rank.
@@ -102,15 +107,18 @@ def _from_hierarchy(dm: PETSc.DM, factor: int) -> csr_matrix | None:
     return reduce(csr_matrix.dot, interpolations)
 
 
-def transfer_from_dm(dm: PETSc.DM | None, level_size: int, factor: int) -> Galerkin:
+def transfer_from_dm(
+    dm: PETSc.DM | None, level_size: int, factor: int, time_axis: int | None = None
+) -> Galerkin:
     interpolation = None
     if dm:
         is_dmda = dm.getType() == "da"
-        interpolation = _from_dmda(dm, level_size, factor) if is_dmda else _from_hierarchy(dm, factor)
+        interpolation = (
+            _from_dmda(dm, level_size, factor, time_axis) if is_dmda else _from_hierarchy(dm, factor)
+        )
     if interpolation is None or interpolation.shape[0] != level_size:
         raise ParadinError(
             f"-pc_paradin_spatial_coarsening needs the grid of a time level ({level_size} unknowns): "
-            "set a DM "
-            "that can be coarsened, or transfer operators (set_transfer), or drop the option"
+            "set a DM that can be coarsened, or transfer operators (set_transfer), or drop the option"
         )
     return Galerkin.from_interpolation(interpolation)

@@ -14,6 +14,7 @@ from paradin_petsc.parallel.events import logged
 from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.cycles import Cycle
 from paradin_petsc.preconditioners.grids import given_transfer, transfer_from_dm
+from paradin_petsc.preconditioners.ordering import dm_of
 
 
 class Direct(TimePC):
@@ -32,8 +33,7 @@ class Direct(TimePC):
         if expected and self.outside:
             raise ParadinError(
                 f"{self.outside} entries of the matrix lie outside its block bidiagonal, "
-                "so -ksp_type preonly "
-                "would not solve it: use -ksp_type gmres"
+                "so -ksp_type preonly would not solve it: use -ksp_type gmres"
             )
         super().expect_exact(expected)
 
@@ -75,6 +75,7 @@ class Parareal(BlockJacobi):
             preferred = max(1, round(levels / max(2, levels ** (1 / grids))))
         grid = "coarse" if depth else "fine"
         fine = self.block_solver(system, self.blocks(system, grid, preferred), False, grid)
+        self.faults.agree()  # a broken level would break its coarse level too, and hide behind it
         with logged("Assembly"):
             coarsening = Coarsening(system, fine.bounds, transfer, self._stores, depth, self.faults)
         coarse = self._cycle(coarsening.system, depth + 1, None)
@@ -86,5 +87,7 @@ class Parareal(BlockJacobi):
             return None
         if self._source is not None:
             return self._source.transfer(factor) if factor else None
-        given = given_transfer(level_size, pc, pc.getOperators()[1])
-        return given or (transfer_from_dm(pc.getDM(), level_size, factor) if factor else None)
+        assert self._extraction is not None
+        mat, axis = pc.getOperators()[1], self._extraction.ordering.axis
+        given = given_transfer(level_size, pc, mat)
+        return given or (transfer_from_dm(dm_of(pc, mat), level_size, factor, axis) if factor else None)

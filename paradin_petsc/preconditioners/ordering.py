@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 
@@ -11,6 +12,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.parallel.contexts import mark_outdated
+from paradin_petsc.parallel.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -21,20 +24,87 @@ class Ordering:
     levels: int
     size: int
     locate: Callable[[np.ndarray], np.ndarray]
+    axis: int | None = None  # of a DMDA, if time runs along one
 
 
 def level_by_level(levels: int, size: int) -> Ordering:
     return Ordering("one after another", levels, size, lambda index: index)
 
 
-def interleaved(levels: int, size: int) -> Ordering:
-    return Ordering("interleaved", levels, size, lambda index: index % levels * size + index // levels)
+def _strided(index: np.ndarray, levels: int, size: int, run: int) -> np.ndarray:
+    outer, inner = np.divmod(index, run)
+    return np.asarray(outer % levels * size + outer // levels * run + inner)
+
+
+def interleaved(levels: int, size: int, run: int = 1) -> Ordering:
+    """`run` unknowns of each level in turn, then the next `run` of each."""
+    name = "interleaved" if run == 1 else f"interleaved in runs of {run}"
+    return Ordering(name, levels, size, lambda index: _strided(index, levels, size, run))
 
 
 def backwards(levels: int, size: int) -> Ordering:
     return Ordering(
         "last level first", levels, size, lambda index: (levels - 1 - index // size) * size + index % size
     )
+
+
+def of_layout(layout: Layout) -> Ordering:
+    """The numbering of the TS's windows: by rank, then by level."""
+
+    def locate(index: np.ndarray) -> np.ndarray:
+        owner = layout.owners[index // layout.level_size]
+        first = np.searchsorted(layout.owners, owner)
+        owned = np.searchsorted(layout.owners, owner, "right") - first
+        index = index - first * layout.level_size
+        place = np.searchsorted(layout.row_bounds, index // owned, "right") - 1
+        start = layout.row_bounds[place]
+        level, row = np.divmod(index - owned * start, np.diff(layout.row_bounds)[place])
+        return np.asarray((first + level) * layout.level_size + start + row)
+
+    return Ordering("a window of the TS", layout.count, layout.level_size, locate)
+
+
+def dm_of(pc: PETSc.PC, mat: PETSc.Mat) -> PETSc.DM | None:
+    """The PC's DM, or else the one that made its matrix."""
+    found = [dm for dm in (pc.getDM(), mat.query("__PETSc_dm")) if dm]
+    return next((dm for dm in found if dm.getType() != "shell"), found[0] if found else None)
+
+
+def _natural(dm: PETSc.DMDA) -> Callable[[np.ndarray], np.ndarray]:
+    """From PETSc's numbering, rank by rank, to the one with x fastest."""
+    sizes, dof = dm.getSizes(), dm.getDof()
+    cuts = [np.asarray(cut, np.int64) for cut in dm.getOwnershipRanges()]
+    places = np.unravel_index(np.arange(dm.comm.size), [len(cut) for cut in cuts], order="F")
+    widths = [cut[place] for cut, place in zip(cuts, places, strict=True)]
+    corners = [(np.cumsum(cut) - cut)[place] for cut, place in zip(cuts, places, strict=True)]
+    starts = np.concatenate([[0], np.cumsum(np.prod(widths, axis=0))])
+
+    def renumber(index: np.ndarray) -> np.ndarray:
+        node, natural = np.divmod(index, dof)
+        rank = np.searchsorted(starts, node, "right") - 1
+        rest = node - starts[rank]
+        for axis in range(len(sizes)):
+            rest, offset = np.divmod(rest, widths[axis][rank])
+            natural = natural + (corners[axis][rank] + offset) * dof * math.prod(sizes[:axis])
+        return np.asarray(natural)
+
+    return renumber
+
+
+def along_axes(dm: PETSc.DM | None, total: int) -> Iterator[Ordering]:
+    """Time as each axis of a DMDA that covers the whole matrix, the last axis first."""
+    if dm is None or dm.getType() != "da" or math.prod(dm.getSizes()) * dm.getDof() != total:
+        return
+    sizes, natural = dm.getSizes(), _natural(dm)
+
+    def along(axis: int) -> Ordering:
+        levels, run = sizes[axis], dm.getDof() * math.prod(sizes[:axis])
+        size = total // levels
+        name = f"along the {'xyz'[axis]} axis of a DMDA"
+        return Ordering(name, levels, size, lambda index: _strided(natural(index), levels, size, run), axis)
+
+    if len(sizes) > 1:
+        yield from map(along, reversed(range(len(sizes))))
 
 
 def set_time_levels(target: PETSc.PC | PETSc.Mat, index_sets: Sequence[PETSc.IS]) -> None:
@@ -44,6 +114,7 @@ def set_time_levels(target: PETSc.PC | PETSc.Mat, index_sets: Sequence[PETSc.IS]
     """
     for level, rows in enumerate([*index_sets, None]):
         target.compose(f"paradin_level_{level}", rows)
+    mark_outdated(target)
 
 
 def given_levels(*holders: PETSc.Object) -> list[PETSc.IS]:
@@ -96,4 +167,5 @@ def from_index_sets(name: str, index_sets: Sequence[PETSc.IS], mat: PETSc.Mat) -
             raise misfit
         return np.asarray(located)
 
+    locate(np.empty(0, np.int64))  # refuses sets that leave rows out
     return Ordering(name, levels, size, locate)

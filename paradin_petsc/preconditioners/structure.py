@@ -14,7 +14,9 @@ from paradin_petsc.blocks.level import row_of_entries
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.preconditioners.ordering import (
     Ordering,
+    along_axes,
     backwards,
+    dm_of,
     from_index_sets,
     given_levels,
     interleaved,
@@ -23,18 +25,20 @@ from paradin_petsc.preconditioners.ordering import (
 
 LONGEST_MEMORY = 6  # levels that a multistep method looks back
 SAMPLE = 2000  # entries on which most candidates already fail
-_FAMILIES = (level_by_level, interleaved, backwards)
+# The most that older levels may weigh against the one before. BDF2 has 1/4 and BDF3 7/18. A wave
+# equation has 1/2, and does better with two steps to a level, which makes it bidiagonal.
+OLDER_SHARES = (0.45, 1.0)
 
 
 class _Entries:
     """The nonzero entries of this rank's rows."""
 
     def __init__(self, comm: MPI.Intracomm, csr: csr_matrix, first_row: int) -> None:
-        self.comm = comm
+        self.comm, self._first_row = comm, first_row
         nonzero = csr.data != 0
         self.rows = row_of_entries(csr)[nonzero] + first_row
         self.columns = csr.indices[nonzero].astype(np.int64)
-        self.sizes = np.nan_to_num(np.abs(csr.data[nonzero]), nan=1.0, posinf=1.0)
+        self.values = np.nan_to_num(csr.data[nonzero], nan=1.0, posinf=1.0, neginf=-1.0)
 
     def _lags(self, ordering: Ordering, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
         level = ordering.locate(self.rows[::stride]) // ordering.size
@@ -44,7 +48,7 @@ class _Entries:
         _, lag = self._lags(ordering, stride)
         return bool(self.comm.allreduce(bool((lag % ordering.levels <= LONGEST_MEMORY).all()), MPI.LAND))
 
-    def fit(self, ordering: Ordering) -> bool:
+    def fit(self, ordering: Ordering, older_share: float = OLDER_SHARES[-1]) -> bool:
         """Whether each level looks back to the one before, to few others, and never ahead.
 
         The first levels of a time-periodic problem may look back to the last ones.
@@ -61,22 +65,49 @@ class _Entries:
         coupled = np.zeros(levels, dtype=np.int8)
         coupled[level[lag == 1]] = 1
         self.comm.Allreduce(MPI.IN_PLACE, coupled, MPI.MAX)
-        # Fields that feed one another within a level can pass for levels, but couple weakly.
-        weights = self.comm.allreduce(np.array([self.sizes[lag == 1].sum(), self.sizes[lag > 1].sum()]))
-        return bool(coupled[1:].all() and 4 * weights[0] >= weights[1])
+        return bool(coupled[1:].all()) and (memory == 1 or self._is_multistep(lag, older_share))
+
+    def _is_multistep(self, lag: np.ndarray, older_share: float) -> bool:
+        """Levels cut in the wrong places also look back by two, but then in other rows than by one."""
+        rows = self.rows - self._first_row
+        last, older, reaches = (
+            np.abs(np.bincount(rows, weights))
+            for weights in (self.values * (lag == 1), self.values * (lag > 1), lag > 1)
+        )
+        counts = np.array([np.count_nonzero(older > older_share * last), np.count_nonzero(reaches)])
+        misfits, reaching = self.comm.allreduce(counts)
+        return bool(4 * misfits <= reaching)
 
     def shares(self, ordering: Ordering) -> tuple[float, float]:
         """The summed size of the entries that look ahead in time, and of those that look back."""
         _, lag = self._lags(ordering)
-        ahead, back = self.comm.allreduce(np.array([self.sizes[lag < 0].sum(), self.sizes[lag > 0].sum()]))
+        sizes = np.abs(self.values)
+        ahead, back = self.comm.allreduce(np.array([sizes[lag < 0].sum(), sizes[lag > 0].sum()]))
         return float(ahead), float(back)
 
 
-def _candidates(total: int) -> Iterator[Ordering]:
+def _divisors(number: int) -> list[int]:
+    """Those above 1, the largest first."""
+    small = [d for d in range(1, math.isqrt(number) + 1) if number % d == 0]
+    return sorted({*small, *(number // d for d in small)} - {1}, reverse=True)
+
+
+def _candidates(total: int, counts: list[int], dm: PETSc.DM | None) -> Iterator[Ordering]:
+    """The commonest orderings first."""
+    yield from (ordering for ordering in along_axes(dm, total) if ordering.levels in counts)
+    for family in (level_by_level, interleaved, backwards):
+        yield from (family(levels, total // levels) for levels in counts)
+    for levels in counts:
+        yield from (interleaved(levels, total // levels, run) for run in _divisors(total // levels)[1:])
+
+
+def _search(entries: _Entries, total: int, dm: PETSc.DM | None) -> Ordering | None:
     """The most levels first: two merged levels fit too, but offer less to do in parallel."""
-    small = [d for d in range(1, math.isqrt(total) + 1) if total % d == 0]
-    counts = sorted({*small, *(total // d for d in small)} - {1}, reverse=True)
-    return (family(levels, total // levels) for family in _FAMILIES for levels in counts)
+    for share in OLDER_SHARES:
+        for ordering in _candidates(total, _divisors(total), dm):
+            if entries.fit(ordering, share):
+                return ordering
+    return None
 
 
 def _from_nest(mat: PETSc.Mat, entries: _Entries) -> Ordering | None:
@@ -91,28 +122,31 @@ def find_ordering(pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, levels: int | N
     """The time levels of `mat`, whose local rows are `csr`. `levels` is the user's count, if given."""
     total = mat.getSize()[0]
     option = f"-{pc.getOptionsPrefix() or ''}pc_paradin_time_levels"
-    if index_sets := given_levels(pc, mat):
+    comm, index_sets = mat.comm.tompi4py(), given_levels(pc, mat)
+    if len(set(comm.allgather(len(index_sets)))) > 1:
+        raise ParadinError("every rank must give an index set for every time level, if only an empty one")
+    if index_sets:
         if levels not in (None, len(index_sets)):
             raise ParadinError(
                 f"{option} {levels} contradicts the {len(index_sets)} index sets: drop the option"
             )
         return from_index_sets("given by index sets", index_sets, mat)
-    entries = _Entries(mat.comm.tompi4py(), csr, mat.getOwnershipRange()[0])
+    if levels == 1:
+        return level_by_level(1, total)
+    entries, dm = _Entries(comm, csr, mat.getOwnershipRange()[0]), dm_of(pc, mat)
     nested = _from_nest(mat, entries)
     if nested and levels in (None, nested.levels):
         return nested
-    asked = (
-        [family(levels, total // levels) for family in _FAMILIES] if levels and total % levels == 0 else []
-    )
+    asked = list(_candidates(total, [levels], dm)) if levels and total % levels == 0 else []
     for ordering in asked:
-        if levels == 1 or entries.fit(ordering):
+        if entries.fit(ordering):
             return ordering
-    for ordering in asked[:1]:
-        if entries.shares(ordering)[0] == 0:
-            return ordering
-    found = nested or next((ordering for ordering in _candidates(total) if entries.fit(ordering)), None)
+    found = nested or _search(entries, total, dm)
     if levels is None and found:
         return found
+    # A long memory, or levels that start afresh: the search finds nothing there, or merged levels.
+    if asked and (found is None or asked[0].levels % found.levels == 0) and entries.shares(asked[0])[0] == 0:
+        return asked[0]
     if found:
         raise ParadinError(
             f"{option} {levels} does not fit this matrix of {total} rows, "
@@ -129,7 +163,6 @@ def find_ordering(pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, levels: int | N
             return ordering
     raise ParadinError(
         f"the matrix has no time structure{f' with {levels} levels' if levels else ''}: "
-        "it is not block lower "
-        f"bidiagonal. Give the levels with {option} or as index sets (set_time_levels), "
-        "or use another -pc_type"
+        f"it is not block lower bidiagonal. Give the levels with {option} or as index sets "
+        "(set_time_levels), or use another -pc_type"
     )
