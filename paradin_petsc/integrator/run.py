@@ -98,10 +98,11 @@ class Run:
                     now = window.level_residual(
                         step, solved.u[i], self.history.states[-1], self.history.earlier_state
                     )
-                    noise = 1e-13 * step.alpha * np.abs(solved.u[i])
-                    changes[2] = not (
-                        np.abs(now - solved.residual[i]) <= noise + np.abs(solved.residual[i])
-                    ).all()
+                    drift, residual, size = (
+                        np.abs(v).max(initial=0)
+                        for v in (now - solved.residual[i], solved.residual[i], solved.u[i])
+                    )
+                    changes[2] = not drift <= residual + 1e-13 * step.alpha * size
                 self._faults.in_group()
             self._faults.agree()
         self.ranks.world.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)

@@ -86,8 +86,8 @@ class Paradin(Context):
             raise ParadinError("the TS has taken no step yet")
         return self.run
 
-    def formSNESFunction(self, arguments: tuple[PETSc.SNES, PETSc.Vec, PETSc.Vec, PETSc.TS]) -> None:
-        _, x, f, ts = arguments
+    def formSNESFunction(self, *arguments: Any) -> None:
+        _, x, f, ts = arguments[0] if len(arguments) == 1 else arguments  # petsc4py 3.18 passes a tuple
         with self._equation_of(ts) as equation:
             equation.stage_function(x, f)
 
@@ -117,7 +117,9 @@ class Paradin(Context):
             viewer.printfASCII(f"  {line}\n")
         if run is not None and run.windows.newton is not None:
             viewer.printfASCII("  solver of the windows:\n")
+            viewer.pushASCIITab()
             _view_window_solver(run, viewer)
+            viewer.popASCIITab()
         if run is not None:
             viewer.printfASCII(
                 f"  the SNES single_step, below, is a fallback; it took {run.single_steps} of the steps\n"
@@ -141,9 +143,10 @@ def _view_window_solver(run: Run, viewer: PETSc.Viewer) -> None:
     if name == "stdout":
         viewer.flush()
         shared = PETSc.Viewer.STDOUT(snes.comm)
-        shared.addASCIITab(viewer.getASCIITab())
+        tabs = viewer.getASCIITab()
+        shared.addASCIITab(tabs)
         snes.view(shared)
-        shared.subtractASCIITab(viewer.getASCIITab())
+        shared.subtractASCIITab(tabs)
     else:
         viewer.printfASCII("  the solver of the windows spans all time groups: -snes_view shows it\n")
 

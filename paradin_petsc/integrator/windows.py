@@ -19,6 +19,7 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator import guesses
 from paradin_petsc.integrator.coarse_grids import CoarseGrids
 from paradin_petsc.integrator.control import WindowControl, level_bytes
+from paradin_petsc.integrator.convergence import leading
 from paradin_petsc.integrator.equation import Equation
 from paradin_petsc.integrator.history import History
 from paradin_petsc.integrator.newton import Outcome, WindowNewton
@@ -144,20 +145,26 @@ class Windows:
         self.linear_iterations += outcome.linear_iterations
         return Solved(window, newton.u, newton.residual, outcome)
 
-    def _require_groups_alike(self, window: Window) -> None:
+    def _require_groups_alike(self, solved: Solved) -> None:
         """A NaN may come from a wild iterate. If it comes from one time group, no retry will help."""
-        failed = np.zeros(self._ranks.groups, dtype=np.intc)
-        time = window.steps[-1].time
-        with self._faults.at(f"the function failed on time group {self._ranks.group} at t =", time):
-            failed[self._ranks.group] = not np.isfinite(
-                self._equation.residual(time, window.start, 0.0)
-            ).all()
+        window, failed = solved.window, np.zeros(self._ranks.groups, dtype=np.intc)
+        (finite,) = leading(window.layout, np.isfinite(solved.residual).all(axis=1))
+        step = window.steps[min(finite, len(window.steps) - 1)]
+        time, what = step.time, "function"
+        if solved.outcome.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+            what = "Jacobian"
+        with self._faults.at(f"the {what} failed on time group {self._ranks.group} at t =", time):
+            if what == "Jacobian":
+                values = self._equation.jacobian(time, window.start, 0.0, step.shift).data
+            else:
+                values = self._equation.residual(time, window.start, 0.0)
+            failed[self._ranks.group] = not np.isfinite(values).all()
         self._faults.in_group()
         self._faults.agree()
         self._ranks.world.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
         if failed.any() and not failed.all():
             raise ParadinError(
-                f"the function returns a NaN or an infinite value at t = {time:.10g} on time group "
+                f"the {what} returns a NaN or an infinite value at t = {time:.10g} on time group "
                 f"{failed.argmax()}, but not on group {failed.argmin()} for the same state"
             )
 
@@ -196,7 +203,7 @@ class Windows:
         outcome, steps = solved.outcome, solved.window.steps
         self.failures += 1
         if outcome.reason < 0:
-            self._require_groups_alike(solved.window)
+            self._require_groups_alike(solved)
         if outcome.stale and not careful and not outcome.solved:
             return  # new Jacobians may be all that it needs
         if (

@@ -1,5 +1,6 @@
 """Small TS programs that know nothing of paradin, and the means to run them under any type."""
 
+import ctypes
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -29,6 +30,10 @@ def options(text):
 
 
 def fill(mat, values):
+    if mat.getType() == "seqdense" and isinstance(values, np.ndarray):
+        mat.getDenseArray()[:] = values
+        mat.assemble()
+        return
     mat.zeroEntries()
     csr = csr_matrix(values)
     mat.setValuesCSR(csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data)
@@ -268,6 +273,11 @@ def assert_same(ours, theirs, tolerance=1e-8):
 def notices(capfd):
     """What rank 0 has written to stderr, on every rank."""
     return WORLD.bcast(capfd.readouterr().err)
+
+
+def printed(capfd):
+    ctypes.CDLL(None).fflush(None)
+    return WORLD.bcast(capfd.readouterr().out)
 
 
 def refusal(program, text="", **rest):

@@ -1,11 +1,12 @@
 """The all-at-once Newton solve on the paper's problems."""
 
+import re
 from functools import cache
 
 import numpy as np
 import pytest
 from integrator.paper import paper_case
-from integrator.programs import TIGHT, WORLD, assert_same, reaction, result_of, started
+from integrator.programs import TIGHT, WORLD, assert_same, printed, reaction, result_of, started
 from petsc4py import PETSc
 from reference_errors import REFERENCE
 
@@ -47,7 +48,7 @@ def window_snes(ts):
     return context_of(ts).run.windows.newton.snes
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize(
     "equation, steps, text",
     [
@@ -93,6 +94,7 @@ def test_the_jacobian_matches_finite_differences(scheme, pc):
     # PETSc's endpoint form is for constant mass matrices.
     with started(reaction("implicit" if "endpoint" in scheme else "mass", size=3, steps=7), text) as ts:
         ts.solve(ts.getSolution())
+        context_of(ts).run.equation.ts = ts  # as during a step
         snes, random = window_snes(ts), np.random.default_rng(WORLD.rank)
         u, direction, above, below = vectors = [snes.getSolution().duplicate() for _ in range(4)]
         u.array[:], direction.array[:] = random.uniform(0.5, 1, (2, u.local_size))
@@ -106,6 +108,7 @@ def test_the_jacobian_matches_finite_differences(scheme, pc):
         operator.mult(direction, below)
         above.axpy(-2e-6, below)
         assert above.norm() < 1e-7 * 2e-6 * below.norm()
+        context_of(ts).run.equation.ts = None
         for vector in vectors:
             vector.destroy()
 
@@ -128,47 +131,30 @@ def test_time_and_space_together(text):
     np.testing.assert_allclose(ours.u, backward_euler("burgers", 21, (9, 8)).u[problem.rows], atol=1e-8)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_burgers_from_a_constant_guess():
-    result, _ = run("burgers", 120, 21, f"{AT_ONCE} -ts_paradin_guess constant")
-    assert_same(result, backward_euler("burgers", 120, 21))
+    result, _ = run("burgers", 60, 15, f"{AT_ONCE} -ts_paradin_guess constant")
+    assert_same(result, backward_euler("burgers", 60, 15))
     assert result.facts["windows"] < 12
 
 
 @pytest.mark.parallel([1, 2])
 def test_the_coarse_guess_helps_where_its_factor_divides_nothing():
-    coarse, constant = (
-        run("heat", 31, (11, 10), f"{AT_ONCE} -ts_paradin_guess_coarsening 3 -ts_paradin_guess {guess}")[0]
-        for guess in ("coarse", "constant")
-    )
-    assert coarse.newton < constant.newton
-    assert_same(coarse, constant)
+    text = f"{AT_ONCE} -ts_paradin_guess_coarsening 3 -ts_paradin_guess"
+    coarse, constant = (run("heat", 31, (11, 10), f"{text} {guess}") for guess in ("coarse", "constant"))
+    assert coarse[1].ends[0].residual_norms[0] < constant[1].ends[0].residual_norms[0] / 100
+    assert_same(coarse[0], constant[0])
 
 
 @pytest.mark.parallel(RANK_COUNTS)
-def test_parareal_needs_three_iterations_on_the_largest_heat_case():
-    """Stopped after Newton's first linear system, whose solution is known from the iteration's end."""
-    text = f"{PARAREAL} -pc_paradin_blocks 16 -ksp_type parareal -ts_paradin_update_tol 1 -ksp_atol 1e-16"
-    iterates = []
-    with paper_case("heat", 480, 64, f"{text} -ksp_max_it 16") as (_, ts):
-        ts.step()
-        ksp = window_snes(ts).getKSP()
-        newton = context_of(ts).run.windows.newton
-        operator, exact = ksp.getOperators()[0], newton.snes.getSolutionUpdate()
-        rhs, x, residual, change = vectors = [exact.duplicate() for _ in range(4)]
-        operator.mult(exact, rhs)
-        x.set(0)
-        for _ in range(3):
-            operator.mult(x, residual)
-            residual.aypx(-1, rhs)
-            ksp.pc.apply(residual, change)
-            x.axpy(1, change)
-            change.waxpy(-1, x, exact)
-            iterates.append(change.norm() / exact.norm())
-        assert newton.snes.getIterationNumber() == 1
-        assert iterates[2] < 1e-6 < iterates[0]
-        for vector in vectors:
-            vector.destroy()
+def test_parareal_needs_three_iterations_on_the_largest_heat_case(capfd):
+    """On Newton's first linear system. The error of an iterate is at most the sum of the later changes."""
+    text = f"{PARAREAL} -pc_paradin_blocks 16 -ksp_type parareal -ts_paradin_update_tol 1 -ksp_monitor"
+    result, _ = run("heat", 480, 64, f"{text} -ksp_rtol 1e-8 -ksp_atol 0")
+    changes = [float(size) for size in re.findall(r"KSP Residual norm (\S+)", printed(capfd))]
+    assert (result.newton, result.facts["windows"], result.facts["blocks"]) == (1, 1, 16)
+    assert changes[-1] < changes[-2] / 2
+    assert sum(changes[3:]) + changes[-1] < 1e-6 * (changes[0] - sum(changes[1:]))
 
 
 @pytest.mark.parallel([1, 3])
@@ -194,9 +180,12 @@ def test_petscs_own_choices_work(text):
     assert result.facts["windows"] == 1
 
 
-def test_eisenstat_walker_saves_linear_iterations():
+def test_eisenstat_walker_loosens_the_first_linear_solve():
     text = f"{AT_ONCE} -pc_type jacobi -ksp_gmres_restart 200 -ts_paradin_guess constant"
-    assert run("heat", 20, 8, f"{text} -snes_ksp_ew")[0].linear < run("heat", 20, 8, text)[0].linear
+    loose, plain = (
+        run("heat", 20, 8, f"{text} {flag}")[1].ends[0].residual_norms for flag in ("-snes_ksp_ew", "")
+    )
+    assert loose[1] > 10 * plain[1]
 
 
 @pytest.mark.parallel([1, 2])

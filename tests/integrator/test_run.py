@@ -54,7 +54,8 @@ def test_final_times(ending, end, capfd):
 def test_time_span(capfd):
     def script(ts):
         ts.setTimeSpan([0, 0.11, 0.2, 0.47, 0.6])
-        return result_of(ts), [u.array_r.copy() for u in ts.getTimeSpanSolutions()]
+        solutions = getattr(ts, "getEvaluationSolutions", None) or ts.getTimeSpanSolutions
+        return result_of(ts), [u.array_r.copy() for u in solutions()]
 
     ours, theirs = under_both(script, reaction(steps=100), "-ts_exact_final_time matchstep")
     assert_same(ours[0], theirs[0])

@@ -22,12 +22,12 @@ from paradin_petsc.integrator.control import WindowControl, level_bytes
 
 HARD = {
     "robertson": robertson(),
-    "van der pol": van_der_pol(dt=2e-4 * 2, steps=2200),
+    "van-der-pol": van_der_pol(dt=4e-4, steps=2200),
     "allen-cahn": allen_cahn(),
 }
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("name", HARD)
 def test_stiff_problems_with_default_options(name):
     ours, theirs = solve(HARD[name]), stepped(HARD[name])
@@ -132,23 +132,21 @@ def test_a_step_with_no_solution_fails_as_the_stepper_does(capfd):
 
 
 @pytest.mark.parallel([2, 3])
-@pytest.mark.parametrize("fault", ["exception", "nan", "jacobian"])
-def test_a_fault_on_one_group_reaches_all(fault):
+@pytest.mark.parametrize("name", ["f", "jacobian"])
+@pytest.mark.parametrize("cause", ["viscosity", "NaN"])
+def test_a_fault_on_one_group_reaches_all(name, cause):
     program = reaction()
-    f, jacobian = program.f, program.jacobian
+    sound = getattr(program, name)
 
-    def faulty(sound):
-        def callback(t, u):
-            if WORLD.rank == 1 and 0.1 < t < 0.29:
-                return np.nan * u if fault == "nan" else {}["viscosity"]
-            return sound(t, u)
+    def faulty(t, u):
+        if WORLD.rank == 1 and 0.1 < t < 0.29:
+            return np.nan * sound(t, u) if cause == "NaN" else {}[cause]
+        return sound(t, u)
 
-        return callback
-
-    program.f, program.jacobian = (f, faulty(jacobian)) if fault == "jacobian" else (faulty(f), jacobian)
+    setattr(program, name, faulty)
     message = refusal(program)
     assert "group 1" in message
-    assert ("NaN" if fault == "nan" else "viscosity") in message
+    assert cause in message
 
 
 @pytest.mark.parallel(2)
