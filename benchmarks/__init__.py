@@ -1,0 +1,1 @@
+"""Measurements of the product. scripts/benchmark and scripts/reproduce-paper run them."""

@@ -1,0 +1,27 @@
+"""Markdown tables, and the marked slots of a page that they fill."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(str(cell).replace("|", "/") for cell in line) + " |" for line in lines)
+
+
+def as_options(options: Mapping[str, object]) -> str:
+    return " ".join(f"-{name} {value}" for name, value in options.items() if name != "ts_type")
+
+
+def fill(page: Path, sections: Mapping[str, str]) -> None:
+    """Replace what stands between `<!-- name -->` and `<!-- /name -->`. Other slots keep their text."""
+    text = page.read_text()
+    for name, content in sections.items():
+        slot = re.search(rf"<!-- {name} -->\n(.*?)<!-- /{name} -->", text, re.DOTALL)
+        if slot is None:
+            raise SystemExit(f"{page} has no slot called {name}")
+        text = f"{text[: slot.start(1)]}\n{content}\n\n{text[slot.end(1) :]}"
+    page.write_text(text)

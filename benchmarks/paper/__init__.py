@@ -1,0 +1,1 @@
+"""The study of Paudel and Yamaleev (arXiv:2506.10820), repeated. scripts/reproduce-paper runs it."""

@@ -1,0 +1,102 @@
+"""The pictures of docs/performance.md and docs/paper.md."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from benchmarks import crossover, goal_tables
+from benchmarks.cases import Record
+
+BLUE, LIGHT_BLUE, ORANGE, GREY, LIGHT_GREY = "#1f5fa8", "#8db8e2", "#d9822b", "#666666", "#c4c4c4"
+
+
+def _figure(panels: int, height: float = 2.9, share_y: bool = False) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(8, height), dpi=100, layout="constrained")
+    axes = list(figure.subplots(1, panels, squeeze=False, sharey=share_y)[0])
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=9)
+    return figure, axes
+
+
+def _save(figure: Figure, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, metadata={"Software": None})
+
+
+def speedups(races: dict[str, Record], path: Path) -> None:
+    figure, (panel,) = _figure(1)
+    bars = (
+        ("baseline", LIGHT_GREY, "beuler, 1 rank"),
+        ("alone_loosest", LIGHT_BLUE, "paradin, 1 rank"),
+        ("loosest", BLUE, "paradin, 2 ranks"),
+    )
+    for place, (name, colour, label) in enumerate(bars):
+        ratios = [goal_tables.speedup(race, name, "baseline") for race in races.values()]
+        places = [i + 0.27 * (place - 1) for i in range(len(races))]
+        drawn = panel.bar(places, [ratio or 0 for ratio in ratios], 0.25, color=colour, label=label)
+        panel.bar_label(drawn, [f"{ratio:.1f}x" if ratio else "invalid" for ratio in ratios], fontsize=9)
+    panel.set_xticks(
+        range(len(races)), [goal_tables.title(race).replace(", ", "\n") for race in races.values()]
+    )
+    panel.set_title(
+        "Measured speed-up over PETSc's backward Euler: same level solver, equal error", fontsize=11
+    )
+    panel.margins(y=0.1)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    _save(figure, path)
+
+
+def contenders(races: dict[str, Record], path: Path) -> None:
+    figure, axes = _figure(len(races), 3.4, share_y=True)
+    names = list(goal_tables.LABELS)[::-1]
+    colours = {"beuler": GREY, "paradin": BLUE, "PyMGRIT": ORANGE}
+    labels = [goal_tables.LABELS[name] for name in names]
+    for panel, race in zip(axes, races.values(), strict=True):
+        times = [race["contenders"].get(name, {}).get("seconds", 0) for name in names]
+        drawn = panel.barh(labels, times, color=[colours[label.split(",")[0]] for label in labels])
+        panel.bar_label(drawn, [f" {time:.2f}" if time else "" for time in times], fontsize=8)
+        panel.set_title(goal_tables.title(race).replace(", ", "\n"), fontsize=8)
+        panel.tick_params(labelsize=8)
+        panel.set_xlabel("seconds", fontsize=8)
+        panel.margins(x=0.45)
+    _save(figure, path)
+
+
+def forms(record: Record, path: Path) -> None:
+    figure, axes = _figure(2, share_y=True)
+    groups, applies = crossover.PROJECTED_GROUPS, record["constants"]["EXPECTED_APPLIES"]
+    for panel, overheads in zip(axes, (False, True), strict=True):
+        for row in record["rows"]:
+            ratios = [crossover.projected_ratio(row, count, applies, overheads) for count in groups]
+            panel.loglog(groups, ratios, "o--", markersize=3, label=f"{row['unknowns']} unknowns")
+        panel.axhline(1, color=GREY, linewidth=1)
+        panel.set_xticks(groups, map(str, groups))
+        panel.xaxis.set_minor_locator(NullLocator())
+        panel.set_xlabel("ranks, one level each")
+        panel.set_title(
+            f"Projected, {'with measured overheads' if overheads else 'from kernels alone'}", fontsize=10
+        )
+    axes[0].set_ylabel("product cost / factored cost")
+    axes[0].legend(frameon=False, fontsize=8)
+    _save(figure, path)
+
+
+def residuals(panels: Mapping[str, Mapping[str, Sequence[float]]], path: Path) -> None:
+    figure, axes = _figure(len(panels), share_y=True)
+    for panel, (title, curves) in zip(axes, panels.items(), strict=True):
+        for (label, norms), colour in zip(curves.items(), (BLUE, ORANGE), strict=True):
+            panel.semilogy([norm / norms[0] for norm in norms], "o-", markersize=3, color=colour, label=label)
+        panel.set_title(title, fontsize=10)
+        panel.set_xlabel("iteration")
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    axes[0].set_ylabel("relative residual")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False, fontsize=9
+    )
+    _save(figure, path)

@@ -1,0 +1,53 @@
+"""Turns the saved results into the tables and plots of docs/performance.md."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from benchmarks import crossover, goal_tables, part_tables, plan_tables
+from benchmarks.cases import CASES, Record
+from benchmarks.jobs import Store
+from benchmarks.markdown import fill
+
+
+def _races(store: Store) -> dict[str, Record]:
+    return {name: record for name in CASES if (record := store.load(f"goals-{name}"))}
+
+
+def tables(store: Store) -> dict[str, str]:
+    """By the name of their slot. Parts that have not been run have none."""
+    found = {}
+    if races := _races(store):
+        for make in (goal_tables.goals, goal_tables.rivals, goal_tables.seconds, goal_tables.settings):
+            found[make.__name__] = make(races)
+    for name, make_one in (
+        ("machine", part_tables.machine),
+        ("growth", part_tables.growth),
+        ("product", part_tables.product),
+    ):
+        if record := store.load(name):
+            found[name] = make_one(record)
+    if record := store.load("crossover"):
+        for make_one in (crossover.measured, crossover.projected, crossover.constants):
+            found[f"crossover-{make_one.__name__}"] = make_one(record)
+    for make_rows in (plan_tables.validation, plan_tables.projections):
+        if rows := (store.load("plan") or {}).get(make_rows.__name__):
+            found[f"plan-{make_rows.__name__}"] = make_rows(rows)
+    return found
+
+
+def publish(store: Store, docs: Path) -> None:
+    from benchmarks import plots  # matplotlib is needed for nothing else
+
+    sections = tables(store)
+
+    def add_picture(slot: str, name: str, caption: str) -> Path:
+        sections[slot] += f"\n\n![{caption}](images/{name}.png)"
+        return docs / "images" / f"{name}.png"
+
+    if races := _races(store):
+        plots.speedups(races, add_picture("goals", "speedup", "Speed-up over backward Euler"))
+        plots.contenders(races, add_picture("seconds", "contenders", "Seconds of every contender"))
+    if record := store.load("crossover"):
+        plots.forms(record, add_picture("crossover-projected", "forms", "Projected cost of the product form"))
+    fill(docs / "performance.md", sections)

@@ -1,0 +1,131 @@
+"""One solve by the machinery of `paradin run`. This runs inside the worker."""
+
+from __future__ import annotations
+
+import math
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from importlib import metadata
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from benchmarks.cases import ROOT, Case, Options, Record
+from benchmarks.jobs import failed
+from paradin_petsc.cli.config import Config, load_config
+from paradin_petsc.cli.database import replace_options
+from paradin_petsc.cli.observers import Observer, Window
+from paradin_petsc.cli.report import peak_memory
+from paradin_petsc.cli.simulation import Simulation
+from paradin_petsc.cli.stepper import set_stepper_defaults
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.problems.problem import Problem
+
+WORLD = MPI.COMM_WORLD
+SET_UP_SHARE = 0.1
+
+
+def config_of(case: Case) -> Config:
+    """The shipped config on the case's grid, without its solver settings."""
+    axes = ("nx",) if case.equation == "fractional" else ("nx", "ny")
+    overrides = [f"time.steps={case.steps}", *(f"grid.{axis}={case.intervals}" for axis in axes)]
+    return replace(load_config(ROOT / "configs" / f"{case.equation}.yaml", overrides), petsc={})
+
+
+def as_text(options: Options) -> dict[str, str | None]:
+    return {name: None if value is None else str(value) for name, value in options.items()}
+
+
+@contextmanager
+def in_database(options: Options) -> Iterator[None]:
+    replace_options({}, as_text(options))
+    try:
+        yield
+    finally:
+        replace_options(as_text(options), {})
+
+
+class _Stop(Observer):
+    """Ends a run that is behind the pace of `cpu_limit`, or whose error is already past `largest_error`."""
+
+    def __init__(self, simulation: Simulation, cpu_limit: float, largest_error: float, at_once: bool) -> None:
+        self._simulation, self._start = simulation, time.process_time()
+        self._cpu_limit, self._largest_error, self._at_once = cpu_limit, largest_error, at_once
+
+    def window(self, end: Window) -> bool:
+        share = min(1.0, SET_UP_SHARE + end.step / self._simulation.config.time.steps)
+        late = time.process_time() - self._start > share * self._cpu_limit
+        return self._at_once or late or self._simulation.errors.local.largest > self._largest_error
+
+
+def solve(
+    case: Case,
+    options: Options,
+    cpu_limit: float = math.inf,
+    largest_error: float = math.inf,
+    first_window: bool = False,
+) -> Record:
+    """`seconds` is the solve time of `paradin run`: guess and set-up in, the error norms out."""
+    config, before = config_of(case), peak_memory(WORLD)
+    try:
+        with Simulation(config, WORLD, as_text(options)) as simulation:
+            start = time.process_time()
+            result = simulation.solve([_Stop(simulation, cpu_limit, largest_error, first_window)])
+            cpu_seconds = WORLD.allreduce(time.process_time() - start, MPI.MAX)
+    except ParadinError as error:
+        return failed(str(error))
+    return {
+        "converged": bool(result.converged),
+        "failure": result.failure,
+        "seconds": result.solve_seconds,
+        "cpu_seconds": cpu_seconds,
+        "error": result.error,
+        "newton": result.newton_iterations,
+        "linear": result.linear_iterations,
+        "windows": result.windows,
+        "method": result.method,
+        "peak_bytes": peak_memory(WORLD)["total"],
+        "start_bytes": before["total"],
+    }
+
+
+class Propagator:
+    """Single steps of PETSc's backward Euler on a problem's callbacks, from any state."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._ts = ts = problem.create_ts(1.0, 1)
+        ts.setType("beuler")
+        ts.setMaxTime(1e30)
+        ts.setErrorIfStepFails(False)
+        set_stepper_defaults(ts, as_text(options))
+        with in_database(options):
+            ts.setFromOptions()
+            ts.setUp()
+        self._solution = ts.getSolution()
+        self.initial = np.array(self._solution.array_r)
+
+    def __call__(self, state: np.ndarray, start: float, stop: float) -> np.ndarray:
+        """NaN if the step fails."""
+        ts = self._ts
+        self._solution.array_w[:] = state
+        ts.setTime(start)
+        ts.setTimeStep(stop - start)
+        ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_ITERATING)
+        ts.step()
+        return np.array(self._solution.array_r) if ts.getConvergedReason() >= 0 else state * np.nan
+
+
+def versions() -> Record:
+    found = {
+        "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
+        MPI.get_vendor()[0]: ".".join(map(str, MPI.get_vendor()[1])),
+        "Python": platform.python_version(),
+        "NumPy": np.__version__,
+    }
+    with suppress(metadata.PackageNotFoundError):
+        found["PyMGRIT"] = metadata.version("pymgrit")
+    return {"versions": found}
