@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -35,6 +36,7 @@ def main(argv: list[str]) -> int:
     if parser.parse_args(argv).configs:
         print(CONFIGS)
         return 0
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # end quietly under `| head`
     speaking = not _from_launcher(RANK_VARIABLES)
     topics = []
     for topic, text in _examine():

@@ -4,6 +4,7 @@ A failing rank cannot know whether the others have failed too or are waiting for
 So it tells rank 0 and waits briefly: if all ranks turn up they leave in order, and otherwise it aborts.
 """
 
+import builtins
 import ctypes
 import signal
 import sys
@@ -65,7 +66,7 @@ def report_exit(code: object) -> int:
 def watch_script() -> None:
     """Send a script's uncaught exception, or its sys.exit with an error, through `report`."""
     sys.excepthook = lambda kind, error, trace: report(describe(error), 1)
-    sys.exit = _exit  # type: ignore[assignment]
+    sys.exit = builtins.exit = builtins.quit = _exit  # type: ignore[assignment]
 
 
 class _WatchedExit(SystemExit):
