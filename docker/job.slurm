@@ -1,0 +1,16 @@
+#!/bin/bash
+# From the folder that holds paradin.sif and the config:  sbatch job.slurm heat.yaml
+#SBATCH --job-name=paradin
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=16
+#SBATCH --cpus-per-task=1
+#SBATCH --time=01:00:00
+#SBATCH --signal=USR1@300
+# Five minutes before the limit, USR1 makes a run whose config has `checkpoint:` save and stop; submit it again.
+set -euo pipefail
+
+# Slurm starts one container a rank, and the image's Open MPI joins them through PMIx (see `srun --mpi=list`).
+launch=(srun --mpi=pmix apptainer exec paradin.sif)
+
+"${launch[@]}" paradin doctor # fails if the ranks do not form one job
+"${launch[@]}" paradin run "$@" --json "result-$SLURM_JOB_ID.json"
