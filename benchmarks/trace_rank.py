@@ -1,0 +1,71 @@
+"""One rank of a traced run; trace_run.py starts it. Its arguments: FOLDER, then those of paradin run."""
+
+import ctypes
+import json
+import os
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import petsc4py
+from mpi4py import MPI
+from trace_path import UNTIMED
+
+from paradin_petsc.cli.arguments import parse_arguments
+from paradin_petsc.cli.config import load_config
+from paradin_petsc.plugin import registry, startup
+
+startup.started_by_loader = True
+petsc4py.init(["paradin"])
+registry.register_types()
+
+from paradin_petsc.cli.simulation import Simulation
+from paradin_petsc.parallel.events import NAMES
+from paradin_petsc.planner.probe import listening
+
+LABELS = [UNTIMED, "set-up", "end of window", *NAMES, *(f"after {name}" for name in NAMES)]
+NUMBERS = {label: number for number, label in enumerate(LABELS)}
+shim = ctypes.CDLL(None)
+
+
+def mark(label: str) -> None:
+    shim.trace_label(NUMBERS[label])
+
+
+class TracedSimulation(Simulation):
+    """Traces exactly what `solve_seconds` covers."""
+
+    @contextmanager
+    def _timed(self):
+        with super()._timed():
+            mark("set-up")
+            yield
+            mark(UNTIMED)
+
+    def solve(self, observers=()):
+        measure = self.errors.level
+
+        def untimed(*level):
+            mark(UNTIMED)
+            measure(*level)
+            mark("end of window")
+
+        self.errors.level = untimed
+        with listening(lambda event, begins: mark(event if begins else f"after {event}")):
+            return super().solve(observers)
+
+
+def main() -> None:
+    folder, arguments, comm = Path(sys.argv[1]), parse_arguments(sys.argv[2:]), MPI.COMM_WORLD
+    config = load_config(arguments.config, arguments.overrides)
+    shim.trace_start()
+    with TracedSimulation(config, comm, arguments.petsc) as simulation:
+        result = simulation.solve()
+        if shim.trace_stop(os.fsencode(folder / f"{comm.rank}.log")):
+            raise OSError(f"cannot write a log in {folder}")
+    if comm.rank == 0:
+        (folder / "run.json").write_text(json.dumps({"labels": LABELS, "result": vars(result)}))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""The critical path of a real run, on any number of ranks however few the cores.
+
+    python benchmarks/trace_run.py RANKS CONFIG [--set a.b=VALUE]... [PETSc options]
+
+It counts the CPU time of each rank outside MPI calls, and carries it along the messages.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from trace_path import critical_path, read_log
+
+HERE = Path(__file__).resolve().parent
+ENVIRONMENT = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+}
+
+
+def launch(ranks: int, command: Sequence[str | Path], timeout: float = 1800) -> None:
+    crowded = {"OMPI_MCA_mpi_yield_when_idle": "1"} if ranks > (os.cpu_count() or 1) else {}
+    words = ["mpiexec", "-n", str(ranks), *map(str, command)]
+    environment = ENVIRONMENT | crowded | dict(os.environ)
+    subprocess.run(words, env=environment, check=True, timeout=timeout, stdout=subprocess.DEVNULL)
+
+
+def build_shim(folder: Path) -> Path:
+    library = folder / "trace_shim.so"
+    compiler = os.environ.get("MPICC", "mpicc")
+    subprocess.run([compiler, "-O1", "-shared", "-fPIC", "-o", library, HERE / "trace_shim.c"], check=True)
+    return library
+
+
+def trace(ranks: int, arguments: Sequence[str]) -> dict:
+    """`arguments` are those of `paradin run`."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        python = ["env", f"LD_PRELOAD={build_shim(folder)}", sys.executable, "-m", "mpi4py"]
+        launch(ranks, [*python, HERE / "trace_rank.py", folder, *arguments])
+        run = json.loads((folder / "run.json").read_text())
+        if not run["result"]["converged"]:
+            raise RuntimeError(f"the traced run failed: {run['result']['failure']}")
+        logs = [read_log(folder / f"{rank}.log") for rank in range(ranks)]
+    return critical_path(logs, run["labels"]) | {"result": run["result"]}
+
+
+def table(traced: dict) -> str:
+    total, result = traced["path_seconds"], traced["result"]
+    lines = [
+        f"critical path {total * 1e3:.1f} ms; windows {result['windows']}, Newton iterations "
+        f"{result['newton_iterations']}, linear iterations {result['linear_iterations']}",
+        f"{'':20}{'on the path':>18}{'mean rank':>14}{'ranks on it':>13}",
+    ]
+    lines += [
+        f"{label:20}{part['seconds'] * 1e3:9.1f} ms{part['seconds'] / total:6.0%}"
+        f"{part['mean_rank_seconds'] * 1e3:11.1f} ms{part['ranks']:13}"
+        for label, part in traced["parts"].items()
+    ]
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 3 or not sys.argv[1].isdecimal():
+        sys.exit(__doc__)
+    print(table(trace(int(sys.argv[1]), sys.argv[2:])))
