@@ -27,11 +27,11 @@ Finds the best settings for N ranks and projects their time. Run it on one proce
   --latency US       of a message, in microseconds (default 2)
   --bandwidth GBPS   of a message, in gigabytes a second (default 10)
   --memory GB        the most that a rank may use (default 4)
-  --seconds S        about how long to search (default 45)
+  --seconds S        about how much CPU time to spend (default 40)
 
 PETSc options given here are kept. The config's petsc section is one candidate among others."""
 
-DEFAULTS = {"--ranks": math.nan, "--latency": 2.0, "--bandwidth": 10.0, "--memory": 4.0, "--seconds": 45.0}
+DEFAULTS = {"--ranks": math.nan, "--latency": 2.0, "--bandwidth": 10.0, "--memory": 4.0, "--seconds": 40.0}
 MOST_RANKS = 10**7
 
 
@@ -79,7 +79,9 @@ def _plan(argv: list[str]) -> None:
     if arguments.config is None or math.isnan(numbers["--ranks"]):
         raise ParadinError("plan needs a config and a rank count, as in `paradin plan heat.yaml --ranks 64`")
     if MPI.COMM_WORLD.size > 1:
-        raise ParadinError("plan runs on one process: start it without mpiexec, and give the count as --ranks")
+        raise ParadinError(
+            "plan runs on one process: start it without mpiexec, and give the count as --ranks"
+        )
     config = load_config(arguments.config, arguments.overrides)
     if arguments.json:
         prepare_to_write(arguments.json)

@@ -132,7 +132,9 @@ class _Path:
             rounds = math.ceil(math.log2(_share(min(above, setting.ranks), count)))
             vector, matrix = (shrink if depth else 1.0), shrink
             if depth:
-                assembly = _share(above, setting.ranks) * shrink * kernels.parareal(1, 1).usual("coarse_assembly")
+                assembly = (
+                    _share(above, setting.ranks) * shrink * kernels.parareal(1, 1).usual("coarse_assembly")
+                )
                 moving = mine * shrink * transfer / 2
             else:
                 assembly = cycle.usual("coarse_assembly", owned) + (mine - 1) * cycle.usual("coarse_assembly")
@@ -165,7 +167,9 @@ class _Path:
         block = self.fine.usual("solve", min(owned, length)) + (length - 1) * strip * (ranks > 1)
         chained = blocks if setting.pc == DIRECT else in_turn
         parts["fine sweeps"] += work.sweeps * chained * block
-        parts[MESSAGES] += work.sweeps * chained * length * self.network.tree(ranks, kernels.vector_bytes / ranks)
+        parts[MESSAGES] += (
+            work.sweeps * chained * length * self.network.tree(ranks, kernels.vector_bytes / ranks)
+        )
 
 
 def critical_path(setting: Setting, counts: Counts, kernels: Kernels, network: Network) -> dict[str, float]:

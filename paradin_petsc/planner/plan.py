@@ -23,7 +23,6 @@ FEWEST_TRIAL_STEPS, MOST_TRIAL_STEPS = 512, 4096
 SEARCH_SHARE = 0.5  # of the time, when a larger grid follows
 CONFIRMING_SOLVES = 5.0  # the yardstick, the baselines and two trials, in first solves of every level
 TRIAL_BYTES = 4e9
-OVERTIME = 1.2
 _SCHEME = ("ts_paradin_scheme", "ts_paradin_theta", "ts_paradin_theta_endpoint")
 _REPORTS = ("monitor", "view", "converged_reason")
 _FORMS = ("pc_paradin_form", "pc_paradin_fine_form", "pc_paradin_coarse_form")
@@ -58,7 +57,9 @@ def _refuse_unmodelled(options: Options, pinned: Options, case: Case, ranks: int
         if name.startswith(_OWN_STEPS) or name == "ts_max_time":
             raise ParadinError(f"plan takes its steps from time.end and time.steps: drop -{name}")
     if pinned.get("ts_type", "paradin") != "paradin":
-        raise ParadinError("plan projects -ts_type paradin, and compares with beuler by itself: drop -ts_type")
+        raise ParadinError(
+            "plan projects -ts_type paradin, and compares with beuler by itself: drop -ts_type"
+        )
     if pinned.get("pc_type", DIRECT) not in (DIRECT, JACOBI, PARAREAL):
         raise ParadinError(f"plan can project -pc_type {DIRECT}, {JACOBI} or {PARAREAL}, and no other")
     for name, value in (("paradin_time_ranks", str(ranks)), ("pc_paradin_space_ranks", "1")):
@@ -82,7 +83,7 @@ def _confirming_case(case: Case, space: Space, window: int, seconds: float) -> C
 
 
 def make_plan(case: Case, machine: Machine, configured: Options, pinned: Options, seconds: float) -> Plan:
-    """`configured` is one candidate among others, `pinned` holds for all. It takes about `seconds`."""
+    """`configured` is one candidate among others, `pinned` holds for all. `seconds` is CPU time."""
     _refuse_unmodelled({**configured, **pinned}, pinned, case, machine.ranks)
     # Trials that fail are part of the search, and their notices would only alarm.
     with contextlib.redirect_stderr(io.StringIO()):
@@ -90,7 +91,7 @@ def make_plan(case: Case, machine: Machine, configured: Options, pinned: Options
 
 
 def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Options, seconds: float) -> Plan:
-    start, start_cpu = time.monotonic(), time.process_time()
+    start = time.process_time()
     choices = read_choices(pinned, case, machine.ranks)
     if "paradin_time_ranks" in pinned:
         choices["ranks"] = machine.ranks
@@ -112,24 +113,30 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
     whole = case.first_steps(horizon if case.steps > 2 * horizon else case.steps)
     small = whole.with_unknowns(SMALLEST_GRID if case.spec.dense else _search_unknowns(whole))
     space = Space(
-        kernels, machine.network, machine.ranks, machine.memory, costs.factor_bytes, whole.steps, choices, common
+        kernels,
+        machine.network,
+        machine.ranks,
+        machine.memory,
+        costs.factor_bytes,
+        whole.steps,
+        choices,
+        common,
     )
-    search = first = Search(space, Yardstick(small, scheme))
+    search = first = Search(space, Yardstick(small, scheme), final=small == whole)
     stepping = Yardstick(small, {}) if scheme else search.yardstick
     baseline = plain_baseline(stepping, costs)
-    for candidate in sorted(space.starts(), key=lambda c: c.seconds):
+    for candidate in space.starts():
         search.offer(candidate, first=True)
     if own.pc in (DIRECT, JACOBI, PARAREAL) and (own.form == "factored" or case.spec.dense):
         search.offer(space.expected(space.allowed(own), 2, 4, 2))
-    search.run(start + seconds * (1 if small == whole else SEARCH_SHARE), math.inf)
+    search.run(start + seconds * (1 if small == whole else SEARCH_SHARE), insist=True)
     if not search.accurate:
         raise ParadinError(f"no setting solves this problem to the error of its grid: {search.failure}")
 
-    now = time.monotonic()
-    cpu_left = (start + seconds - now) * min(1.0, (time.process_time() - start_cpu) / (now - start))
-    larger = _confirming_case(whole, space, search.accurate[0].setting.window, cpu_left)
+    left = start + seconds - time.process_time()
+    larger = _confirming_case(whole, space, search.accurate[0].setting.window, left)
     if larger.spec.unknowns > 1.5 * small.spec.unknowns or larger == whole != small:
-        second = Search(space, Yardstick(larger, scheme))
+        second = Search(space, Yardstick(larger, scheme), final=True)
         for candidate in search.accurate:
             second.offer(candidate)
         if not scheme:
@@ -137,11 +144,14 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
             if baseline.stepping.rtol is not None:  # one iteration a step can only understate the baseline
                 baseline = plain_baseline(stepping, costs)
         lagged = lagged_baseline(stepping, costs, baseline)
-        second.run(start + seconds, start + OVERTIME * seconds)
+        second.run(start + seconds, insist=False)
+        if not second.accurate:
+            second.offer(min(first.accurate, key=lambda c: c.deviation), first=True)
+            second.run(start + seconds, insist=True)
         search = second if second.accurate else search
     else:
         lagged = lagged_baseline(stepping, costs, baseline)
-        search.run(start + seconds, math.inf)
+        search.run(start + seconds, insist=True)
 
     best = search.accurate[0]
     others = {c.setting.pc: c for c in reversed(first.accurate) if c.setting.pc != best.setting.pc}

@@ -12,6 +12,7 @@ from paradin_petsc.planner.plan import Machine, Plan
 from paradin_petsc.planner.trials import ERROR_MARGIN
 
 WORTHWHILE = 1.2  # a smaller gain is within the model's own error
+_CAUTION = " The full run may need more, or tighter tolerances; a larger --seconds gets closer."
 
 
 def words_of(options: Options) -> list[str]:
@@ -66,7 +67,7 @@ def _verdict(plan: Plan, data: dict[str, Any]) -> str:
         if gain > WORTHWHILE:
             return "Time parallelism does not pay here: these settings use one rank."
         stepping = shlex.join(data["lagged_baseline"]["options"])
-        return f"Time parallelism does not pay here. Step on one rank, with {stepping}"
+        return f"Time parallelism does not pay here. Step on one rank, with\n  {stepping}"
     text = f"Keeping the LU gives the stepper {reuse:.1f}x by itself, and {gain:.1f}x is left beyond that."
     if used < data["ranks"]:
         text += f" More than {used} of the {data['ranks']} ranks would not help."
@@ -80,15 +81,18 @@ def _notes(plan: Plan, case: Case, data: dict[str, Any]) -> list[str]:
         where = f"a smaller grid, {counted.grid_name}"
     if counted.steps < case.steps:
         where += f", scaled up from the first {counted.steps} steps"
-    caution = "" if counts["full_size"] else " The full run may need more; a larger --seconds gets closer."
+    caution = "" if counts["full_size"] else _CAUTION
     measure = "the exact solution" if case.spec.exact else "steps of half the size"
     notes = [
         f"Counts are from a real solve on {where}: windows {counts['windows']}, Newton iterations "
-        f"{counts['newton_iterations']}, sweeps {counts['sweeps']}, Jacobians {counts['jacobians']}.{caution}",
+        f"{counts['newton_iterations']}, sweeps {counts['sweeps']}, Jacobians {counts['jacobians']}."
+        + caution,
         f"Tolerances are as loose as keeps the L2 error (against {measure}) within {ERROR_MARGIN:.0%} of a "
-        f"converged solve's, for the baselines too. These settings were off by {counts['error_deviation']:.2%}.",
-        f"Kernels were timed on this machine, on the {case.grid_name} grid. Each rank is taken to have a core "
-        f"like this one, and messages {network['latency'] * 1e6:g} us and {network['bandwidth'] / 1e9:g} GB/s.",
+        "converged solve's, for the baselines too. "
+        f"These settings were off by {counts['error_deviation']:.2%}.",
+        f"Kernels were timed on this machine, on the {case.grid_name} grid. Each rank is taken to have a "
+        f"core like this one, and messages {network['latency'] * 1e6:g} us "
+        f"and {network['bandwidth'] / 1e9:g} GB/s.",
         f"Settings tried: {plan.trials}."
         + "".join(
             f" The best with -pc_type {other.setting.pc} came to {_duration(other.seconds)}, with counts "

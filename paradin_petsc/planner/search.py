@@ -17,11 +17,14 @@ from paradin_petsc.planner.settings import DIRECT, PARAREAL, Setting, even_windo
 from paradin_petsc.planner.trials import ERROR_MARGIN, Trial, Yardstick, run_trial
 
 GAIN = 0.95  # a setting is tried only if it promises to take this share of the best time, or less
-PATIENCE = 1.6  # a trial is abandoned when it has cost this many times the best
+PATIENCE = 1.3  # a trial is abandoned when it has cost this many times the best
 FEWER, SAME, MORE = 0.6, 1.0, 1.2  # what a change is hoped to do to the iteration counts
 GUESS_FACTORS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 SPATIAL_FACTORS = (1, 2, 4)
 TIGHTEST = 1e-9
+SMALLEST_SHARE = 1e-3  # of the error margin
+OVERTIME = 5.0  # seconds that a trial may run on after the deadline
+_BETTER_GUESS = {"guess", "guess_coarsening", "window"}
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,9 @@ class Space:
         setting = replace(setting, **self.pinned)
         if setting.pc != DIRECT and setting.blocks == 1 and "blocks" not in self.pinned:
             setting = replace(setting, blocks=min(setting.ranks, math.isqrt(setting.window) + 1))
-        setting = tidy(replace(setting, ranks=min(max(1, setting.ranks), self.ranks)), self.kernels.case.steps)
+        setting = tidy(
+            replace(setting, ranks=min(max(1, setting.ranks), self.ranks)), self.kernels.case.steps
+        )
         if "ranks" in self.pinned:
             return replace(setting, ranks=self.ranks)
         return replace(setting, ranks=math.ceil(setting.window / math.ceil(setting.window / setting.ranks)))
@@ -76,19 +81,16 @@ class Space:
         return self.price(setting, {setting.window: Work(*(windows * count for count in each))})
 
     def starts(self) -> Iterator[Candidate]:
-        """The best of each family under typical counts."""
+        """The best of each family under typical counts. The cheapest to try comes first."""
         steps, ranks = self.kernels.case.steps, self.ranks
         few = {min(ranks, count) for count in (1, 2, 4, 8, 16, 32)}
         short = [Setting(n, n * each, reuse=True) for n in few for each in (1, 2, 4)]
         long = [Setting(ranks, even_window(steps, ranks * each), guess="coarse") for each in (1, 2, 4, 8)]
-        cycles = [
-            replace(s, pc=PARAREAL, ksp="fgmres", blocks=max(2, round(s.window**0.5)), guess_coarsening=8)
-            for s in long
-        ]
+        cycles = [replace(s, pc=PARAREAL, ksp="fgmres", blocks=max(2, round(s.window**0.5))) for s in long]
         families: list[tuple[list[Setting], Callable[[Setting], tuple[float, float, float]]]] = [
             (short, lambda s: (1 + s.window / 16, 1, s.window / 16)),
-            (long, lambda s: (1.5, 1, 1)),
             (cycles if ranks >= 8 or self.pinned.get("pc") == PARAREAL else [], lambda s: (1, 3, 1)),
+            (long, lambda s: (1.5, 1, 1)),
         ]
         for settings, counts in families:
             priced = [self.expected(s, *counts(s)) for s in map(self.allowed, settings)]
@@ -113,16 +115,18 @@ def _changes(s: Setting, space: Space) -> Iterator[tuple[dict[str, Any], float]]
     for share, effect in ((0.5, FEWER), (0.7, 0.8), (1.5, 1.1), (2, MORE)):
         window = even_window(steps, max(1, round(s.window * share)))
         yield {"window": window, "ranks": space.ranks, "blocks": round(s.blocks * share**0.5)}, effect
-    yield {"ranks": s.ranks // 2}, SAME
+    yield from (({"ranks": ranks}, SAME) for ranks in (1, s.ranks // 2))
     yield {"reuse": not s.reuse}, FEWER if s.reuse else SAME
-    yield {"guess": "extrapolate" if s.guess == "coarse" else "coarse"}, SAME if s.guess == "coarse" else FEWER
-    if s.guess == "coarse":
+    if s.guess != "coarse":
+        yield {"guess": "coarse"}, FEWER
+    else:
+        yield {"guess": "extrapolate"}, 0.9
         finer, coarser = _beside(GUESS_FACTORS, s.guess_coarsening)
         yield from (({"guess_coarsening": factor}, 0.7) for factor in finer)
         coarser += [2 * s.guess_coarsening] * (2 * s.guess_coarsening in GUESS_FACTORS)
         yield from (({"guess_coarsening": factor}, SAME) for factor in coarser)
-    if s.snes_rtol < 0.1:
-        yield {"snes_rtol": float(f"{min(0.1, max(10 * s.snes_rtol, 1e-4)):.3g}")}, FEWER
+    if s.snes_rtol < 0.5:
+        yield {"snes_rtol": float(f"{min(0.5, max(10 * s.snes_rtol, 1e-4)):.3g}")}, FEWER
     if s.ksp != "preonly" and s.ksp_rtol < 0.1:
         yield {"ksp_rtol": float(f"{min(0.1, max(10 * s.ksp_rtol, 1e-3)):.3g}")}, 0.7
         yield {"ksp": "preonly", "reuse": True}, SAME
@@ -144,8 +148,13 @@ def _changes(s: Setting, space: Space) -> Iterator[tuple[dict[str, Any], float]]
 class Search:
     """Tries settings on the grid of one yardstick."""
 
-    def __init__(self, space: Space, yardstick: Yardstick) -> None:
+    def __init__(self, space: Space, yardstick: Yardstick, final: bool) -> None:
+        """`final` says that no larger grid follows."""
         self.space, self.yardstick = space, yardstick
+        # The full grid's own error is smaller, at second order, and the solver's may not be.
+        spec = yardstick.case.spec
+        share = (spec.unknowns / space.kernels.case.spec.unknowns) ** (2 / len(spec.grid))
+        self._margin = ERROR_MARGIN * (max(share, SMALLEST_SHARE) if final else 1)
         self.accurate: list[Candidate] = []
         self.failure = ""
         self.tried: set[Setting] = set()
@@ -164,17 +173,18 @@ class Search:
         else:
             self.failure = self.failure or f"a rank needs {candidate.memory / 1e9:.3g} GB; raise --memory"
 
-    def run(self, deadline: float, last_moment: float) -> None:
-        """No trial starts that would end after `deadline`, unless none has succeeded yet."""
+    def run(self, deadline: float, insist: bool) -> None:
+        """Try settings until CPU time `deadline` or, with `insist`, at least until one has succeeded."""
         while self._queue and self._queue[0][0] < GAIN * self.best_seconds:
-            start = time.monotonic()
-            if start > last_moment or (self.accurate and start + self.longest_trial / 2 > deadline):
+            start = time.process_time()
+            must = insist and not self.accurate
+            if start + self.longest_trial / 2 > deadline and not must:
                 return
             setting = heapq.heappop(self._queue)[2]
             if setting not in self.tried:
                 self.tried.add(setting)
-                self._learn(setting, self._try(setting, last_moment))
-                self.longest_trial = max(self.longest_trial, time.monotonic() - start)
+                self._learn(setting, self._try(setting, math.inf if must else deadline + OVERTIME))
+                self.longest_trial = max(self.longest_trial, time.process_time() - start)
 
     def _whole_run(self, counts: Counts) -> Counts:
         scale = self.space.kernels.case.steps / self.yardstick.case.steps
@@ -185,10 +195,10 @@ class Search:
         calls = itertools.count()
 
         def hopeless(counts: Counts) -> bool:
-            if next(calls) % (1 + 32 // setting.window) or set(counts) - {setting.window}:
-                return time.monotonic() > last_moment
+            if next(calls) % (1 + 32 // setting.window):
+                return time.process_time() > last_moment
             spent = self.space.price(setting, self._whole_run(counts)).seconds
-            return spent > PATIENCE * self.best_seconds or time.monotonic() > last_moment
+            return spent > PATIENCE * self.best_seconds or time.process_time() > last_moment
 
         return run_trial(self.yardstick, setting, self.space.options, hopeless)
 
@@ -201,8 +211,8 @@ class Search:
             return
         candidate = self.space.price(setting, self._whole_run(trial.counts), trial.deviation)
         changes = list(_changes(setting, self.space))
-        if trial.deviation > ERROR_MARGIN:
-            self.failure = self.failure or f"its error is off by {trial.deviation:.0%}"
+        if trial.deviation > self._margin:
+            self.failure = self.failure or f"its error is off by {trial.deviation:.2%}"
             better = [(c, SAME) for c, effect in changes if effect < SAME and c.keys() & _BETTER_GUESS]
             changes = [*_tighter(setting), *better]
         elif candidate.memory <= self.space.memory:
@@ -212,11 +222,9 @@ class Search:
         totals = [sum(getattr(w, name) for w in work) for name in ("iterations", "sweeps", "renewals")]
         for change, effect in changes:
             neighbour = self.space.allowed(replace(setting, **change))
-            if neighbour not in self.tried:
+            futile = neighbour.snes_rtol > setting.snes_rtol and totals[0] <= windows
+            if neighbour not in self.tried and not futile:
                 iterations, sweeps, renewals = (effect * total / windows for total in totals)
                 if neighbour.reuse and not setting.reuse:
                     renewals /= 3
                 self.offer(self.space.expected(neighbour, iterations, sweeps, renewals))
-
-
-_BETTER_GUESS = {"guess_coarsening", "window"}
