@@ -8,16 +8,12 @@ import numpy as np
 from mpi4py import MPI
 
 from paradin_petsc.blocks.system import Bidiagonal
-from paradin_petsc.integrator.schemes import Step
 from paradin_petsc.integrator.window import Levels, Window
 from paradin_petsc.parallel.layout import Layout
 
 # Newton overshoots its tolerance by far, and an iteration with old Jacobians does not. This makes up for it.
 STALE_MARGIN = 0.01
 ROUND_OFF = 1e-6  # of -snes_stol: by default, about 50 units in the last place
-LINEARITY = 0.25  # a step whose equation is this close to linear has no nearer solution
-# Where along a step its curvature is measured; not halfway, which a symmetric pair of roots hides.
-PROBE = 0.3
 
 
 def level_norms(layout: Layout, *vectors: np.ndarray) -> np.ndarray:
@@ -48,7 +44,7 @@ class Judge:
     def __init__(self, window: Window, tolerances: Tolerances) -> None:
         self._window, self._tolerances = window, tolerances
         self._norms = np.empty(0)
-        self._first_residuals = np.empty(0)
+        self.linearized = np.empty(0)
         self.solved = 0
 
     def begin(self, residual: np.ndarray) -> None:
@@ -68,11 +64,11 @@ class Judge:
         layout, tolerances = self._window.layout, self._tolerances
         u, u1, _ = levels
         # To first order, the residual that the time stepper starts from, and measures -snes_rtol against.
-        self._first_residuals = np.reshape(
+        self.linearized = np.reshape(
             [a.times(v - v1) for a, v, v1 in zip(system.a, u, u1, strict=True)], u.shape
         )
         norms, first, size, change = level_norms(
-            layout, residual, self._first_residuals, u, u if update is None else update
+            layout, residual, self.linearized, u, u if update is None else update
         )
         passed = norms <= np.maximum(
             tolerances.atol, tolerances.rtol * first * (1 if fresh else STALE_MARGIN)
@@ -90,35 +86,3 @@ class Judge:
             (answered,) = level_norms(layout, system.times(update))
             (self.solved,) = leading(layout, passed | (settled & (answered >= self._norms / 2)))
         self._norms = norms
-
-    def nearest_solutions(self, levels: Levels) -> int:
-        """How many leading levels are surely the solution that Newton finds from the level before.
-
-        A stiff step can have several, and a guess made many levels ahead can lead to another one.
-        """
-        window, layout = self._window, self._window.layout
-        u, u1, u2 = levels
-        trusted = np.ones(len(u), dtype=bool)
-
-        def largest(*vectors: np.ndarray) -> np.ndarray:
-            sizes = np.nan_to_num(
-                [np.abs(vector).max(initial=0) for vector in vectors], nan=np.inf, posinf=np.inf
-            )
-            if layout.ranks.space_ranks > 1:
-                layout.ranks.space.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-            return np.asarray(sizes)
-
-        def check(i: int, step: Step) -> None:
-            move = u[i] - u1[i]
-            start = np.array(window.level_residual(step, u1[i], u1[i], u2[i]))
-            if len(self._first_residuals):
-                gap, size, moved, state = largest(start + self._first_residuals[i], start, move, u[i])
-                if gap <= LINEARITY * size < np.inf or moved <= 1e-10 * state:
-                    return
-            # The Jacobian may be old or only approximate, so let the function itself decide.
-            bend = window.level_residual(step, u1[i] + PROBE * move, u1[i], u2[i]) - (1 - PROBE) * start
-            gap, size = largest(bend, start)
-            trusted[i] = gap <= 2 * LINEARITY * PROBE * (1 - PROBE) * size < np.inf
-
-        window.each_level("function", check)
-        return leading(layout, trusted)[0]

@@ -35,11 +35,10 @@ class Equation:
         self.ts: PETSc.TS = ts
         self.comm: MPI.Intracomm = ts.comm.tompi4py()
         self.u, self._rate, self._f, self._stage_rate = (ts.getSolution().duplicate() for _ in range(4))
-        self._held = [self.u, self._rate, self._f, self._stage_rate]
+        self._borrowed: list[PETSc.Object] = []
         self.first_row = self.u.getOwnershipRange()[0]
         self._check_mass = False
         self._reader = RowReader()
-        self._implicit = _callback("TSGetIFunction", ts, 1) is not None
         self._mass: csr_matrix | None = None
         self._mass_varies, self._assemblies = False, 0
         self.set_stage(0.0, 1.0, 0.0, 0.0)
@@ -50,13 +49,16 @@ class Equation:
 
     def prepare(self) -> None:
         """Have PETSc create the Jacobian matrices, and choose a way to fill them, if the program did not."""
+        self._implicit, self._mass = _callback("TSGetIFunction", self.ts, 1) is not None, None
+        for item in self._borrowed:
+            item.destroy()
         self.snes.setSolution(self.u)
         self.snes.setUp()
         self._analytic = _callback("SNESGetJacobian", self.snes, 2) == capi.address("SNESTSFormJacobian")
         self._operator, self._preconditioner = self.snes.getJacobian()[:2]
         self._snes_residual = self.snes.getFunction()[0]
         self._outside_domain = domain_error_flag(self.snes)
-        self._held += [self._operator, self._preconditioner, self._snes_residual]
+        self._borrowed = [self._operator, self._preconditioner, self._snes_residual]
         self.matrix_free = self._operator.getType() in UNASSEMBLED_TYPES
         self.has_matrix = self._preconditioner.getType() not in UNASSEMBLED_TYPES
 
@@ -153,5 +155,5 @@ class Equation:
         )
 
     def destroy(self) -> None:
-        for item in self._held:
+        for item in (self.u, self._rate, self._f, self._stage_rate, *self._borrowed):
             item.destroy()

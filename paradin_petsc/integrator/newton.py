@@ -19,6 +19,8 @@ from paradin_petsc.integrator.equation import Equation
 from paradin_petsc.integrator.inner_stop import InnerTest
 from paradin_petsc.integrator.operator import SpaceTimeOperator
 from paradin_petsc.integrator.reuse import ReusePolicy
+from paradin_petsc.integrator.roots import steppers_roots
+from paradin_petsc.integrator.stepper import Stepper
 from paradin_petsc.integrator.window import Levels, Window
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import context_of
@@ -176,7 +178,7 @@ class WindowNewton:
         stalls = iteration >= STALL_ITERATIONS and norms[2] > self._norms[-1 - STALL_ITERATIONS] / 2
         return int(Reason.DIVERGED_DTOL if stalls else 0)
 
-    def solve(self, window: Window, guess: np.ndarray, careful: bool) -> Outcome:
+    def solve(self, window: Window, guess: np.ndarray, careful: bool, stepper: Stepper) -> Outcome:
         """`careful` renews the Jacobian in every iteration."""
         snes = self.snes
         self._window, self._careful = window, careful
@@ -201,7 +203,7 @@ class WindowNewton:
                 self._assess(reason != Reason.DIVERGED_MAX_IT)
         solved = self._judge.solved
         if solved and self._judged is not None:
-            solved = min(solved, self._judge.nearest_solutions(self._judged))
+            solved = steppers_roots(window, self._judged, self._judge.linearized, solved, stepper)
         iterations = snes.getIterationNumber()
         self._reuse.window_took(iterations)
         return Outcome(

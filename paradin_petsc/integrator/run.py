@@ -82,35 +82,49 @@ class Run:
         same = history and ts.getTime() == history.times[-1]
         return not (same and np.array_equal(ts.getSolution().array_r, history.states[-1]))
 
+    def _on_any_rank(self, *flags: object) -> np.ndarray:
+        """A program may give a callback to one group alone, and still all must decide alike."""
+        agreed = np.array([bool(flag) for flag in flags], np.intc)
+        self.ranks.world.Allreduce(MPI.IN_PLACE, agreed, MPI.MAX)
+        return agreed
+
+    def _function_changed(self, solved: Solved, level: int) -> bool:
+        window, history, changed = solved.window, self.history, False
+        step, i = window.steps[level], level - window.layout.levels.start
+        with self._faults.at(f"the function failed on time group {self.ranks.group} at t =", step.time):
+            now = window.level_residual(step, solved.u[i], history.states[-1], history.earlier_state)
+            drift, residual, size = (
+                np.abs(v).max(initial=0) for v in (now - solved.residual[i], solved.residual[i], solved.u[i])
+            )
+            changed = not drift <= residual + 1e-13 * step.alpha * size
+        self._faults.in_group()
+        return changed
+
     def _change(self, ts: PETSc.TS, solved: Solved) -> str:
         """What the program has changed since the window was solved, if anything."""
-        level, window = self._delivered, solved.window
-        step = window.steps[level]
-        changes = np.array(
-            [self._moved(ts), abs(ts.getTimeStep() - step.size) > 1e-12 * step.size, False], np.intc
-        )
+        level, size = self._delivered, solved.window.steps[self._delivered].size
         # Now and then look anyway: the function may read the TS's own time or state, which lag in a window.
         spot_check = level == 1 and self.windows.count.bit_count() == 1
-        if spot_check or features.may_change_between_steps(ts, self._internals):
-            if level in window.layout.levels:
-                i = level - window.layout.levels.start
-                with self._faults.at("the function failed at t =", step.time):
-                    now = window.level_residual(
-                        step, solved.u[i], self.history.states[-1], self.history.earlier_state
-                    )
-                    drift, residual, size = (
-                        np.abs(v).max(initial=0)
-                        for v in (now - solved.residual[i], solved.residual[i], solved.u[i])
-                    )
-                    changes[2] = not drift <= residual + 1e-13 * step.alpha * size
-                self._faults.in_group()
+        look = level in solved.window.layout.levels and (
+            spot_check or features.may_change_between_steps(ts, self._internals)
+        )
+        if self.ranks.space_ranks > 1:
+            look = self.ranks.space.allreduce(look, MPI.LOR)
+        *changes, failed = self._on_any_rank(
+            self._moved(ts),
+            abs(ts.getTimeStep() - size) > 1e-12 * size,
+            look and self._function_changed(solved, level),
+            self._faults,
+        )
+        if failed:
             self._faults.agree()
-        self.ranks.world.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)
-        return (_STATE, _STEP_SIZE, _FUNCTION)[changes.argmax()] if changes.any() else ""
+        return (_STATE, _STEP_SIZE, _FUNCTION)[changes.index(1)] if any(changes) else ""
 
     def _restart(self, ts: PETSc.TS) -> None:
         features.refuse_unsupported(ts)
         self.failure = ""
+        if self.history:
+            self.equation.prepare()  # the program may have set new callbacks or matrices
         state = np.array(ts.getSolution().array_r)
         ramp = np.linspace(1, 2, len(state))
         require_same(
@@ -122,22 +136,23 @@ class Run:
             self._client.earlier = None
         self.history.append(ts.getTime(), state)
         self._usual_size = 0.0
-        self._fall_back(features.solver_needs_single_steps(self.equation))
+        self._fall_back(self.ranks.world.allreduce(features.solver_needs_single_steps(self.equation), max))
         if not self.stepping and features.has_own_snes_monitor(self.equation.snes):
             self._notice_once(
                 "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
             )
 
     def _solve_ahead(self, ts: PETSc.TS) -> Solved | None:
-        if self.ranks.world.allreduce(self._moved(ts), MPI.LOR):
-            if (
-                self.history
-                and self._internals.has("PreStep", "PostStep", "PostEvaluate")
-                and ts.getStepNumber()
-            ):
-                self._fall_back(f"the program changes {_STATE} between steps")
+        reason = features.hooks_need_single_steps(self._internals)
+        moved, hooked, stepping = self._on_any_rank(
+            self._moved(ts), self._internals.has("PreStep", "PostStep", "PostEvaluate"), reason
+        )
+        if moved and hooked and self.history and ts.getStepNumber():
+            self._fall_back(f"the program changes {_STATE} between steps")
+        if moved:
             self._restart(ts)
-        self._fall_back(features.hooks_need_single_steps(self._internals))
+        if stepping:
+            self._fall_back(reason or "the program has events or stage callbacks")
         self._timeline = Timeline(ts, self._settings["time_steps"] or self._client.time_steps)
         number, time = ts.getStepNumber(), ts.getTime()
         ts.setTimeStep(size := self._timeline.given_size(number, time) or ts.getTimeStep())
@@ -278,7 +293,7 @@ class Run:
                 )
             )
         self._faults.agree()
-        if self.ranks.world.allreduce(stop, MPI.LOR):
+        if self._on_any_rank(stop)[0]:
             ts.setConvergedReason(Reason.CONVERGED_USER)
 
     def roll_back(self, ts: PETSc.TS) -> None:

@@ -140,7 +140,7 @@ class Windows:
         with logged("Guess"):
             # The last try starts where the time stepper would.
             guess = guesses.constant(window) if careful and len(steps) == 1 else self._guess(window, history)
-        outcome = newton.solve(window, guess, careful)
+        outcome = newton.solve(window, guess, careful, self._stepper)
         self.newton_iterations += outcome.iterations
         self.linear_iterations += outcome.linear_iterations
         return Solved(window, newton.u, newton.residual, outcome)
@@ -214,7 +214,7 @@ class Windows:
             cause = (
                 reason_name(PETSc.SNES.ConvergedReason, outcome.reason)
                 if outcome.reason < 0
-                else "a step is very nonlinear"
+                else "a step has several solutions"
             )
             notice(
                 self._ranks.world,

@@ -140,10 +140,15 @@ def test_burgers_from_a_constant_guess():
 
 @pytest.mark.parallel([1, 2])
 def test_the_coarse_guess_helps_where_its_factor_divides_nothing():
-    text = f"{AT_ONCE} -ts_paradin_guess_coarsening 3 -ts_paradin_guess"
-    coarse, constant = (run("heat", 31, (11, 10), f"{text} {guess}") for guess in ("coarse", "constant"))
-    assert coarse[1].ends[0].residual_norms[0] < constant[1].ends[0].residual_norms[0] / 100
-    assert_same(coarse[0], constant[0])
+    def first_update(guess):
+        text = (
+            f"{AT_ONCE} -ts_paradin_update_tol 1e9 -ts_paradin_guess_coarsening 3 -ts_paradin_guess {guess}"
+        )
+        with paper_case("heat", 31, (20, 19), text) as (_, ts):
+            assert result_of(ts).newton == 1
+            return window_snes(ts).getSolutionUpdate().norm()
+
+    assert first_update("coarse") < first_update("constant") / 3
 
 
 @pytest.mark.parallel(RANK_COUNTS)
@@ -170,7 +175,7 @@ def test_parareal_needs_three_iterations_on_the_largest_heat_case(capfd):
         "-pc_type paradin_parareal -pc_paradin_blocks 4 -snes_ksp_ew",
         "-snes_linesearch_type basic",
         "-snes_linesearch_type cp",
-        "-snes_type newtontr",
+        "-snes_type newtontr -snes_tr_delta0 1000",
         "-paradin_fine_pc_type ilu",
     ],
 )

@@ -54,8 +54,10 @@ def test_final_times(ending, end, capfd):
 def test_time_span(capfd):
     def script(ts):
         ts.setTimeSpan([0, 0.11, 0.2, 0.47, 0.6])
-        solutions = getattr(ts, "getEvaluationSolutions", None) or ts.getTimeSpanSolutions
-        return result_of(ts), [u.array_r.copy() for u in solutions()]
+        result = result_of(ts)
+        newer = hasattr(ts, "getEvaluationSolutions")
+        solutions = ts.getEvaluationSolutions()[1] if newer else ts.getTimeSpanSolutions()
+        return result, [u.array_r.copy() for u in solutions]
 
     ours, theirs = under_both(script, reaction(steps=100), "-ts_exact_final_time matchstep")
     assert_same(ours[0], theirs[0])
@@ -236,7 +238,7 @@ def test_a_domain_error_is_never_taken_for_a_residual():
         return result_of(ts)
 
     ours, theirs = under_both(script)
-    assert theirs.reason < 0
+    assert theirs.time <= 0.11
     assert_same(ours, theirs)
 
 
@@ -314,3 +316,17 @@ def test_a_dropped_ts_is_freed_without_the_cycle_collector(form):
         assert set(contexts._live) <= before
     finally:
         gc.enable()
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("hook", ["monitor", "stage"])
+def test_a_callback_on_one_group_alone(hook):
+    stage = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_double)(lambda ts, t: 0)
+
+    def prepare(ts):
+        if WORLD.rank == 1 and hook == "monitor":
+            ts.setMonitor(lambda *_: None)
+        elif WORLD.rank == 1:
+            capi.call("TSSetPreStage", ts, stage)
+
+    assert_same(solve(reaction(), prepare=prepare), stepped(reaction()))

@@ -17,7 +17,7 @@ from integrator.programs import (
 )
 from petsc4py import PETSc
 
-from paradin_petsc.integrator import windows
+from paradin_petsc.integrator import observe, resume, windows
 from paradin_petsc.integrator.control import WindowControl, level_bytes
 
 HARD = {
@@ -152,3 +152,46 @@ def test_a_fault_on_one_group_reaches_all(name, cause):
 @pytest.mark.parallel(2)
 def test_groups_with_different_data_are_refused():
     assert "time groups differ" in refusal(reaction(dt=0.01 * (1 + WORLD.rank)))
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_observer_can_stop_a_run_that_resumes_as_if_it_had_not():
+    class Stop:
+        def level(self, step, time, state):
+            pass
+
+        def window(self, end):
+            self.end = end
+            return WORLD.rank == 0 and end.step >= 6
+
+    def go_on(ts):
+        ts.setTime(stop.end.time)
+        ts.setStepNumber(stop.end.step)
+        ts.getSolution().setArray(stop.end.state)
+        resume(ts, stop.end.earlier_time, stop.end.earlier_state)
+
+    stop, text = Stop(), "-ts_paradin_scheme bdf2 -ts_paradin_window 3"
+    first = solve(reaction(), text, prepare=lambda ts: observe(ts, stop))
+    assert (first.steps, first.reason) == (6, PETSc.TS.ConvergedReason.CONVERGED_USER)
+    assert_same(solve(reaction(), text, prepare=go_on), solve(reaction(), text))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_large_field_hides_no_other_root_of_a_small_one():
+    random, lenient = (
+        np.random.default_rng(5),
+        {"prepare": lambda ts: ts.setErrorIfStepFails(False), "watch": True},
+    )
+    for _ in range(12):
+        dt, push, speed = random.uniform([1.2, 0.2, 0.1], [4, 1.0, 0.6])
+        program = Ode(
+            lambda t, u, p=push, s=speed: np.array([u[0] - u[0] ** 3 + p * np.sin(s * t), 100 - 0.1 * u[1]]),
+            lambda t, u: np.diag([1 - 3 * u[0] ** 2, -0.1]),
+            random.uniform(-1.5, 1.5, 2),
+            dt,
+            8,
+            "dense",
+        )
+        theirs, ours = stepped(program, **lenient), solve(program, **lenient)
+        count = theirs.steps + 1
+        np.testing.assert_allclose(ours.seen[:count], theirs.seen[:count], atol=1e-4)
