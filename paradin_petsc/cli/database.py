@@ -36,6 +36,7 @@ def unused_options(settings: Settings, comm: MPI.Comm) -> list[str]:
     read_here = {
         name for name in settings.options if capi.get("PetscOptionsUsed", ctypes.c_int, None, name.encode())
     }
+    read_here |= settings.options.keys() - read_options().keys()  # PETSc has renamed a deprecated one
     read = set().union(*comm.allgather(read_here))
     mark_used(read)  # -options_left asks rank 0 alone, which may own no level
     return [name for name in settings.options if name not in read and not name.startswith(PROCESS_OPTIONS)]

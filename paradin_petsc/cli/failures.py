@@ -15,19 +15,25 @@ PATIENCE_SECONDS = 5.0
 """How long a failed rank waits for the others before it ends the job."""
 
 
+def unwrapped(error: BaseException) -> BaseException:
+    """The exception that a callback raised: newer petsc4py wraps it in a PETSc.Error."""
+    while hasattr(error, "ierr") and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
 def explain(error: BaseException) -> str:
-    """The cause of an exception in one line, looking through the wrappers that petsc4py adds."""
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, ParadinError):
-            return str(cause)
-        if isinstance(cause, MemoryError):
-            return "out of memory; use a smaller grid or window, or more nodes"
-        cause = cause.__cause__ or cause.__context__
-    stack = getattr(error, "_traceback_", None)
-    if stack:  # a PETSc.Error: the calls, the kind of error, then its particulars
-        return "PETSc: " + " ".join(stack[-1].split())
-    return f"{type(error).__name__}: {error} (PARADIN_TRACEBACK=1 shows where)"
+    """The cause of an exception in one line."""
+    cause = unwrapped(error)
+    if isinstance(cause, ParadinError):
+        return str(cause)
+    if isinstance(cause, MemoryError):
+        return "out of memory; use a smaller grid or window, or more nodes"
+    if hasattr(cause, "ierr"):  # its text lists the calls, the kind of error, then the particulars
+        lines = [line.split("] ", 1)[-1] for line in str(cause).splitlines()[1:]]
+        if said := [line for line in lines if "() at " not in line]:
+            return "PETSc: " + " ".join(" ".join(said[1:] or said).split())
+    return f"{type(cause).__name__}: {' '.join(str(cause).split())} (PARADIN_TRACEBACK=1 shows where)"
 
 
 @contextmanager

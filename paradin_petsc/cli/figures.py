@@ -128,7 +128,7 @@ def _residuals(panel: Axes, history: History) -> None:
         norms = [norm or math.nan for norm in window["residual_norms"]]
         panel.semilogy(norms, marker=".", linewidth=1, color=shades.to_rgba(window["time"]))
     if len(windows) > 1:
-        panel.figure.colorbar(shades, ax=panel, label="t at the window's end")
+        panel.figure.colorbar(shades, ax=panel).ax.set_title("t")
 
 
 def _iterations(panel: Axes, history: History) -> None:
@@ -148,6 +148,6 @@ def _iterations(panel: Axes, history: History) -> None:
     if most_levels > 30:
         panel.set_yscale("log")
     else:
-        panel.set_ylim(bottom=0)
+        panel.set_ylim(0, 1.25 * panel.get_ylim()[1])
         panel.yaxis.set_major_locator(MaxNLocator(integer=True))
     panel.legend()

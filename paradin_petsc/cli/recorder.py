@@ -63,6 +63,10 @@ class Recorder(Observer):
         """Resume if there is a checkpoint. Whatever is refused is refused before anything is changed."""
         if self.checkpoint:
             require_restartable(self.simulation.settings)
+            if self.simulation.settings.options.get("ts_paradin_window") == "all":
+                notice(
+                    self.comm, "checkpoints come at window ends, so -ts_paradin_window all has none midway"
+                )
         header, kept = None, None
         with together(self.comm):
             if self.comm.rank == 0:
@@ -133,8 +137,6 @@ class Recorder(Observer):
             )
 
     def _open_results(self, results: Results, kept: Index | None, step: int, now: float) -> None:
-        if kept is None and step > 0:
-            notice(self.comm, f"{results.path} starts at step {step}: the earlier levels are not there")
         attempts = kept.record["attempts"] if kept else []
         if not (attempts and self.simulation.at_end(step, now)):
             attempts = [*attempts, self._attempt(step)]
@@ -144,7 +146,11 @@ class Recorder(Observer):
             notice(self.comm, f"levels are missing from {results.folder}, the first at step {min(lost)}")
         record = {"run": self.run, "status": "running", "config": self.config, "attempts": attempts}
         self.index = Index(record, present)
-        results.cut_back(self.index, step if kept else -1)
+        reached = results.cut_back(self.index, step if kept else -1)
+        if reached < step:
+            notice(
+                self.comm, f"{results.path} has a gap: nothing was saved from step {reached} to step {step}"
+            )
 
     def _attempt(self, step: int) -> dict[str, Any]:
         return {

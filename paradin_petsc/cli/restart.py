@@ -8,7 +8,7 @@ from paradin_petsc.cli.checkpoint import Header, read_header
 from paradin_petsc.cli.settings import Settings
 from paradin_petsc.errors import ParadinError
 
-_STEP_OPTIONS = ("ts_dt", "ts_time_step", "ts_init_time", "ts_time_span", "ts_paradin_time_steps")
+_STEP_OPTIONS = ("ts_dt", "ts_init_time", "ts_time_span", "ts_paradin_time_steps")
 
 
 def _number_or_text(text: str) -> float | str:
@@ -20,7 +20,7 @@ def _number_or_text(text: str) -> float | str:
 
 def scheme_of(settings: Settings) -> dict[str, Any]:
     """The options that fix the discrete answer. Backward Euler is BDF1, so each can continue the other."""
-    options = settings.options
+    options = {"ts_dt": settings.options.get("ts_time_step"), **settings.options}  # its newer name
     name = (options.get("ts_paradin_scheme") or "bdf1").lower() if settings.all_at_once else "bdf1"
     scheme: dict[str, Any] = {"ts_paradin_scheme": name}
     if name == "theta":

@@ -126,8 +126,11 @@ class Results:
             stream.flush()
             os.fsync(stream.fileno())
 
-    def cut_back(self, index: Index, step: int) -> None:
-        """Make `index`, without its levels after `step`, the results. Files that are not ours stay."""
+    def cut_back(self, index: Index, step: int) -> int:
+        """Make `index`, without its levels after `step`, the results. Files that are not ours stay.
+
+        Returns the step that the history reaches.
+        """
         index.times = {saved: time for saved, time in index.times.items() if saved <= step}
         self.write_index(index)  # first, so that it never names a file that is gone
         with explained("write", self.folder):
@@ -137,13 +140,14 @@ class Results:
                     path.unlink()
             with open(self.history_path, "a+b") as stream:
                 stream.seek(0)
-                kept = 0
+                kept, reached = 0, 0
                 for line in stream:
                     window = _parse_window(line)
                     if window is None or window["step"] > step:
                         break
-                    kept += len(line)
+                    kept, reached = kept + len(line), window["step"]
                 stream.truncate(kept)
+        return reached
 
 
 def _parse_window(line: bytes) -> dict[str, Any] | None:

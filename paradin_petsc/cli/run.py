@@ -40,6 +40,8 @@ def _run(argv: list[str], comm: MPI.Intracomm) -> int:
         raise ParadinError("run needs a config file, as in `paradin run heat.yaml`; see --help")
     with together(comm):
         config = load_config(arguments.config, arguments.overrides)
+        if comm.rank == 0:
+            _require_options_file({**config.petsc, **arguments.petsc})
     if "help" in arguments.petsc and comm.rank == 0:
         print(USAGE, flush=True)
 
@@ -55,6 +57,13 @@ def _run(argv: list[str], comm: MPI.Intracomm) -> int:
     if comm.rank >= comm.size / merge_settings(config.petsc, read_options(), comm.size).time_groups:
         library.silence_petsc_stdout()  # each time group has a copy of the TS, and the first speaks for all
     return run_job(config, arguments, comm, stop)
+
+
+def _require_options_file(options: Mapping[str, str | None]) -> None:
+    """PETSc cannot report an error in one line while it starts."""
+    name = options.get("options_file")
+    if "options_file" in options and not (name and ("$" in name or os.access(name, os.R_OK))):
+        raise ParadinError(f"-options_file needs a readable file, and '{name or ''}' is not one")
 
 
 def _start_petsc(command_line: Mapping[str, str | None], configured: Mapping[str, str | None]) -> None:

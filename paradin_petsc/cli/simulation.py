@@ -20,10 +20,12 @@ from petsc4py import PETSc
 from paradin_petsc import integrator
 from paradin_petsc.cli.config import Config
 from paradin_petsc.cli.database import mark_used, read_options, replace_options
+from paradin_petsc.cli.failures import unwrapped
 from paradin_petsc.cli.footprint import require_memory
 from paradin_petsc.cli.observers import ErrorMeter, Observer, StepWatcher, TimedObservers
 from paradin_petsc.cli.settings import Options, merge_settings
 from paradin_petsc.cli.stepper import describe_stepper, set_stepper_defaults, stepper_failure
+from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import split_communicator
 from paradin_petsc.problems import build_problem
 
@@ -70,7 +72,7 @@ class Simulation:
             with self._timed():
                 self.ts = self._create_ts()
         except BaseException:
-            replace_options(self.settings.options, self._found)
+            replace_options(read_options(), self._found)
             raise
         self.errors = ErrorMeter(self.problem, comm)
 
@@ -94,7 +96,12 @@ class Simulation:
     def _timed(self) -> Iterator[None]:
         self.comm.Barrier()
         start = time.perf_counter()
-        yield
+        try:
+            yield
+        except PETSc.Error as error:
+            if isinstance(cause := unwrapped(error), ParadinError):
+                raise cause from None
+            raise
         self.comm.Barrier()
         self._seconds += time.perf_counter() - start
 
@@ -177,5 +184,5 @@ class Simulation:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        replace_options(self.settings.options, self._found)
+        replace_options(read_options(), self._found)
         self.destroy()
