@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
@@ -70,7 +71,15 @@ def solver_needs_single_steps(equation: Equation) -> str:
     return ""
 
 
-def has_own_snes_monitor(snes: PETSc.SNES) -> bool:
+def only_for_single_steps(ts: PETSc.TS) -> Iterator[str]:
+    """Notices of what windows do without."""
+    if _has_own_monitor(ts.getSNES()):
+        yield "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
+    if ts.getSNES().getType() == "ksponly" and ts.getProblemType() != PETSc.TS.ProblemType.LINEAR:
+        yield "the program's SNES is ksponly, but windows iterate to convergence, like -snes_type newtonls"
+
+
+def _has_own_monitor(snes: PETSc.SNES) -> bool:
     """Whether it has more monitors than the options gave it; those go to the windows' SNES as well."""
     stem = f"{snes.getOptionsPrefix() or ''}snes_monitor"
     from_options = sum(name.startswith(stem) for name in PETSc.Options().getAll())

@@ -137,10 +137,8 @@ class Run:
         self.history.append(ts.getTime(), state)
         self._usual_size = 0.0
         self._fall_back(self.ranks.world.allreduce(features.solver_needs_single_steps(self.equation), max))
-        if not self.stepping and features.has_own_snes_monitor(self.equation.snes):
-            self._notice_once(
-                "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
-            )
+        for message in [] if self.stepping else features.only_for_single_steps(ts):
+            self._notice_once(message)
 
     def _solve_ahead(self, ts: PETSc.TS) -> Solved | None:
         reason = features.hooks_need_single_steps(self._internals)

@@ -330,3 +330,8 @@ def test_a_callback_on_one_group_alone(hook):
             capi.call("TSSetPreStage", ts, stage)
 
     assert_same(solve(reaction(), prepare=prepare), stepped(reaction()))
+
+
+def test_one_linear_solve_a_step_is_named(capfd):
+    assert_same(solve(reaction(), prepare=lambda ts: ts.getSNES().setType("ksponly")), stepped(reaction()))
+    assert "ksponly" in notices(capfd)
