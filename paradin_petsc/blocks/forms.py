@@ -93,7 +93,7 @@ class BlockSolver:
     def _fall_back(self, failure: ProductFailure) -> None:
         if self._forced:
             # A singular level breaks products too, and is the better thing to report.
-            self._use_factored()
+            FactoredSolver(self.system, self.bounds, self.solvers)
             self.solvers.faults.agree()
             raise failure
         self.reason = str(failure).split(":")[0]
@@ -104,10 +104,9 @@ class BlockSolver:
             try:
                 return self.solver.solve(rhs, transpose)
             except ProductFailure as failure:
-                if self._forced:
-                    raise
-                self.solver.destroy()
+                products = self.solver
                 self._fall_back(failure)
+                products.destroy()
                 return self.solver.solve(rhs, transpose)
 
     def destroy(self) -> None:

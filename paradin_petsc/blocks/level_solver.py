@@ -18,6 +18,7 @@ from paradin_petsc.parallel.options import help_once, option_text
 
 SMALL_DIAGONAL = 1e-5  # of its row: LU without pivoting would lose about this many digits
 PROBE_ERROR = 1e-12  # backward error of a sound factorization
+PROBE_DISTANCE = 1e-6  # past this forward error, the LU that pivots judges whether a level is singular
 _ZERO_PIVOT_ERROR = 71  # PETSC_ERR_MAT_LU_ZRPVT: dense LU raises it, where sparse LU sets a reason
 _FAILED_REASON = "PCGetFailedReasonRank" if capi.has("PCGetFailedReasonRank") else "PCGetFailedReason"
 
@@ -60,17 +61,19 @@ def _everywhere(matrix: LevelMatrix, flag: object) -> bool:
 
 
 def _passes_probe(matrix: LevelMatrix) -> bool:
-    """Try one solve: without pivoting, a pivot that is small but not zero spoils an LU unnoticed."""
+    """Try one solve: a pivot that is tiny but not zero spoils an LU, or hides a singular matrix."""
     norms = matrix.row_norms
-    if matrix.comm.size == 1 and (2.000001 * np.abs(matrix.diagonal) >= norms).all():
+    if matrix.comm.size == 1 and ((2 - PROBE_ERROR) * np.abs(matrix.diagonal) > norms).all():
         return True
     assert matrix.ksp is not None
-    rhs = matrix.times(np.cos(matrix.first_row + np.arange(len(norms))))
+    known = np.cos(matrix.first_row + np.arange(len(norms)))
+    rhs = matrix.times(known)
     source, solution = matrix.vectors
     source.array_w[:] = rhs
     matrix.ksp.solve(source, solution)
-    residual = rhs - matrix.times(np.array(solution.array_r))
-    return _everywhere(matrix, (np.abs(residual) <= PROBE_ERROR * norms).all())
+    error = solution.array_r - known
+    backward, forward = np.abs(matrix.times(error)) <= PROBE_ERROR * norms, np.abs(error) < PROBE_DISTANCE
+    return _everywhere(matrix, (backward & forward).all())
 
 
 class LevelSolvers:

@@ -19,6 +19,7 @@ from paradin_petsc.parallel.faults import Breakdown
 
 TARGET_ERROR = 1e-14  # backward error at which refinement stops
 ACCEPTED_ERROR = 1e-12
+MOST_GROWTH = 1e8  # of the solution over the right-hand side
 MOST_REFINEMENTS = 30
 KRYLOV_DIGITS = 3.0  # a product with log10(condition) below this is solved quickly without factors
 BAND_FILL = 0.02  # band LU beats sparse LU once this share of the band is filled
@@ -207,7 +208,9 @@ class ProductSolver:
         system.layout.ranks.world.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         if not np.isfinite(sizes[1]):
             self.solvers.faults.agree()
-        return residual, float(sizes[0] / (sizes[1] + sizes[2])) if sizes[0] else 0.0
+        # The huge solution of a singular level must not excuse its residual.
+        scale = sizes[1] + min(sizes[2], MOST_GROWTH * sizes[1])
+        return residual, float(sizes[0] / scale) if sizes[0] else 0.0
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         x, residual, error = np.zeros_like(rhs), rhs, np.inf

@@ -200,10 +200,14 @@ class TimePC(Context):
             notice(pc.comm.tompi4py(), f"PC {pc.getType()} failed at {breakdown}")
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        failed_before = bool(self.failure)
+        pc.setUp()  # KSPSetUp leaves new values of the same Mat to the first application
         if self.outdated:
             self.setUp(pc)
         if self.method is not None:
-            self._set_failure(pc, None)
+            if failed_before:  # the KSP may have taken over that reason already
+                self._set_failure(pc, None)
+                ksp.setConvergedReason(0)
             self.expect_exact(ksp.getType() == "preonly" and self._is_outermost(ksp))
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:

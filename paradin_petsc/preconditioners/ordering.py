@@ -129,11 +129,11 @@ def given_levels(*holders: PETSc.Object) -> list[PETSc.IS]:
     return []
 
 
-def from_index_sets(name: str, index_sets: Sequence[PETSc.IS], mat: PETSc.Mat) -> Ordering:
+def from_indices(name: str, parts: Sequence[np.ndarray], mat: PETSc.Mat) -> Ordering:
+    """`parts` are this rank's parts of the index sets of the levels."""
     comm: MPI.Intracomm = mat.comm.tompi4py()
-    total, levels = mat.getSize()[0], len(index_sets)
+    total, levels = mat.getSize()[0], len(parts)
     size = total // levels
-    parts = [rows.getIndices() for rows in index_sets]
     if comm.size > 1 and comm.allreduce(all(len(part) == size for part in parts), MPI.LAND):
         parts = [part[comm.rank * size // comm.size : (comm.rank + 1) * size // comm.size] for part in parts]
     lengths = np.array([len(part) for part in parts])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from mpi4py import MPI
@@ -17,7 +18,7 @@ from paradin_petsc.preconditioners.ordering import (
     along_axes,
     backwards,
     dm_of,
-    from_index_sets,
+    from_indices,
     given_levels,
     interleaved,
     level_by_level,
@@ -110,12 +111,22 @@ def _search(entries: _Entries, total: int, dm: PETSc.DM | None) -> Ordering | No
     return None
 
 
-def _from_nest(mat: PETSc.Mat, entries: _Entries) -> Ordering | None:
+def _from_nest(mat: PETSc.Mat, entries: _Entries, levels: int | None) -> Ordering | None:
+    """A level is one block row or several: neighbours, or one from each field's run of levels."""
     index_sets = mat.getNestISs()[0] if mat.getType() == "nest" else []
-    if len(index_sets) < 2 or len({rows.getSize() for rows in index_sets}) > 1:
+    if len(index_sets) < 2:
         return None
-    ordering = from_index_sets("the blocks of a MatNest", index_sets, mat)
-    return ordering if entries.fit(ordering) else None
+    parts, sizes = [rows.getIndices() for rows in index_sets], np.array([rows.size for rows in index_sets])
+    blocks = np.arange(len(parts))
+    for share, count in product(OLDER_SHARES, _divisors(len(parts))):
+        groupings = blocks.reshape(count, -1), blocks.reshape(-1, count).T
+        for groups in (*groupings, *(grouping[::-1] for grouping in groupings)):
+            if levels in (None, count) and (sizes[groups] == sizes[groups[0]]).all():
+                rows = [np.concatenate([parts[block] for block in group]) for group in groups]
+                ordering = from_indices("the blocks of a MatNest", rows, mat)
+                if entries.fit(ordering, share):
+                    return ordering
+    return None
 
 
 def find_ordering(pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, levels: int | None) -> Ordering:
@@ -130,18 +141,17 @@ def find_ordering(pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, levels: int | N
             raise ParadinError(
                 f"{option} {levels} contradicts the {len(index_sets)} index sets: drop the option"
             )
-        return from_index_sets("given by index sets", index_sets, mat)
+        return from_indices("given by index sets", [rows.getIndices() for rows in index_sets], mat)
     if levels == 1:
         return level_by_level(1, total)
     entries, dm = _Entries(comm, csr, mat.getOwnershipRange()[0]), dm_of(pc, mat)
-    nested = _from_nest(mat, entries)
-    if nested and levels in (None, nested.levels):
+    if nested := _from_nest(mat, entries, levels):
         return nested
     asked = list(_candidates(total, [levels], dm)) if levels and total % levels == 0 else []
     for ordering in asked:
         if entries.fit(ordering):
             return ordering
-    found = nested or _search(entries, total, dm)
+    found = (_from_nest(mat, entries, None) if levels else None) or _search(entries, total, dm)
     if levels is None and found:
         return found
     # A long memory, or levels that start afresh: the search finds nothing there, or merged levels.
