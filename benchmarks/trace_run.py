@@ -15,7 +15,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from trace_path import critical_path, read_log
+from trace_path import critical_path, median_logs, read_log
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = {
@@ -43,17 +43,20 @@ def build_shim(folder: Path) -> Path:
     return library
 
 
-def trace(ranks: int, arguments: Sequence[str]) -> dict:
+def trace(ranks: int, arguments: Sequence[str], repeats: int = 1) -> dict:
     """`arguments` are those of `paradin run`."""
+    runs = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         python = ["env", f"LD_PRELOAD={build_shim(folder)}", sys.executable, "-m", "mpi4py"]
-        launch(ranks, [*python, HERE / "trace_rank.py", folder, *arguments])
-        run = json.loads((folder / "run.json").read_text())
-        if not run["result"]["converged"]:
-            raise RuntimeError(f"the traced run failed: {run['result']['failure']}")
-        logs = [read_log(folder / f"{rank}.log") for rank in range(ranks)]
-    return critical_path(logs, run["labels"]) | {"result": run["result"]}
+        for _ in range(repeats):
+            launch(ranks, [*python, HERE / "trace_rank.py", folder, *arguments])
+            run = json.loads((folder / "run.json").read_text())
+            if not run["result"]["converged"]:
+                raise RuntimeError(f"the traced run failed: {run['result']['failure']}")
+            runs.append([read_log(folder / f"{rank}.log") for rank in range(ranks)])
+    each = [critical_path(logs, run["labels"])["path_seconds"] for logs in runs]
+    return critical_path(median_logs(runs), run["labels"]) | {"runs": each, "result": run["result"]}
 
 
 def table(traced: dict) -> str:

@@ -52,13 +52,12 @@ def compare(case: str, ranks: int, kind: str, given: argparse.Namespace) -> dict
     if ranks <= MOST_MEASURED and not given.busy:
         runs = [paradin(ranks, "run", *arguments)["solve_seconds"] for _ in range(given.repeats)]
         row |= {"against": "measured", "goal": MEASURED_GOAL, "planned_seconds": planned["projected_seconds"]}
+        row |= {"runs": runs, "seconds": statistics.median(runs)}
     else:
-        traces = [trace(ranks, arguments) for _ in range(given.repeats)]
-        runs = [traced["path_seconds"] for traced in traces]
+        traced = trace(ranks, arguments, given.repeats)
         work = planned["projected_seconds"] - planned["critical_path"].get("messages", 0)
         row |= {"against": "traced", "goal": TRACED_GOAL, "planned_seconds": work}
-        row["trace"] = traces[runs.index(statistics.median_low(runs))]
-    row |= {"runs": runs, "seconds": statistics.median(runs)}
+        row |= {"trace": traced, "runs": traced["runs"], "seconds": traced["path_seconds"]}
     row["deviation"] = row["planned_seconds"] / row["seconds"] - 1
     return row | {"met": abs(row["deviation"]) <= row["goal"]}
 

@@ -102,3 +102,11 @@ def lagged_baseline(yardstick: Yardstick, costs: StepCosts, plain: Baseline) -> 
             if (found := _try(stepping, yardstick, costs)) and found.seconds < best.seconds:
                 best = found
     return best
+
+
+def confirmed(lagged: Baseline, yardstick: Yardstick, costs: StepCosts, plain: Baseline) -> Baseline:
+    """`lagged` on a larger grid, with a shorter lag if it needs one there."""
+    for lag in (lag for lag in LAGS if lag <= lagged.stepping.lag):
+        if found := _try(Stepping(lagged.stepping.rtol, lag), yardstick, costs):
+            return min(found, plain, key=lambda baseline: baseline.seconds)
+    return plain

@@ -65,7 +65,7 @@ class Kernels:
         self.level_seconds = max(sum(cold.usual.values()), 1e-5)
         samples = int(PROFILE_SECONDS / 2 / self.level_seconds)
         self._windows = max(2, min(MOST_SAMPLES, samples))
-        self._levels = max(3, min(MOST_SAMPLES, samples // 2))
+        self._levels = max(2, min(MOST_SAMPLES, samples // 2))
         warm = profile_windows(case, self._options, 1, self._windows) if self._windows > 2 else cold
         self.fine = Scaling(Profile(1, warm.usual, cold.first), self._several(self._options))
         self._parareal: dict[tuple[int, bool], Scaling] = {}
@@ -103,16 +103,6 @@ class Kernels:
         options = self._options | {"pc_paradin_form": "product", "pc_paradin_blocks": "1"}
         return Scaling(*(profile_windows(self.case, options, levels, 2) for levels in (1, 3)))
 
-    @cached_property
-    def extrapolation(self) -> GuessCost:
-        def seconds(owned: int) -> float:
-            share = probe.last_share(self._state, self.case.step_size, owned, owned)
-            return seconds_of(lambda: guesses.extrapolated(*share))
-
-        one = seconds(1)
-        a_level = max(0.0, seconds(9) - one) / 8
-        return GuessCost(0.0, max(0.0, one - a_level), 0.0, a_level)
-
     def coarse_guess(self, factor: int) -> GuessCost:
         if factor not in self._guesses:
             with self.case.open(self._options) as simulation:
@@ -136,7 +126,9 @@ class Kernels:
         a_step = max(0.0, seconds(steps, 1, 3) - one) / (steps - 1)
         owned = min(2 * factor, 9)
         a_level = max(0.0, seconds(2, owned, 3) - one - a_step) / (owned - 1)
-        return GuessCost(max(0.0, cold - one), max(0.0, one - a_step - a_level), a_step, a_level)
+        # Only the first grid to be timed sees what a process pays for its first splines.
+        first = max(0.0, cold - one, *(cost.first for cost in list(self._guesses.values())[:1]))
+        return GuessCost(first, max(0.0, one - a_step - a_level), a_step, a_level)
 
     @cached_property
     def message_call(self) -> float:

@@ -112,10 +112,13 @@ class _Path:
     def guess(self, levels: int, windows: float) -> None:
         """The rank with the last level takes every coarse step."""
         kind, factor = self.setting.guess, self.setting.guess_coarsening
-        if kind != "constant":
-            cost = self.kernels.coarse_guess(factor) if kind == "coarse" else self.kernels.extrapolation
-            each = cost.a_step * _share(levels, factor) + cost.a_level * _share(levels, self.setting.ranks)
-            self.parts["guess"] += windows * (cost.fixed + each)
+        owned = _share(levels, self.setting.ranks)
+        if kind == "extrapolate":
+            self.parts["guess"] += windows * self.kernels.fine.usual("guess", owned)
+        elif kind == "coarse":
+            cost = self.kernels.coarse_guess(factor)
+            each = cost.fixed + cost.a_step * _share(levels, factor) + cost.a_level * owned
+            self.parts["guess"] += windows * each
 
     def coarse_grids(self, levels: int, work: Work, first: bool) -> None:
         """The first rank opens a block on every time grid, so it sets all of them up in turn."""
@@ -141,7 +144,7 @@ class _Path:
                 moving = all_levels + (mine - 1) * transfer / 2
             assembly += rounds * matrix * kernels.matrix_relay
             parts["coarse set-up"] += work.renewals * (assembly + mine * cycle.usual("coarse_factor"))
-            parts["coarse set-up"] += first * (depth == 0) * cycle.first("coarse_assembly")
+            parts["coarse set-up"] += first * (depth == 0) * cycle.first("coarse_assembly", owned)
             parts["symbolic factorization"] += first * mine * cycle.first("coarse_factor")
             self.hop("coarse set-up", work.renewals * rounds, matrix * kernels.matrix_bytes)
             parts["Krylov and transfers"] += work.sweeps * (moving + rounds * vector * kernels.vector_relay)

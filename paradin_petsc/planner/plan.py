@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.planner.baseline import Baseline, StepCosts, lagged_baseline, plain_baseline
+from paradin_petsc.planner.baseline import Baseline, StepCosts, confirmed, lagged_baseline, plain_baseline
 from paradin_petsc.planner.case import Case, Options
 from paradin_petsc.planner.kernels import Kernels
 from paradin_petsc.planner.path import Network
@@ -20,7 +20,7 @@ from paradin_petsc.planner.trials import Yardstick
 SEARCH_UNKNOWNS = 300_000  # of all levels together, on the grid of the search
 SMALLEST_GRID = 256
 FEWEST_TRIAL_STEPS, MOST_TRIAL_STEPS = 512, 4096
-SEARCH_SHARE = 0.5  # of the time, when a larger grid follows
+SEARCH_SHARE = 0.5  # of the time left after the kernels, when a larger grid follows
 CONFIRMING_SOLVES = 5.0  # the yardstick, the baselines and two trials, in first solves of every level
 TRIAL_BYTES = 4e9
 _SCHEME = ("ts_paradin_scheme", "ts_paradin_theta", "ts_paradin_theta_endpoint")
@@ -122,35 +122,40 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
         choices,
         common,
     )
-    search = first = Search(space, Yardstick(small, scheme), final=small == whole)
+    search = first = Search(space, Yardstick(small, scheme))
     stepping = Yardstick(small, {}) if scheme else search.yardstick
     baseline = plain_baseline(stepping, costs)
+    lagged = lagged_baseline(stepping, costs, baseline)
     for candidate in space.starts():
         search.offer(candidate, first=True)
     if own.pc in (DIRECT, JACOBI, PARAREAL) and (own.form == "factored" or case.spec.dense):
         search.offer(space.expected(space.allowed(own), 2, 4, 2))
-    search.run(start + seconds * (1 if small == whole else SEARCH_SHARE), insist=True)
+    kept = 0 if small == whole else (1 - SEARCH_SHARE) * max(0.0, start + seconds - time.process_time())
+    search.run(start + seconds - kept, insist=True)
     if not search.accurate:
         raise ParadinError(f"no setting solves this problem to the error of its grid: {search.failure}")
 
     left = start + seconds - time.process_time()
     larger = _confirming_case(whole, space, search.accurate[0].setting.window, left)
     if larger.spec.unknowns > 1.5 * small.spec.unknowns or larger == whole != small:
-        second = Search(space, Yardstick(larger, scheme), final=True)
+        second = Search(space, Yardstick(larger, scheme))
         for candidate in search.accurate:
             second.offer(candidate)
         if not scheme:
             stepping = second.yardstick
             if baseline.stepping.rtol is not None:  # one iteration a step can only understate the baseline
                 baseline = plain_baseline(stepping, costs)
-        lagged = lagged_baseline(stepping, costs, baseline)
+            lagged = confirmed(lagged, stepping, costs, baseline)
         second.run(start + seconds, insist=False)
         if not second.accurate:
             second.offer(min(first.accurate, key=lambda c: c.deviation), first=True)
             second.run(start + seconds, insist=True)
+        # A coarse guess may have failed only because the small grid left it nothing to resolve.
+        for candidate in space.starts():
+            second.offer(candidate)
+        second.run(start + seconds, insist=False)
         search = second if second.accurate else search
     else:
-        lagged = lagged_baseline(stepping, costs, baseline)
         search.run(start + seconds, insist=True)
 
     best = search.accurate[0]

@@ -84,7 +84,7 @@ class Space:
         """The best of each family under typical counts. The cheapest to try comes first."""
         steps, ranks = self.kernels.case.steps, self.ranks
         few = {min(ranks, count) for count in (1, 2, 4, 8, 16, 32)}
-        short = [Setting(n, n * each, reuse=True) for n in few for each in (1, 2, 4)]
+        short = [Setting(r, n * each, reuse=True) for n in few for each in (1, 2, 4) for r in (n, ranks)]
         long = [Setting(ranks, even_window(steps, ranks * each), guess="coarse") for each in (1, 2, 4, 8)]
         cycles = [replace(s, pc=PARAREAL, ksp="fgmres", blocks=max(2, round(s.window**0.5))) for s in long]
         families: list[tuple[list[Setting], Callable[[Setting], tuple[float, float, float]]]] = [
@@ -148,13 +148,12 @@ def _changes(s: Setting, space: Space) -> Iterator[tuple[dict[str, Any], float]]
 class Search:
     """Tries settings on the grid of one yardstick."""
 
-    def __init__(self, space: Space, yardstick: Yardstick, final: bool) -> None:
-        """`final` says that no larger grid follows."""
+    def __init__(self, space: Space, yardstick: Yardstick) -> None:
         self.space, self.yardstick = space, yardstick
         # The full grid's own error is smaller, at second order, and the solver's may not be.
         spec = yardstick.case.spec
         share = (spec.unknowns / space.kernels.case.spec.unknowns) ** (2 / len(spec.grid))
-        self._margin = ERROR_MARGIN * (max(share, SMALLEST_SHARE) if final else 1)
+        self._margin = ERROR_MARGIN * max(share, SMALLEST_SHARE)
         self.accurate: list[Candidate] = []
         self.failure = ""
         self.tried: set[Setting] = set()

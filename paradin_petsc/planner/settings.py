@@ -130,7 +130,7 @@ def tidy(setting: Setting, steps: int) -> Setting:
     """The same run, said in one way only, and on no more ranks than it can use."""
     window = max(1, min(setting.window, steps))
     kept = {key: getattr(setting, key) for key, name in OPTION_OF.items() if name in setting.options()}
-    tidied = Setting(min(setting.ranks, window), **kept | {"window": window})
+    tidied = replace(Setting(1, **kept), ranks=min(setting.ranks, window), window=window)
     return replace(tidied, blocks=max(1, min(tidied.blocks, window)))
 
 

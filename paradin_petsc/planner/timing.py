@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import statistics
 from collections import defaultdict
 from collections.abc import Callable
@@ -11,12 +12,19 @@ from time import thread_time
 import numpy as np
 from petsc4py import PETSc
 
+from paradin_petsc.integrator import guesses
 from paradin_petsc.planner import probe
 from paradin_petsc.planner.case import Case, Options
 
 _PARTS = {"FineSolve": "solve", "CoarseSolve": "coarse_solve"}
 # A damped step keeps Newton away from round-off, and busy for two iterations even on a linear equation.
 _TWO_ITERATIONS = {"snes_linesearch_damping": "0.9", "snes_rtol": "0.03", "ts_paradin_guess": "constant"}
+
+
+def return_free_memory() -> None:
+    """A fresh process pays for every page that it first touches, so a timed solve must too."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def seconds_of(work: Callable[[], object], repeats: int = 5) -> float:
@@ -40,11 +48,12 @@ class Profile:
 class _Stopwatch:
     """Times the parts of a real solve. What lies between them is the solver's own overhead."""
 
-    def __init__(self) -> None:
-        self.ts: PETSc.TS = None
+    def __init__(self, ts: PETSc.TS, set_up: float, guess: Callable[[], object]) -> None:
+        """`guess` runs in the place of each window's guess, where it finds the caches as a real one would."""
+        self.ts, self._guess = ts, guess
         self.samples: dict[str, list[float]] = defaultdict(list)
         self.gaps: list[list[float]] = []  # for each window: up to each residual, and after the last
-        self.levels, self.set_up = 0, 0.0
+        self.levels, self.set_up = 0, set_up
         self._part, self._counting, self._since = "", True, thread_time()
 
     def lap(self) -> float:
@@ -74,6 +83,8 @@ class _Stopwatch:
                 self.gaps[-1].append(0.0)
             self._part = part
         self.lap()
+        if begins and event == "Guess":
+            self._guess()
 
     def profile(self) -> Profile:
         later = [gap for gaps in self.gaps for gap in gaps[2:-1]]
@@ -97,10 +108,13 @@ def profile_windows(case: Case, options: Options, levels: int, windows: int) -> 
     levels = min(levels, case.steps)
     short = case.first_steps(levels * min(windows, case.steps // levels))
     shape = {"ts_paradin_window": str(levels), "ts_paradin_reuse_jacobian": "false"}
+    return_free_memory()
     with short.open({**options, **_TWO_ITERATIONS, **shape}) as simulation:
         simulation.errors.problem = _NoErrors()
-        watch = _Stopwatch()
-        watch.ts, watch.set_up = simulation.ts, simulation.creation_seconds
+        share = probe.last_share(
+            np.array(simulation.ts.getSolution().array_r), case.step_size, levels, levels
+        )
+        watch = _Stopwatch(simulation.ts, simulation.creation_seconds, lambda: guesses.extrapolated(*share))
         with probe.listening(watch):
             simulation.solve()
         watch.close_gap()

@@ -22,7 +22,6 @@ def kernels(first=None, **usual):
         fine=scaling,
         parareal=lambda *_: scaling,
         case=SimpleNamespace(spec=SimpleNamespace(grid=(0, 0))),
-        extrapolation=GuessCost(0, 0, 0, 0),
         coarse_guess=lambda factor: GuessCost(first=5, fixed=3, a_step=2, a_level=1),
         vector_bytes=1000,
         matrix_bytes=8000,

@@ -10,7 +10,18 @@ import pytest
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 sys.path.append(str(BENCHMARKS))
 
-from trace_path import ENTER, EVERYONE, LEAVE, RECEIVE, SEND, UNTIMED, WORK, critical_path, read_log
+from trace_path import (
+    ENTER,
+    EVERYONE,
+    LEAVE,
+    RECEIVE,
+    SEND,
+    UNTIMED,
+    WORK,
+    critical_path,
+    median_logs,
+    read_log,
+)
 from trace_run import build_shim
 
 LABELS = [UNTIMED, "parallel", "serial"]
@@ -43,6 +54,11 @@ def test_a_reduction_waits_for_all_and_a_broadcast_for_its_root(waits_for, secon
     assert critical_path(logs, LABELS)["path_seconds"] == seconds
 
 
+def test_noise_in_one_of_three_runs_stays_off_the_path():
+    runs = [[[work("serial", first), work("parallel", second)]] for first, second in ((9, 2), (1, 9), (1, 2))]
+    assert critical_path(median_logs(runs), LABELS)["path_seconds"] == 3
+
+
 @pytest.mark.parametrize("kind", [SEND, RECEIVE])
 def test_an_unmatched_message_is_an_error(kind):
     with pytest.raises(RuntimeError, match="misses an MPI call"):
@@ -53,13 +69,19 @@ def test_an_unmatched_message_is_an_error(kind):
 def test_the_shim_matches_every_message_of_a_real_run_and_finds_its_sweep(launch, tmp_path):
     python = ["env", f"LD_PRELOAD={build_shim(tmp_path)}", sys.executable, "-m", "mpi4py"]
     problem = [BENCHMARKS.parent / "configs/heat.yaml", "--set", "time.steps=6", "--set", "grid.nx=8"]
-    command = [*python, BENCHMARKS / "trace_rank.py", tmp_path, *problem, "-pc_paradin_blocks", "2"]
+    command = [*python, BENCHMARKS / "trace_rank.py", tmp_path, *problem, "-pc_type", "paradin"]
     done = launch(list(map(str, command)), ranks=3)
     assert done.returncode == 0, done.stderr
-    labels = json.loads((tmp_path / "run.json").read_text())["labels"]
+    run = json.loads((tmp_path / "run.json").read_text())
     logs = [read_log(tmp_path / f"{rank}.log") for rank in range(3)]
     assert all({record[0] for record in log} == {WORK, SEND, RECEIVE, ENTER, LEAVE} for log in logs)
-    # With all work counted alike, the path no longer depends on any clock.
-    sweeps = [[(*r[:5], int(r[0] == WORK and labels[r[4]] == "FineSolve")) for r in log] for log in logs]
-    part = critical_path(sweeps, labels)["parts"]["FineSolve"]
-    assert part["ranks"] > 1 and part["seconds"] > part["mean_rank_seconds"]
+    # One second before each send of a sweep, in place of the clock: three ranks make a chain of two.
+    sweep = run["labels"].index("FineSolve")
+    chains = [[], [], []]
+    for log, chain in zip(logs, chains, strict=True):
+        for before, record in zip([log[0], *log], log, strict=False):
+            if record[0] == SEND and (before[0], before[4]) == (WORK, sweep):
+                chain.append(work("serial", 1))
+            if record[0] != WORK:
+                chain.append(record)
+    assert critical_path(chains, LABELS)["path_seconds"] == 2 * run["result"]["linear_iterations"]
