@@ -125,9 +125,12 @@ class ProductSolver:
             limits.free_bytes -= size
             # Products only grow along a block, so this is the least that is still to come.
             to_come = kept * (block.segment.whole.stop - level - 1)
-            if block.comm.allreduce(to_come > limits.free_bytes, MPI.LOR):
+            flags = np.array([to_come > limits.free_bytes, not np.isfinite(product.data).all()], np.intc)
+            block.comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
+            too_large, overflows = flags
+            if too_large or overflows:
                 with self.solvers.faults.at(""):
-                    raise self._too_large()
+                    raise self._inaccurate("they overflow") if overflows else self._too_large()
                 return
 
     def _direct_solver(self, product: LevelMatrix) -> tuple[Configure, float]:

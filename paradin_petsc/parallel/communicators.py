@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 from mpi4py import MPI
 
 from paradin_petsc.errors import ParadinError
@@ -40,16 +42,26 @@ def join(time: MPI.Intracomm, space: MPI.Intracomm) -> MPI.Intracomm:
     return subset(MPI.COMM_WORLD, ranks)
 
 
+@cache
+def _alone() -> MPI.Intracomm:
+    """Never freed: Python may collect a one-rank solver while mpi4py holds a lock that Free needs."""
+    return MPI.COMM_SELF.Dup()
+
+
 class RankGrid:
     """Private communicators over `comm`: `time` links the groups, `space` is this rank's group."""
 
     def __init__(self, comm: MPI.Intracomm, space_ranks: int) -> None:
-        self.world = comm.Dup()
-        self.time, self.space = split_communicator(self.world, comm.size // space_ranks)
+        if comm.size == 1:
+            self.world = self.time = self.space = _alone()
+        else:
+            self.world = comm.Dup()
+            self.time, self.space = split_communicator(self.world, comm.size // space_ranks)
         self.groups: int = self.time.size
         self.group: int = self.time.rank
         self.space_ranks = space_ranks
 
     def destroy(self) -> None:
-        for comm in (self.space, self.time, self.world):
-            comm.Free()
+        if self.world.size > 1:
+            for comm in (self.space, self.time, self.world):
+                comm.Free()

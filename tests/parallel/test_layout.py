@@ -20,6 +20,13 @@ def test_even_bounds_cover_everything_evenly():
             assert lengths.sum() == count and np.ptp(lengths) <= 1 and lengths[0] > 0
 
 
+def test_a_one_rank_grid_frees_no_communicator():
+    """The garbage collector may destroy one inside a call of mpi4py, where Free deadlocks."""
+    ranks = RankGrid(MPI.COMM_SELF, 1)
+    ranks.destroy()
+    assert MPI.COMM_NULL not in (ranks.world, ranks.time, ranks.space)
+
+
 @pytest.mark.parallel([4])
 def test_groups_are_consecutive_ranks_and_join_again():
     time, space = split_communicator(WORLD, 2)

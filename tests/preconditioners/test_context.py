@@ -13,7 +13,6 @@ from linear_solves import PC_TYPES, WORLD, Solver, options, to_mat
 from mpi4py import MPI
 from petsc4py import PETSc
 
-
 EXAMPLE = Path(__file__).parents[2] / "examples" / "all_at_once.py"
 
 

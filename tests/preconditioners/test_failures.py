@@ -101,8 +101,8 @@ class FailsInApply:
 def test_an_exception_on_one_rank_is_an_error_that_names_the_level(level_pc, space, level, form, monkeypatch):
     monkeypatch.setattr(contexts, "LevelPC", level_pc, raising=False)  # a name that PETSc can import
     text = (
-        f"-pc_type paradin_jacobi -pc_paradin_blocks 3 -pc_paradin_space_ranks {space} -pc_paradin_form {form} "
-        "-paradin_fine_ksp_type preonly -paradin_fine_pc_type python "
+        f"-pc_type paradin_jacobi -pc_paradin_blocks 3 -pc_paradin_space_ranks {space} "
+        f"-pc_paradin_form {form} -paradin_fine_ksp_type preonly -paradin_fine_pc_type python "
         f"-paradin_fine_pc_python_type {contexts.__name__}.LevelPC"
     )
     with Solver(matrices.heat(), text) as solver, refused(f"time level {level}: .*out of luck"):

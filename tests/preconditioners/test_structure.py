@@ -8,6 +8,9 @@ from linear_solves import WORLD, Solver, options, random_cuts, refused, to_mat
 from petsc4py import PETSc
 
 import paradin_petsc
+from paradin_petsc.parallel.communicators import RankGrid
+from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.preconditioners.ordering import of_layout
 
 DIRECT = "-pc_type paradin -ksp_type preonly"
 
@@ -34,6 +37,16 @@ def test_other_orderings_are_found(arrange, name):
     with Solver(matrices.varying(7, 8)[order][:, order], DIRECT) as solver:
         assert solver.error() < 1e-12
         assert f"7 time levels of 8 unknowns ({name})" in solver.view
+
+
+@pytest.mark.parallel([4])
+@pytest.mark.parametrize("levels, row_bounds", [(5, [0, 3, 7]), (1, [0, 0, 7]), (3, [0, 7])])
+def test_the_numbering_of_a_ts_window(levels, row_bounds):
+    ranks = RankGrid(WORLD, len(row_bounds) - 1)
+    layout = Layout.balanced(ranks, levels, np.array(row_bounds))
+    expected = sum(WORLD.allgather([7 * n + row for n in layout.levels for row in layout.rows]), [])
+    assert of_layout(layout).locate(np.arange(7 * levels)).tolist() == expected
+    ranks.destroy()
 
 
 def index_set(indices, comm=WORLD):
