@@ -169,6 +169,7 @@ def test_500_cycles_leak_neither_memory_nor_communicators():
                 assert ksp.getConvergedReason() > 0
             ksp.destroy()
         gc.collect()
+        sys._clear_type_cache()  # it keeps up to 4,096 of the names that petsc4py looks up
         return np.array([next_communicator(), sys.getallocatedblocks(), resident_megabytes()])
 
     before = cycles(30)
