@@ -15,7 +15,7 @@ from paradin_petsc.cli.arguments import parse_arguments
 from paradin_petsc.cli.config import load_config
 from paradin_petsc.plugin import registry, startup
 
-startup.started_by_loader = True
+startup.started_by_host = True
 petsc4py.init(["paradin"])
 registry.register_types()
 

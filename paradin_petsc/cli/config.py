@@ -103,7 +103,7 @@ def _read_path(entry: Entry) -> Path:
 
 def _read_output(entry: Entry, steps: int) -> OutputConfig:
     output = entry.section(("file", "every", "levels", "overwrite"))
-    file = _read_path(output.require("file", "result.h5"))
+    file = _read_path(output.require("file", "result.vtk.series"))
     every = output["every"].integer(1, MOST_STEPS) if "every" in output else None
     levels = None
     if chosen := output.get("levels"):
@@ -119,4 +119,4 @@ def _read_output(entry: Entry, steps: int) -> OutputConfig:
 def _read_checkpoint(entry: Entry, steps: int) -> CheckpointConfig:
     checkpoint = entry.section(("file", "every"))
     every = checkpoint["every"].integer(1, MOST_STEPS) if "every" in checkpoint else max(1, steps // 10)
-    return CheckpointConfig(_read_path(checkpoint.require("file", "checkpoint.h5")), every)
+    return CheckpointConfig(_read_path(checkpoint.require("file", "run.checkpoint")), every)

@@ -51,7 +51,7 @@ def main(argv: list[str]) -> int:
 def _examine() -> Iterator[Line]:
     yield "paradin", f"{__version__}, Python {platform.python_version()} ({sys.executable})"
     yield "configs", str(CONFIGS)
-    missing = [name for name in ("scipy", "yaml", "sympy", "h5py") if find_spec(name) is None]
+    missing = [name for name in ("scipy", "yaml", "sympy") if find_spec(name) is None]
     if missing:
         yield "error", f"Python cannot find {', '.join(missing)}; install paradin-petsc with its dependencies"
     try:

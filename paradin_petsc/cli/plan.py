@@ -88,7 +88,7 @@ def _plan(argv: list[str]) -> None:
 
     import petsc4py
 
-    startup.started_by_loader = True  # or -paradin_time_ranks would replace PETSC_COMM_WORLD
+    startup.started_by_host = True  # or -paradin_time_ranks would replace PETSC_COMM_WORLD
     petsc4py.init(["paradin"])
     registry.register_types()
     _report(config, arguments, numbers)

@@ -79,6 +79,6 @@ def _start_petsc(command_line: Mapping[str, str | None], configured: Mapping[str
     words = ["paradin"]
     for name, value in {**early, **command_line}.items():
         words += [f"-{name}"] if value is None else [f"-{name}", value]
-    startup.started_by_loader = True  # or -paradin_time_ranks would replace PETSC_COMM_WORLD
+    startup.started_by_host = True  # or -paradin_time_ranks would replace PETSC_COMM_WORLD
     petsc4py.init(words)
     registry.register_types()

@@ -7,7 +7,7 @@ from typing import Any
 
 from . import failure, library, registry, startup
 
-startup.started_by_loader = True
+startup.started_by_host = True
 
 from petsc4py import PETSc
 

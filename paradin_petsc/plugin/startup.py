@@ -17,8 +17,8 @@ from .library import petsc_is_running
 
 # `paradin exec` puts its command line here, for scripts that never hand theirs to PETSc.
 command_line: list[str] = []
-# The C loader has then registered the types and split the ranks.
-started_by_loader = False
+# The C loader, or a command of ours, then registers the types and splits the ranks itself.
+started_by_host = False
 
 _started = False
 _watched: list[ModuleType] = []
@@ -75,7 +75,7 @@ def _with_command_line(arguments: list[str]) -> list[str]:
 
 def _on_start(refresh_communicators: Callable[[], None]) -> None:
     global _started
-    if _started or started_by_loader:
+    if _started or started_by_host:
         return
     _started = True
     registry.register_types()
