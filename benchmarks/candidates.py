@@ -63,7 +63,9 @@ def distinct(settings: Iterable[Options]) -> list[Options]:
 
 def spatial_steppers(leaders: list[Options]) -> list[Options]:
     """Every parallel linear solver, under the Newton settings that won on one rank."""
-    newtons = distinct({k: v for k, v in leader.items() if not k.startswith(("ksp_", "pc_"))} for leader in leaders)
+    newtons = distinct(
+        {k: v for k, v in leader.items() if not k.startswith(("ksp_", "pc_"))} for leader in leaders
+    )
     return [settings | solver for solver in _linear_solvers(2) for settings in newtons]
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from benchmarks import candidates
 from benchmarks.cases import CASES, Case, Record
 from benchmarks.jobs import Store, run_job, say
-from benchmarks.race import entries, load_settings, race
+from benchmarks.race import entries, load_settings, race, rivals_of, search
 
 GROWTH = {"base": Case("heat", 240, 41), "levels": Case("heat", 2400, 41), "unknowns": Case("heat", 240, 128)}
 PRODUCT_CASE, PRODUCT_BLOCKS = CASES["heat"], 16
@@ -34,11 +34,12 @@ def machine() -> Record:
 
 
 def goals(store: Store, names: Sequence[str], repeats: int) -> None:
-    settings = load_settings()
     for name in names:
-        if name not in settings:
-            raise SystemExit(f"no settings are kept for {name}: run scripts/benchmark search --case {name}")
-        case, found = CASES[name], settings[name]
+        case, found = CASES[name], load_settings().get(name, {})
+        if missing := [rival for rival in rivals_of(name) if rival not in found]:
+            say(f"{name}: no settings are kept for {', '.join(missing)}; searching first")
+            search(name, case, missing)
+            found = load_settings()[name]
         record = race(case, entries(case, found), found["converged"], repeats)
         tried = {rival: search["tried"] for rival, search in found.items() if rival != "converged"}
         store.save(f"goals-{name}", record | {"tried": tried})

@@ -48,6 +48,10 @@ def load_settings(path: Path = SETTINGS) -> Record:
     return dict(json.loads(path.read_text())) if path.exists() else {}
 
 
+def rivals_of(name: str) -> list[str]:
+    return [rival for rival in RIVALS if name in MGRIT_CASES or not rival.startswith("mgrit")]
+
+
 def search(name: str, case: Case, rivals: Sequence[str], path: Path = SETTINGS) -> None:
     """Find the case's converged error and each rival's shortlist, and keep them in `path`."""
 
@@ -62,13 +66,17 @@ def search(name: str, case: Case, rivals: Sequence[str], path: Path = SETTINGS) 
             raise SystemExit(f"{case.title} has no converged solution: {reference['failure']}")
         keep("converged", reference["error"])
     for rival, how in RIVALS.items():
-        if rival not in rivals or (rival.startswith("mgrit") and name not in MGRIT_CASES):
+        if rival not in rivals or rival not in rivals_of(name):
             continue
         known = load_settings(path)[name]
+        if how.starts_from and how.starts_from not in known:
+            say(f"{rival} on {name} is skipped: search for {how.starts_from} first")
+            continue
         leaders = {"leaders": known[how.starts_from]["shortlist"]} if how.starts_from else {}
         found = run_job(case.job(f"search.{rival}", converged=known["converged"], **leaders), how.ranks, 3600)
         if "shortlist" not in found:
-            raise SystemExit(f"the search for {rival} on {name} failed: {found['failure']}")
+            say(f"the search for {rival} on {name} failed: {found['failure']}")
+            continue
         keep(rival, {"tried": found["tried"], "shortlist": found["shortlist"]})
         say(f"{name}, {rival}: tried {found['tried']}, kept {found['shortlist']}")
 

@@ -49,7 +49,7 @@ def errors(records: Records) -> str:
             "its rate",
         )
         parts.append(table((*header, "ours / paper"), rows))
-    return "\n\n".join(parts)
+    return "\n\n".join(parts).replace("| nan ", "| - ")
 
 
 def mismatches(records: Records) -> list[str]:
@@ -60,7 +60,7 @@ def mismatches(records: Records) -> list[str]:
 
 def _match(run: Record | None, norms: dict[str, float]) -> str:
     if run is None:
-        return ""
+        return "not run"
     if not run["converged"]:
         return "FAILED"
     gap = f"{deviation(run, norms):.3%}" + ("" if keeps_error(run, norms) else " MISSED")
@@ -71,10 +71,10 @@ def _match(run: Record | None, norms: dict[str, float]) -> str:
 
 
 def references(records: Records) -> str:
-    rows = [
-        (case.title, *(_match(records.get(f"{case.title}: {method}"), norms) for method in METHODS))
-        for case, norms, _ in study.ROWS
-    ]
+    planned, rows = {run.name for run in study.errors()}, []
+    for case, norms, _ in study.ROWS:
+        names = (f"{case.title}: {method}" for method in METHODS)
+        rows.append((case.title, *(_match(records.get(n), norms) if n in planned else "" for n in names)))
     return table(("case", *METHODS.values()), rows)
 
 
