@@ -47,12 +47,14 @@ class StepCosts:
         first, fresh, _ = self._time(Stepping(None))
         _, self._iteration, _ = self._time(Stepping(None, LAGS[0]))
         _, searching, iterations = self._time(Stepping(1e-2, LAGS[0]))
+        # Noise here would go straight into the speedup, so the lower of two medians counts.
+        fresh = min(fresh, self._time(Stepping(None))[1])
         self._first, self._renewal = max(0.0, first - fresh), max(0.0, fresh - self._iteration)
         self._testing = max(0.0, searching - iterations * self._iteration)
 
     def _time(self, stepping: Stepping) -> tuple[float, float, float]:
         """The seconds of the first step and of a later one, and the Newton iterations of a step."""
-        times = []
+        times: list[float] = []
         with self._case.first_steps(self._samples).open(stepping.options()) as simulation:
             ts = simulation.ts
             while len(times) < min(self._samples, self._case.steps) and ts.getConvergedReason() >= 0:

@@ -68,6 +68,13 @@ class Kernels:
         self._levels = max(2, min(MOST_SAMPLES, samples // 2))
         warm = profile_windows(case, self._options, 1, self._windows) if self._windows > 2 else cold
         self.fine = Scaling(Profile(1, warm.usual, cold.first), self._several(self._options))
+        self.between_renewals = self.fine
+        if self._windows > 2:
+            # Small levels stay in the caches while no factorization sweeps them out.
+            lagged = self._options | {"snes_lag_jacobian": "1000", "snes_lag_jacobian_persists": "true"}
+            self.between_renewals = Scaling(
+                profile_windows(case, lagged, 1, self._windows), self._several(lagged)
+            )
         self._parareal: dict[tuple[int, bool], Scaling] = {}
         self._guesses: dict[int, GuessCost] = {}
         with case.open({"ts_type": "beuler"}) as simulation:

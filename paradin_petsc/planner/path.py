@@ -79,12 +79,21 @@ class _Path:
     def windows(self, levels: int, work: Work, first: bool) -> None:
         setting, fine, parts, size = self.setting, self.fine, self.parts, self.kernels.vector_bytes
         owned = _share(levels, setting.ranks)
-        self.guess(levels, work.windows)
-        parts["residuals"] += work.residuals * fine.usual("residual", owned)
+        renewing = 1.0 if setting.form == "product" else min(1.0, work.renewals / max(work.iterations, 1))
+
+        def usual(part: str) -> float:
+            warm = self.kernels.between_renewals.usual(part, owned)
+            return renewing * fine.usual(part, owned) + (1 - renewing) * warm
+
+        if setting.guess == "extrapolate":
+            parts["guess"] += work.windows * usual("guess")
+        elif setting.guess == "coarse":
+            self.coarse_guess(levels, work.windows)
+        parts["residuals"] += work.residuals * usual("residual")
         parts["assembly"] += work.renewals * fine.usual("assembly", owned)
         parts["factorization"] += work.renewals * fine.usual("factor", owned)
-        parts["Newton and windows"] += work.windows * fine.usual("window", owned)
-        parts["Newton and windows"] += work.iterations * fine.usual("iteration", owned)
+        parts["Newton and windows"] += work.windows * usual("window")
+        parts["Newton and windows"] += work.iterations * usual("iteration")
         # Each of these needs the level before; so do the line search and the convergence test.
         self.hop("Newton and windows", work.residuals + work.renewals + 2 * work.iterations, size)
         parts[MESSAGES] += work.windows * min(levels, KEPT) * self.network.tree(setting.ranks, size)
@@ -96,7 +105,7 @@ class _Path:
         else:
             passes = 2 if setting.pc == PARAREAL and setting.relaxation == "fcf" else 1
             chain = self.chain(levels, 1 if setting.pc == DIRECT else blocks)
-            solve = fine.usual("solve", owned) / owned
+            solve = usual("solve") / owned
             parts["fine sweeps"] += passes * work.sweeps * chain * solve
             parts["fine sweeps"] += first * chain * fine.first_of_each("solve")
             self.hop("fine sweeps", passes * work.sweeps * (_share(chain, owned) - 1), size)
@@ -109,16 +118,12 @@ class _Path:
         """The solves that follow one another when each block is solved by itself."""
         return max(_share(levels, blocks), _share(levels, self.setting.ranks))
 
-    def guess(self, levels: int, windows: float) -> None:
+    def coarse_guess(self, levels: int, windows: float) -> None:
         """The rank with the last level takes every coarse step."""
-        kind, factor = self.setting.guess, self.setting.guess_coarsening
-        owned = _share(levels, self.setting.ranks)
-        if kind == "extrapolate":
-            self.parts["guess"] += windows * self.kernels.fine.usual("guess", owned)
-        elif kind == "coarse":
-            cost = self.kernels.coarse_guess(factor)
-            each = cost.fixed + cost.a_step * _share(levels, factor) + cost.a_level * owned
-            self.parts["guess"] += windows * each
+        factor, owned = self.setting.guess_coarsening, _share(levels, self.setting.ranks)
+        cost = self.kernels.coarse_guess(factor)
+        each = cost.fixed + cost.a_step * _share(levels, factor) + cost.a_level * owned
+        self.parts["guess"] += windows * each
 
     def coarse_grids(self, levels: int, work: Work, first: bool) -> None:
         """The first rank opens a block on every time grid, so it sets all of them up in turn."""

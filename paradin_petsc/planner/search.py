@@ -22,6 +22,7 @@ FEWER, SAME, MORE = 0.6, 1.0, 1.2  # what a change is hoped to do to the iterati
 GUESS_FACTORS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 SPATIAL_FACTORS = (1, 2, 4)
 TIGHTEST = 1e-9
+LOOSEST_UNCONFIRMED = 0.1  # a looser -snes_rtol is tried only on the full grid
 SMALLEST_SHARE = 1e-3  # of the error margin
 OVERTIME = 5.0  # seconds that a trial may run on after the deadline
 _BETTER_GUESS = {"guess", "guess_coarsening", "window"}
@@ -221,7 +222,8 @@ class Search:
         totals = [sum(getattr(w, name) for w in work) for name in ("iterations", "sweeps", "renewals")]
         for change, effect in changes:
             neighbour = self.space.allowed(replace(setting, **change))
-            futile = neighbour.snes_rtol > setting.snes_rtol and totals[0] <= windows
+            unsafe = neighbour.snes_rtol > LOOSEST_UNCONFIRMED and self._margin < ERROR_MARGIN
+            futile = neighbour.snes_rtol > setting.snes_rtol and (totals[0] <= windows or unsafe)
             if neighbour not in self.tried and not futile:
                 iterations, sweeps, renewals = (effect * total / windows for total in totals)
                 if neighbour.reuse and not setting.reuse:

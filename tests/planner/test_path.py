@@ -20,6 +20,7 @@ def kernels(first=None, **usual):
     scaling = Scaling(Profile(1, usual, first), double)
     return SimpleNamespace(
         fine=scaling,
+        between_renewals=scaling,
         parareal=lambda *_: scaling,
         case=SimpleNamespace(spec=SimpleNamespace(grid=(0, 0))),
         coarse_guess=lambda factor: GuessCost(first=5, fixed=3, a_step=2, a_level=1),
