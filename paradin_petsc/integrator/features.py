@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.equation import Equation
 from paradin_petsc.integrator.internals import Internals, callback
+from paradin_petsc.integrator.window import Window
 from paradin_petsc.parallel import capi
 
 _STOCK_TESTS = ("SNESConvergedDefault", "SNESConvergedSkip")
@@ -75,8 +76,22 @@ def only_for_single_steps(ts: PETSc.TS) -> Iterator[str]:
     """Notices of what windows do without."""
     if _has_own_monitor(ts.getSNES()):
         yield "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
-    if ts.getSNES().getType() == "ksponly" and ts.getProblemType() != PETSc.TS.ProblemType.LINEAR:
-        yield "the program's SNES is ksponly, but windows iterate to convergence, like -snes_type newtonls"
+
+
+def takes_one_linear_solve(ts: PETSc.TS) -> bool:
+    """Whether the SNES is ksponly, though the program has not said that its equation is linear."""
+    return bool(ts.getSNES().getType() == "ksponly" and ts.getProblemType() != PETSc.TS.ProblemType.LINEAR)
+
+
+def is_nonlinear(window: Window, end: np.ndarray) -> bool:
+    """Whether the equation of the first step bends between the window's start and the state `end`."""
+    step, start = window.steps[0], window.start
+    near, middle, far = (
+        np.array(window.level_residual(step, start + share * (end - start), start, start))
+        for share in (0, 0.5, 1)
+    )
+    bend, slope, state = (np.abs(v).max(initial=0) for v in (near - 2 * middle + far, far - near, start))
+    return bool(bend > 1e-9 * slope + 1e-13 * step.alpha * state)
 
 
 def _has_own_monitor(snes: PETSc.SNES) -> bool:

@@ -110,6 +110,8 @@ class WindowNewton:
         if self._settings["update_tol"]:
             self._apply_safety_factor(ksp, prefix)
         snes.setFromOptions()
+        if snes.getType() == "ksponly":  # the levels must still be judged
+            snes.setType("newtonls")
         # A window that fails is no failure yet.
         snes.setErrorIfNotConverged(False)
         ksp.setErrorIfNotConverged(False)

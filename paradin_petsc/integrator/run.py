@@ -135,7 +135,7 @@ class Run:
             self.history.append(*self._client.earlier)
             self._client.earlier = None
         self.history.append(ts.getTime(), state)
-        self._usual_size = 0.0
+        self._usual_size, self._one_linear_solve = 0.0, features.takes_one_linear_solve(ts)
         self._fall_back(self.ranks.world.allreduce(features.solver_needs_single_steps(self.equation), max))
         for message in [] if self.stepping else features.only_for_single_steps(ts):
             self._notice_once(message)
@@ -171,6 +171,10 @@ class Run:
         )
         self._internals.add("SNESIterations", windows.newton_iterations - newton)
         self._internals.add("KSPIterations", windows.linear_iterations - linear)
+        if solved and self._one_linear_solve and self._is_nonlinear(solved):
+            # One linear solve a step is then a scheme of its own, which a converged window does not match.
+            self._fall_back("the SNES is ksponly on a nonlinear equation (try -snes_type newtonls)")
+            return None
         self._lone_steps = 0 if solved and solved.outcome.solved > 1 else self._lone_steps + 1
         if self._lone_steps == LONE_STEPS and self.ranks.groups > 1 and self._settings["window"] != 1:
             cause = (
@@ -180,6 +184,14 @@ class Run:
             )
             self._notice_once(f"{LONE_STEPS} steps in a row had no parallelism in time: {cause}")
         return solved
+
+    def _is_nonlinear(self, solved: Solved) -> bool:
+        end, bends = solved.state(solved.outcome.solved - 1), False
+        with self._faults.at(f"the function failed on time group {self.ranks.group}"):
+            bends = features.is_nonlinear(solved.window, end)
+        self._faults.in_group()
+        self._faults.agree()
+        return bool(self._on_any_rank(bends)[0])
 
     def _notice_once(self, message: str) -> None:
         if message not in self._said:

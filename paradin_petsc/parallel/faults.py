@@ -28,7 +28,7 @@ class BadRightHandSide(Breakdown):
 
 def notice(comm: MPI.Intracomm, message: str) -> None:
     if comm.rank == 0:
-        print(f"paradin: {message}", file=sys.stderr, flush=True)
+        print(f"paradin: {message}\n", end="", file=sys.stderr, flush=True)  # one write keeps the line whole
 
 
 def explain(error: BaseException) -> str:
