@@ -332,6 +332,10 @@ def test_a_callback_on_one_group_alone(hook):
     assert_same(solve(reaction(), prepare=prepare), stepped(reaction()))
 
 
-def test_one_linear_solve_a_step_is_named(capfd):
-    assert_same(solve(reaction(), prepare=lambda ts: ts.getSNES().setType("ksponly")), stepped(reaction()))
+@pytest.mark.parallel([1, 3])
+def test_one_linear_solve_a_step_stays_the_programs_scheme(capfd):
+    def prepare(ts):
+        ts.getSNES().setType("ksponly")
+
+    assert_same(solve(reaction(), prepare=prepare), stepped(reaction(), prepare=prepare))
     assert "ksponly" in notices(capfd)
