@@ -21,6 +21,9 @@ class FactoredSolver:
         with logged("Factor"):
             for level, a in zip(system.layout.levels, system.a, strict=True):
                 solvers.factor(a, system.label, level)
+            # Made on first use, these would be made in the middle of a sweep, by one rank after another.
+            for matrix in (*system.a, *system.b):
+                matrix.prepare()
 
     @property
     def matrices(self) -> list[LevelMatrix]:

@@ -175,6 +175,13 @@ class LevelMatrix:
             self._vectors = self.mat.createVecs()
         return self._vectors
 
+    def prepare(self) -> None:
+        """Make now what products and solves need."""
+        if self.is_diagonal:
+            self._diagonal = self.diagonal
+        if self.ksp is not None or not self.is_diagonal:
+            self._vectors = self.vectors
+
     def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self.is_diagonal:
             return np.multiply(self.diagonal, x)

@@ -14,8 +14,11 @@ from paradin_petsc.integrator.history import History
 from paradin_petsc.integrator.schemes import Scheme
 from paradin_petsc.integrator.stepper import Stepper
 from paradin_petsc.integrator.window import Window
+from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.layout import even_bounds
+from paradin_petsc.parallel.options import option_text
 
+COARSE_GUESSES = ("coarse", "increment")
 SPLINE_MARGIN = 8  # knots further away than this barely move a cubic spline
 
 Advance = Callable[[float, float, np.ndarray], np.ndarray | None]
@@ -63,22 +66,38 @@ def coarse_in_time(window: Window, factor: int, stepper: Stepper) -> np.ndarray:
     return _coarse_run(window, factor, window.start, advance) if window.local_steps else constant(window)
 
 
-def coarse_in_space_and_time(window: Window, factor: int, grid: CoarseGrid) -> np.ndarray:
-    """The paper's guess: backward Euler on a coarser grid, interpolated by cubic splines."""
+def coarse_in_space_and_time(window: Window, factor: int, grid: CoarseGrid, increment: bool) -> np.ndarray:
+    """The paper's guess: backward Euler on a coarser grid, interpolated by cubic splines.
+
+    With `increment` only the change comes from that grid; detail that it cannot hold stays as it was.
+    """
     layout, ts = window.layout, grid.ts
-    solution = ts.getSolution()
+    solution, snes = ts.getSolution(), ts.getSNES()
+    may_lag, renew = option_text(f"{ts.getOptionsPrefix()}snes_lag_jacobian") is None, True
 
     def advance(time: float, size: float, state: np.ndarray) -> np.ndarray | None:
-        solution.array_w[:] = state
-        ts.setTime(time)
-        ts.setTimeStep(size)
-        ts.step()
-        return np.array(solution.array_r) if ts.getConvergedReason() >= 0 else None
+        nonlocal renew
+        # Every group takes these steps in turn, so the LU is kept while one iteration is enough.
+        for lag in (1,) if renew else (-1, 1):
+            if may_lag:
+                capi.call("SNESSetLagJacobian", snes, capi.Int(lag))
+            solution.array_w[:] = state
+            ts.setTime(time)
+            ts.setTimeStep(size)
+            ts.step()
+            if ts.getConvergedReason() >= 0:
+                renew = snes.getIterationNumber() != 1
+                return np.array(solution.array_r)
+        return None
 
     if not window.local_steps:
         return constant(window)
-    states = _coarse_run(window, factor, grid.restrict(layout.whole_level(window.start)), advance)
+    start = grid.restrict(layout.whole_level(window.start))
+    states = _coarse_run(window, factor, start, advance)
     rows = slice(layout.rows.start, layout.rows.stop)
-    return np.array(
+    guess = np.array(
         [grid.interpolate(v, step.end)[rows] for v, step in zip(states, window.local_steps, strict=True)]
     )
+    if increment:
+        guess += window.start - grid.interpolate(start, window.steps[0].start)[rows]
+    return guess

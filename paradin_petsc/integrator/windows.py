@@ -82,7 +82,7 @@ class Windows:
         rows, size = int(np.diff(self._row_bounds).max()), int(self._row_bounds[-1])
         automatic = settings["window"] == "auto"
         fit = int(available_bytes(ranks.world) / level_bytes(rows, size))
-        blind = settings["guess"] != "coarse" and not (grids and settings["guess"] is None)
+        blind = settings["guess"] not in guesses.COARSE_GUESSES and not (grids and settings["guess"] is None)
         self.control = WindowControl(settings["window"], ranks.groups, rows, fit, blind)
         self._memory_limits = not automatic and self.control.target < self.control.asked
         reuse = settings["reuse_jacobian"]
@@ -122,12 +122,14 @@ class Windows:
                 if self._grids and window.layout.count >= SHORTEST_FOR_COARSE_GUESS
                 else "extrapolate"
             )
-        if kind != "coarse":
+        if kind not in guesses.COARSE_GUESSES:
             return guesses.constant(window) if kind == "constant" else guesses.extrapolated(window, history)
         guess = guesses.constant(window)
         with self._faults.at(f"the coarse guess failed on time group {self._ranks.group}"):
             if self._grids:
-                guess = guesses.coarse_in_space_and_time(window, factor, self._grids.grid(factor))
+                guess = guesses.coarse_in_space_and_time(
+                    window, factor, self._grids.grid(factor), kind == "increment"
+                )
             else:
                 guess = guesses.coarse_in_time(window, factor, self._stepper)
         self._faults.in_group()

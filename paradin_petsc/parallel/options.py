@@ -83,7 +83,7 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
         "theta": (WEIGHT, 0.5, "Weight of the new level in the theta scheme"),
         "theta_endpoint": (FLAG, False, "Use the endpoint form of theta (Crank-Nicolson at 0.5)"),
         "time_steps": (STEPS, None, "Sizes of the steps; the last one repeats"),
-        "guess": (_choice("coarse", "extrapolate", "constant"), None, "Newton's first iterate"),
+        "guess": (_choice("coarse", "increment", "extrapolate", "constant"), None, "Newton's first iterate"),
         "guess_coarsening": (COUNT, 4, "How many times coarser the grid of the coarse guess is"),
         "reuse_jacobian": (FLAG, None, "Keep Jacobians and their factors while Newton converges fast"),
         "update_tol": (POSITIVE, None, "Stop Newton when the norm of its update is below this"),

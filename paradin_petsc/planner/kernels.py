@@ -124,7 +124,7 @@ class Kernels:
         def seconds(steps: int, owned: int, repeats: int) -> float:
             window, _ = probe.last_share(self._state, self.case.step_size, steps * factor, owned)
             return seconds_of(
-                lambda: guesses.coarse_in_space_and_time(window, factor, grids.grid(factor)), repeats
+                lambda: guesses.coarse_in_space_and_time(window, factor, grids.grid(factor), True), repeats
             )
 
         cold, one = seconds(1, 1, 1), seconds(1, 1, 3)

@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
+from paradin_petsc.integrator.guesses import COARSE_GUESSES
 from paradin_petsc.integrator.history import KEPT
 from paradin_petsc.planner.kernels import Kernels
 from paradin_petsc.planner.settings import DIRECT, PARAREAL, Setting
@@ -73,7 +74,7 @@ class _Path:
         self.parts["set-up"] += fine.first("set_up")
         self.parts["set-up"] += sum(fine.first(part, owned) for part in ("window", "residual", "assembly"))
         self.parts["symbolic factorization"] += fine.first("factor", owned)
-        if self.setting.guess == "coarse":
+        if self.setting.guess in COARSE_GUESSES:
             self.parts["guess"] += self.kernels.coarse_guess(self.setting.guess_coarsening).first
 
     def windows(self, levels: int, work: Work, first: bool) -> None:
@@ -87,7 +88,7 @@ class _Path:
 
         if setting.guess == "extrapolate":
             parts["guess"] += work.windows * usual("guess")
-        elif setting.guess == "coarse":
+        elif setting.guess in COARSE_GUESSES:
             self.coarse_guess(levels, work.windows)
         parts["residuals"] += work.residuals * usual("residual")
         parts["assembly"] += work.renewals * fine.usual("assembly", owned)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from paradin_petsc.integrator.guesses import COARSE_GUESSES
 from paradin_petsc.planner.case import Options
 from paradin_petsc.planner.kernels import Kernels
 from paradin_petsc.planner.path import Counts, Network, Work, critical_path, rank_bytes
@@ -86,7 +87,7 @@ class Space:
         steps, ranks = self.kernels.case.steps, self.ranks
         few = {min(ranks, count) for count in (1, 2, 4, 8, 16, 32)}
         short = [Setting(r, n * each, reuse=True) for n in few for each in (1, 2, 4) for r in (n, ranks)]
-        long = [Setting(ranks, even_window(steps, ranks * each), guess="coarse") for each in (1, 2, 4, 8)]
+        long = [Setting(ranks, even_window(steps, ranks * each), guess="increment") for each in (1, 2, 4, 8)]
         cycles = [replace(s, pc=PARAREAL, ksp="fgmres", blocks=max(2, round(s.window**0.5))) for s in long]
         families: list[tuple[list[Setting], Callable[[Setting], tuple[float, float, float]]]] = [
             (short, lambda s: (1 + s.window / 16, 1, s.window / 16)),
@@ -118,9 +119,8 @@ def _changes(s: Setting, space: Space) -> Iterator[tuple[dict[str, Any], float]]
         yield {"window": window, "ranks": space.ranks, "blocks": round(s.blocks * share**0.5)}, effect
     yield from (({"ranks": ranks}, SAME) for ranks in (1, s.ranks // 2))
     yield {"reuse": not s.reuse}, FEWER if s.reuse else SAME
-    if s.guess != "coarse":
-        yield {"guess": "coarse"}, FEWER
-    else:
+    yield from (({"guess": guess}, FEWER) for guess in COARSE_GUESSES if guess != s.guess)
+    if s.guess in COARSE_GUESSES:
         yield {"guess": "extrapolate"}, 0.9
         finer, coarser = _beside(GUESS_FACTORS, s.guess_coarsening)
         yield from (({"guess_coarsening": factor}, 0.7) for factor in finer)

@@ -9,6 +9,7 @@ from typing import Any
 from paradin_petsc.blocks import costs
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.control import MOST_LEVELS_A_GROUP, WindowControl
+from paradin_petsc.integrator.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.options import TABLES
 from paradin_petsc.planner.case import Case, Options
 
@@ -50,7 +51,7 @@ class Setting:
     def options(self) -> dict[str, str | None]:
         """Every option that has an effect, so that none is left to a config or to a default."""
         moot = set()
-        if self.guess != "coarse":
+        if self.guess not in COARSE_GUESSES:
             moot.add("guess_coarsening")
         if self.ksp == "preonly":
             moot.add("ksp_rtol")

@@ -149,6 +149,7 @@ def test_the_coarse_guess_helps_where_its_factor_divides_nothing():
             return window_snes(ts).getSolutionUpdate().norm()
 
     assert first_update("coarse") < first_update("constant") / 3
+    assert first_update("increment") < first_update("coarse") / 3
 
 
 @pytest.mark.parallel(RANK_COUNTS)
