@@ -140,8 +140,12 @@ class LevelSolvers:
         """PETSc's LU where it is safe, else one that pivots."""
         if matrix.ksp is None or matrix.ksp.pc.getType() != "python":
             pivots = matrix.is_dense or (matrix.comm.size > 1 and _parallel_lu())
-            safe = pivots or _everywhere(
-                matrix, (np.abs(matrix.diagonal) > SMALL_DIAGONAL * matrix.row_norms).all()
+            # Under Newton, a matrix that was safe once is trusted until its LU fails.
+            known = matrix.ksp is not None and not self.probes
+            safe = (
+                pivots
+                or known
+                or _everywhere(matrix, (np.abs(matrix.diagonal) > SMALL_DIAGONAL * matrix.row_norms).all())
             )
             if safe and self._set_up(matrix, use_lu, place):
                 sound = True

@@ -17,7 +17,7 @@ ROUND_OFF = 1e-6  # of -snes_stol: by default, about 50 units in the last place
 
 
 def level_norms(layout: Layout, *vectors: np.ndarray) -> np.ndarray:
-    squares = np.array([np.einsum("ni,ni->n", vector, vector) for vector in vectors])
+    squares = np.array([[level @ level for level in vector] for vector in vectors])
     if layout.ranks.space_ranks > 1:
         layout.ranks.space.Allreduce(MPI.IN_PLACE, squares)
     return np.asarray(np.sqrt(squares))
@@ -45,11 +45,17 @@ class Judge:
         self._window, self._tolerances = window, tolerances
         self._norms = np.empty(0)
         self.linearized = np.empty(0)
+        self.allowed = np.zeros(1)  # the residual norms that the local levels were last held to
         self.solved = 0
 
-    def begin(self, residual: np.ndarray) -> None:
-        (self._norms,) = level_norms(self._window.layout, residual)
-        (self.solved,) = leading(self._window.layout, self._norms <= self._tolerances.atol)
+    def begin(self, residual: np.ndarray, allowed_before: np.ndarray) -> bool:
+        """Whether the guess would have passed in the window before, and so is worth assessing."""
+        layout = self._window.layout
+        (self._norms,) = level_norms(layout, residual)
+        self.solved, hoped = leading(
+            layout, self._norms <= self._tolerances.atol, self._norms <= allowed_before
+        )
+        return self.solved < hoped == layout.count
 
     def assess(
         self,
@@ -64,16 +70,14 @@ class Judge:
         layout, tolerances = self._window.layout, self._tolerances
         u, u1, _ = levels
         # To first order, the residual that the time stepper starts from, and measures -snes_rtol against.
-        self.linearized = np.reshape(
-            [a.times(v - v1) for a, v, v1 in zip(system.a, u, u1, strict=True)], u.shape
-        )
+        self.linearized = u - u1
+        for a, move in zip(system.a, self.linearized, strict=True):
+            move[:] = a.times(move)
         norms, first, size, change = level_norms(
             layout, residual, self.linearized, u, u if update is None else update
         )
-        passed = norms <= np.maximum(
-            tolerances.atol, tolerances.rtol * first * (1 if fresh else STALE_MARGIN)
-        )
-        passed &= np.isfinite(first)
+        self.allowed = np.maximum(tolerances.atol, tolerances.rtol * first * (1 if fresh else STALE_MARGIN))
+        passed = (norms <= self.allowed) & np.isfinite(first)
         settled = np.zeros_like(passed)
         if update is not None:
             # A small update proves little unless the error that it leaves is small too, or is all rounding.

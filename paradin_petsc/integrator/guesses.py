@@ -32,7 +32,7 @@ def extrapolated(window: Window, history: History) -> np.ndarray:
     """The polynomial through the last levels, cut off for each level where its terms stop shrinking."""
     if len(history) < 2 or not window.local_steps:
         return constant(window)
-    differences = np.array(history.differences())
+    differences = history.differences()
     (sizes,) = level_norms(window.layout, differences)
     weights = np.array([history.weights(step.end) for step in window.local_steps])
     terms = weights * sizes

@@ -40,16 +40,15 @@ class History:
         """The level before the current one; at a start, the current one."""
         return self.states[-min(2, len(self))]
 
-    def differences(self, points: int = KEPT) -> list[np.ndarray]:
+    def differences(self, points: int = KEPT) -> np.ndarray:
         """Divided differences of the last `points` levels, from the current one backwards."""
-        times, column = list(reversed(self.times))[:points], list(reversed(self.states))[:points]
-        result = [column[0]]
-        for order in range(1, len(column)):
-            column = [
-                (column[i] - column[i + 1]) / (times[i] - times[i + order]) for i in range(len(column) - 1)
-            ]
-            result.append(column[0])
-        return result
+        times, states = list(reversed(self.times))[:points], list(reversed(self.states))[:points]
+        table = np.array(states)
+        for order in range(1, len(table)):
+            for i in range(len(table) - 1, order - 1, -1):
+                table[i] -= table[i - 1]
+                table[i] *= 1 / (times[i] - times[i - order])
+        return table
 
     def weights(self, time: float) -> np.ndarray:
         """The factors of `differences` in the polynomial through the levels."""

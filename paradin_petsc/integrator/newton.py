@@ -65,7 +65,7 @@ class WindowNewton:
         self._settings, self._stores, self._reuse = settings, stores, reuse
         self._system: Bidiagonal | None = None
         self._judged: Levels | None = None
-        self._coefficients = np.empty(0)
+        self._coefficients, self._allowed = np.empty(0), np.zeros(1)
         self.snes = snes = PETSc.SNES().create(layout.ranks.world)
         self._u = PETSc.Vec().createMPI(
             (math.prod(layout.shape), layout.count * layout.level_size), comm=snes.comm
@@ -142,12 +142,15 @@ class WindowNewton:
     def _function(self, snes: PETSc.SNES, u: PETSc.Vec, f: PETSc.Vec) -> None:
         self._window.residual(self._levels(u), f.array_w.reshape(self.layout.shape))
 
+    def _keeps(self, contraction: float | None) -> bool:
+        return self._system is not None and not self._careful and self._reuse.keeps(contraction)
+
     def _jacobian(
         self, snes: PETSc.SNES, u: PETSc.Vec, operator: PETSc.Mat, preconditioner: PETSc.Mat
     ) -> None:
         norms = self._norms
         contraction = norms[-1] / norms[-2] if len(norms) > 1 and norms[-2] else None
-        if self._system is None or self._careful or not self._reuse.keeps(contraction):
+        if not self._keeps(contraction):
             self._window.equation.begin_assembly(self._careful and contraction is None)
             self._system = self._window.jacobian(self._levels(u), self._stores)
             self._operator.load(self._system)
@@ -156,20 +159,22 @@ class WindowNewton:
         if operator != preconditioner:
             operator.assemble()
 
-    def _assess(self, stalled: bool) -> None:
+    def _assess(self, stalled: bool, updated: bool = True) -> None:
         assert self._system is not None
         self._judged = self._levels(self._u)
-        update = self.snes.getSolutionUpdate() if self.snes.getType() == "newtonls" else None
+        update = self.snes.getSolutionUpdate() if updated and self.snes.getType() == "newtonls" else None
         change = None if update is None else update.array_r.reshape(self.layout.shape)
         self._judge.assess(self._judged, self.residual, change, self._system, self._fresh, stalled)
+        self._allowed = self._judge.allowed
         self._stale |= not self._fresh
         self._fresh = False
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._norms.append(norms[2])
         if iteration == 0 or self._system is None:
-            self._judge.begin(self.residual)
             self._judged = None
+            if self._judge.begin(self.residual, self._allowed) and self._keeps(None):
+                self._assess(stalled=False, updated=False)  # a good prediction needs no iteration
             return int(Reason.CONVERGED_FNORM_ABS if self._judge.solved == self.layout.count else 0)
         self._assess(norms[2] > self._norms[-2] / 2)
         if tolerance := self._settings["update_tol"]:
@@ -207,7 +212,7 @@ class WindowNewton:
         if solved and self._judged is not None:
             solved = steppers_roots(window, self._judged, self._judge.linearized, solved, stepper)
         iterations = snes.getIterationNumber()
-        self._reuse.window_took(iterations)
+        self._reuse.window_took(max(1, iterations))
         return Outcome(
             solved, iterations, snes.getLinearSolveIterations(), tuple(self._norms), reason, self._stale
         )

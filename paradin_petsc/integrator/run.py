@@ -313,7 +313,7 @@ class Run:
 
     def interpolate(self, time: float) -> np.ndarray:
         differences = self.history.differences(3 if self.scheme.name == "bdf2" else 2)
-        return np.asarray(self.history.weights(time)[: len(differences)] @ np.array(differences))
+        return np.asarray(self.history.weights(time)[: len(differences)] @ differences)
 
     def destroy(self) -> None:
         self.windows.destroy()

@@ -217,3 +217,10 @@ def test_the_safety_factor_sets_the_inner_tolerance(ksp):
     loose, tight = (run("heat", 60, 8, f"{text} -ts_paradin_safety_factor {s}")[0] for s in (0.5, 1e-6))
     assert loose.linear < tight.linear
     assert_same(loose, backward_euler("heat", 60, 8), 1e-5)
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_prediction_within_the_tolerance_takes_no_iteration():
+    result, _ = run("heat", 240, 20, "-snes_rtol 1e-4")
+    assert result.newton < result.facts["windows"]
+    assert_same(result, backward_euler("heat", 240, 20))
