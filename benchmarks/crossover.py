@@ -11,8 +11,10 @@ import statistics
 from benchmarks.cases import Record
 from benchmarks.jobs import median
 from benchmarks.markdown import table
+from paradin_petsc.blocks import costs
 
 PROJECTED_GROUPS = (4, 8, 16, 32, 64)
+APPLIES = 10  # solves with one set-up: a few iterations on each of a few right-hand sides
 
 
 def _valid(forms: Record) -> bool:
@@ -70,7 +72,7 @@ def projected_ratio(row: Record, groups: int, applies: float, with_overheads: bo
 
 
 def measured(record: Record) -> str:
-    applies, rows = record["constants"]["EXPECTED_APPLIES"], []
+    applies, rows = APPLIES, []
     for row in record["rows"]:
         for length, forms in row["runs"].items():
             cells = ["failed"] * 5
@@ -88,16 +90,35 @@ def measured(record: Record) -> str:
 
 
 def projected(record: Record) -> str:
-    applies, rows = record["constants"]["EXPECTED_APPLIES"], []
+    applies, rows = APPLIES, []
     for row in record["rows"]:
         for name, overhead in (("kernels alone", False), ("with measured overheads", True)):
             ratios = (projected_ratio(row, groups, applies, overhead) for groups in PROJECTED_GROUPS)
             rows.append((row["unknowns"], name, *(f"{ratio:.2f}" for ratio in ratios)))
         expected = (f"{row['model'][f'{groups}/{groups}']:.2f}" for groups in PROJECTED_GROUPS)
         rows.append((row["unknowns"], "`auto` expects", *expected))
-    return table(
-        ("unknowns", "projected product / factored", *(f"{g} ranks" for g in PROJECTED_GROUPS)), rows
-    )
+    header = ("unknowns", f"product / factored, {applies} solves", *(f"{g} ranks" for g in PROJECTED_GROUPS))
+    return f"{table(header, rows)}\n\n{crossing(record)}"
+
+
+def break_even(row: Record, groups: int) -> float:
+    """The solves with one set-up after which the product form has cost less, from the kernels alone."""
+    cost = kernel_costs(row["kernels"], groups, groups)
+    saved = cost["sweep"] - cost["decoupled"]
+    return float(cost["products"] / saved) if saved > 0 else math.inf
+
+
+def crossing(record: Record) -> str:
+    def shown(solves: float) -> str:
+        return f"{solves:.0f}" if solves < math.inf else "never"
+
+    rows = []
+    for row in record["rows"]:
+        size = row["unknowns"]
+        rows.append((size, "kernels alone", *(shown(break_even(row, g)) for g in PROJECTED_GROUPS)))
+        switches = (costs.solves_to_repay_products(size, g, g) for g in PROJECTED_GROUPS)
+        rows.append((size, "`auto`, with overheads", *map(shown, switches)))
+    return table(("unknowns", "solves until products win", *(f"{g} ranks" for g in PROJECTED_GROUPS)), rows)
 
 
 def constants(record: Record) -> str:
@@ -120,7 +141,7 @@ def constants(record: Record) -> str:
     rows = [(f"`{name}`", f"{used[name]:g}" if name in used else "", value) for name, value in found.items()]
     if extras := [(extra, row["kernels"]) for row in record["rows"] if (extra := overheads(row))]:
         handling = statistics.median(extra["products"] / (k["solve"] + extra["sweep"]) for extra, k in extras)
-        rows.append(("forming a product, beyond its kernels, in solves a level", "", f"{handling:.0f}"))
+        rows.append(("`FORMING_SOLVES`", f"{used['FORMING_SOLVES']:g}", f"{handling:.0f}"))
         passes = statistics.median(extra["passes"] for extra, _ in extras)
         rows.append(("a product solve over its kernels (refinement, calls)", "", f"{passes:.1f}"))
     return table(("constant", "in use", "measured"), rows)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from benchmarks.cases import Case, Record
+from benchmarks.crossover import APPLIES
 from benchmarks.solving import WORLD, config_of, solve
 from paradin_petsc.blocks import costs
 from paradin_petsc.blocks.level_solver import use_lu
@@ -110,8 +111,8 @@ def crossover(sizes: list[int], lengths: list[int], repeats: int) -> Record:
                     found.append(_form(case, length, form))
         shapes = {*((length, 2) for length in lengths), *((groups, groups) for groups in GROUPS)}
         model = {
-            f"{length}/{groups}": costs.product_cost(case.unknowns, length, groups)
-            / costs.factored_cost(case.unknowns, length, groups)
+            f"{length}/{groups}": costs.product_cost(case.unknowns, length, groups, APPLIES)
+            / costs.factored_cost(case.unknowns, length, groups, APPLIES)
             for length, groups in shapes
         }
         rows.append(

@@ -70,7 +70,7 @@ def contenders(races: dict[str, Record], path: Path) -> None:
 
 def forms(record: Record, path: Path) -> None:
     figure, axes = _figure(2, share_y=True)
-    groups, applies = crossover.PROJECTED_GROUPS, record["constants"]["EXPECTED_APPLIES"]
+    groups, applies = crossover.PROJECTED_GROUPS, crossover.APPLIES
     for panel, overheads in zip(axes, (False, True), strict=True):
         for row in record["rows"]:
             ratios = [crossover.projected_ratio(row, count, applies, overheads) for count in groups]

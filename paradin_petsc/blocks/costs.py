@@ -4,25 +4,34 @@ from __future__ import annotations
 
 import math
 
-BLAS_SPEEDUP = 12.0  # flop rate of dense matrix products over that of a triangular solve
+# `scripts/benchmark crossover` measures these.
+BLAS_SPEEDUP = 3.3  # flop rate of dense products and LU over that of a triangular solve
 SPARSE_FACTOR_SOLVES = 20.0  # a sparse LU on a 2-D grid
-EXPECTED_APPLIES = 10  # solves with one set-up: a few iterations on each of a few right-hand sides
-CALL_FLOPS = 40_000  # what one solve or product costs in calls and messages, however small
-FORMING_CALLS = 25  # calls that form one product and move it to its owner
+CALL_FLOPS = 170_000  # what one solve or product costs in calls and messages, however small
+FORMING_SOLVES = 56.0  # converting and moving one factor and its product
+PASSES = 2  # of a product solve: one, and a step of refinement
 
 
-def factored_cost(size: int, length: int, groups: int, applies: float = EXPECTED_APPLIES) -> float:
-    """A block of `length` dense levels of `size` unknowns on `groups` time groups."""
-    return math.ceil(length / groups) * size / 3 / BLAS_SPEEDUP + applies * length * _solve(size)
+def factored_cost(size: int, length: int, groups: int, solves: float) -> float:
+    """Setting up a block of `length` dense levels of `size` unknowns on `groups` time groups, and solving."""
+    return math.ceil(length / groups) * size / 3 / BLAS_SPEEDUP + solves * length * _solve(size)
 
 
-def product_cost(size: int, length: int, groups: int, applies: float = EXPECTED_APPLIES) -> float:
-    owned, overhead = math.ceil(length / groups), _solve(size) - 1
-    # Every group reads each factor once, and multiplies its own strip by it.
-    forming = (length - 1) * (size / groups / BLAS_SPEEDUP + 1) + length * FORMING_CALLS * overhead
-    set_up = owned * size / 3 / BLAS_SPEEDUP + forming
+def product_cost(size: int, length: int, groups: int, solves: float) -> float:
+    owned, call = math.ceil(length / groups), _solve(size) - 1
+    forming = (length - 1) * size / groups / BLAS_SPEEDUP + length * FORMING_SOLVES * _solve(size)
     # Each level solves, is checked with one product, and takes a strip of every right-hand side.
-    return set_up + applies * (2 * owned * _solve(size) + (length - 1) * (1 / groups + overhead))
+    one_pass = 2 * owned * _solve(size) + (length - 1) * (1 / groups + 2 * call)
+    return factored_cost(size, length, groups, 0) + forming + solves * PASSES * one_pass
+
+
+def solves_to_repay_products(size: int, length: int, groups: int) -> float:
+    """After this many solves, quicker ones have made up for forming the products. It may be infinite."""
+    factored, product = (
+        cost(size, length, groups, 1) - cost(size, length, groups, 0)
+        for cost in (factored_cost, product_cost)
+    )
+    return product_cost(size, length, groups, 0) / (factored - product) if product < factored else math.inf
 
 
 def _solve(size: int) -> float:

@@ -39,30 +39,29 @@ class BlockSolver:
         self.bounds = even_bounds(system.layout.count, blocks or 1)
         self.reason = "as asked"
         self.solver: FactoredSolver | ProductSolver
-        estimate = None if form == "factored" else self._consider_products(blocks is None)
-        if estimate is None:
+        self._solves, self._switch_after = 0, math.inf
+        if form != "factored":
+            self._consider_products(blocks is None)
+        if self._switch_after == 0:
+            self._use_products()
+        else:
             self._use_factored()
-            return
-        try:
-            self.solver = ProductSolver(system, self.bounds, solvers, limits, estimate.digits, exact)
-        except ProductFailure as failure:
-            self._fall_back(failure)
 
     @property
     def form(self) -> str:
         return "product" if isinstance(self.solver, ProductSolver) else "factored"
 
-    def _consider_products(self, choose_blocks: bool) -> conditioning.Conditioning | None:
-        """The conditioning if products are to be used, with `bounds` and `reason` to match."""
+    def _consider_products(self, choose_blocks: bool) -> None:
+        """Decide after how many solves products take over, if ever."""
         system, layout = self.system, self.system.layout
         if not self._forced:
             if layout.ranks.groups < 3:
                 self.reason = "products pay only on three or more time groups"
-                return None
+                return
             entries = layout.ranks.world.allreduce(max((a.entries for a in system.a), default=0), MPI.MAX)
             if entries <= DENSE_SHARE * layout.level_size**2:
                 self.reason = "the levels are sparse, and their products would fill in"
-                return None
+                return
         estimate = conditioning.estimate(system)
         if not estimate.invertible_diagonal_b:
             self.reason = "products need an invertible diagonal B_n"
@@ -71,20 +70,31 @@ class BlockSolver:
                     f"{self.reason}, and the {system.label}s have another (a mass matrix, Dirichlet or "
                     f"algebraic rows): use {self._limits.form_option} factored"
                 )
-            return None
+            return
         bounds = even_bounds(layout.count, estimate.safe_blocks()) if choose_blocks else self.bounds
         digits, length = estimate.worst_block(bounds), int(np.diff(bounds).max())
         losses = f"products of {length} levels lose up to {digits:.1f} digits"
+        self._products = (bounds, estimate.digits)
         if self._forced:
-            self.reason = f"as asked; {losses}"
+            self.reason, self._switch_after = f"as asked; {losses}", 0
+        elif digits > conditioning.SAFE_DIGITS:
+            self.reason = losses
         else:
-            shape = (layout.level_size, length, math.ceil(length / layout.most_levels))
-            ratio = costs.product_cost(*shape) / costs.factored_cost(*shape)
-            self.reason = f"{losses}, at an estimated {ratio:.2g} times the cost of the factored form"
-            if digits > conditioning.SAFE_DIGITS or ratio >= 1:
-                return None
-        self.bounds = bounds
-        return estimate
+            # Nobody knows how many solves will come. Switching once as many have come as products
+            # need to pay off costs at most twice what the better choice would have.
+            groups = math.ceil(length / layout.most_levels)
+            self._switch_after = solves = costs.solves_to_repay_products(layout.level_size, length, groups)
+            gain = f"pay off after {solves:.0f} solves" if solves < math.inf else "would solve no faster"
+            self.reason = f"{losses}, and {gain}"
+
+    def _use_products(self) -> None:
+        bounds, digits = self._products
+        self._switch_after = math.inf
+        try:
+            self.solver = ProductSolver(self.system, bounds, self.solvers, self._limits, digits, self._exact)
+            self.bounds = bounds
+        except ProductFailure as failure:
+            self._fall_back(failure)
 
     def _use_factored(self) -> None:
         bounds = self.bounds[[0, -1]] if self._exact else self.bounds
@@ -100,6 +110,9 @@ class BlockSolver:
         self._use_factored()
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if self._solves >= self._switch_after:
+            self._use_products()
+        self._solves += 1
         with logged(self._event):
             try:
                 return self.solver.solve(rhs, transpose)

@@ -1,8 +1,5 @@
 """What -pc_paradin_form auto picks, and why."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,48 +11,30 @@ from paradin_petsc.parallel.contexts import context_of
 
 DIRECT = "-pc_type paradin -ksp_type preonly"
 
-ON_MANY_RANKS = """
-import numpy as np
-import paradin_petsc
-from petsc4py import PETSc
 
-n, level = 400, PETSc.COMM_WORLD.rank
-step = np.eye(n) + np.random.default_rng(level).random((n, n)) / (4 * n)
-own = np.broadcast_to(level * n + np.arange(n), (n, n))
-columns = np.column_stack([own[0] - n, own]).astype(PETSc.IntType)[:, level == 0 :]
-values = np.column_stack([-np.ones(n), step])[:, level == 0 :]
-starts = np.arange(n + 1, dtype=PETSc.IntType) * values.shape[1]
-mat = PETSc.Mat().createAIJ(((n, None),) * 2, csr=(starts, columns.ravel(), values.ravel()))
-mat.assemble()
-exact, b = mat.createVecs()
-exact.array[:] = np.cos(level + np.arange(n))
-mat.mult(exact, b)
-x, ksp = b.duplicate(), PETSc.KSP().create()
-ksp.setOperators(mat)
-ksp.setType("preonly")
-ksp.pc.setType("paradin")
-ksp.solve(b, x)
-ksp.view()
-assert (x - exact).norm() < 1e-11 * exact.norm()
-"""
-
-
-def test_auto_picks_products_for_dense_mild_levels_on_many_ranks(launch):
-    assert costs.product_cost(400, 12, 12) < costs.factored_cost(400, 12, 12)
-    done = launch([sys.executable, "-c", ON_MANY_RANKS], ranks=12, cwd=Path(__file__).parents[2])
-    assert done.returncode == 0, done.stderr
-    assert "product form: products of 12 levels lose up to" in done.stdout
-
-
-def test_products_never_win_on_two_groups():
+def test_products_pay_off_only_for_large_levels_on_many_groups():
     for size in (10, 100, 1000):
-        assert costs.product_cost(size, 16, 2) > costs.factored_cost(size, 16, 2)
+        assert costs.solves_to_repay_products(size, 16, 2) == np.inf
+    assert costs.solves_to_repay_products(100, 32, 32) == np.inf
+    solves = costs.solves_to_repay_products(1000, 32, 32)
+    assert costs.product_cost(1000, 32, 32, solves) < costs.factored_cost(1000, 32, 32, solves)
+    assert costs.product_cost(1000, 32, 32, solves / 2) > costs.factored_cost(1000, 32, 32, solves / 2)
+
+
+@pytest.mark.parallel([5])
+def test_auto_switches_to_products_once_they_pay_off(monkeypatch):
+    monkeypatch.setattr(costs, "solves_to_repay_products", lambda *shape: 2)
+    with Solver(matrices.varying(5, 6), DIRECT) as solver:
+        for form in ("factored", "factored", "product", "product"):
+            assert solver.error() < 1e-11
+            assert f"{form} form: products of 5 levels" in solver.view
+            assert "pay off after 2 solves" in solver.view
 
 
 @pytest.fixture
-def free_calls(monkeypatch):
-    """Small levels then cost what large ones do."""
-    monkeypatch.setattr(costs, "CALL_FLOPS", 0)
+def free_products(monkeypatch):
+    """Small levels on few ranks then get products wherever those are possible."""
+    monkeypatch.setattr(costs, "solves_to_repay_products", lambda *shape: 0)
 
 
 @pytest.mark.parallel([5])
@@ -69,14 +48,14 @@ def free_calls(monkeypatch):
         (matrices.varying(5, 6), "-pc_paradin_product_memory 1e-5", "factored form: .* not fit in memory"),
     ],
 )
-def test_auto_says_why(free_calls, matrix, text, verdict):
+def test_auto_says_why(free_products, matrix, text, verdict):
     with Solver(matrix, f"{DIRECT} {text}") as solver:
         assert solver.error() < 1e-11
         assert all(part in solver.view for part in verdict.split(".*"))
 
 
 @pytest.mark.parallel([5])
-def test_auto_falls_back_when_the_estimate_was_too_hopeful(free_calls):
+def test_auto_falls_back_when_the_estimate_was_too_hopeful(free_products):
     """Without diagonal dominance the estimate takes a step to be dissipative; this one is nearly singular."""
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
     step = rotation @ np.diag([1e-4, 1, 1, 1, 1, 1]) @ rotation.T
