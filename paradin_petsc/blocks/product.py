@@ -152,10 +152,12 @@ class ProductSolver:
                 mild = digits[segment.whole.start : level + 1].sum() < KRYLOV_DIGITS
                 plans.append((mild, *self._direct_solver(self._owned[level]), level))
         # Memory goes first to the products that cannot do without factors, then to the smallest.
+        # Those that can do without leave half of it to the coarse grid, whose products are stiffer.
+        reserve = limits.free_bytes / 2
         for mild, configure, size, level in sorted(plans, key=lambda plan: (plan[0], plan[2], plan[3])):
             product = self._owned[level]
             if self.solvers.chosen_pc is None:
-                if product.comm.allreduce(size <= limits.free_bytes, MPI.LAND):
+                if product.comm.allreduce(size <= limits.free_bytes - mild * reserve, MPI.LAND):
                     limits.free_bytes -= size
                 elif mild:
                     configure = _use_krylov
