@@ -18,11 +18,12 @@ from benchmarks.cases import ROOT, Case, Options, Record
 from benchmarks.jobs import failed
 from paradin_petsc.cli.config import Config, load_config
 from paradin_petsc.cli.database import replace_options
-from paradin_petsc.cli.observers import Observer, Window
+from paradin_petsc.cli.observers import Observer
 from paradin_petsc.cli.report import peak_memory
 from paradin_petsc.cli.simulation import Simulation
 from paradin_petsc.cli.stepper import set_stepper_defaults
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator import WindowEnd
 from paradin_petsc.problems.problem import Problem
 
 WORLD = MPI.COMM_WORLD
@@ -56,7 +57,7 @@ class _Stop(Observer):
         self._simulation, self._start = simulation, time.process_time()
         self._cpu_limit, self._largest_error, self._at_once = cpu_limit, largest_error, at_once
 
-    def window(self, end: Window) -> bool:
+    def window(self, end: WindowEnd) -> bool:
         share = min(1.0, SET_UP_SHARE + end.step / self._simulation.config.time.steps)
         late = time.process_time() - self._start > share * self._cpu_limit
         return self._at_once or late or self._simulation.errors.local.largest > self._largest_error

@@ -12,7 +12,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from trace_path import critical_path, median_logs, read_log
@@ -43,13 +43,16 @@ def build_shim(folder: Path) -> Path:
     return library
 
 
-def trace(ranks: int, arguments: Sequence[str], repeats: int = 1) -> dict:
+def trace(
+    ranks: int, arguments: Sequence[str], repeats: int = 1, before_each: Callable[[], None] = lambda: None
+) -> dict:
     """`arguments` are those of `paradin run`."""
     runs = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         python = ["env", f"LD_PRELOAD={build_shim(folder)}", sys.executable, "-m", "mpi4py"]
         for _ in range(repeats):
+            before_each()
             launch(ranks, [*python, HERE / "trace_rank.py", folder, *arguments])
             run = json.loads((folder / "run.json").read_text())
             if not run["result"]["converged"]:

@@ -49,15 +49,32 @@ def compare(case: str, ranks: int, kind: str, given: argparse.Namespace) -> dict
     planned = plan(case, ranks, given, *pinned)
     arguments = [*CASES[case], *planned["options"]]
     row = {"case": case, "ranks": ranks, "setting": kind, "plan": planned}
-    if ranks <= MOST_MEASURED and not given.busy:
-        runs = [paradin(ranks, "run", *arguments)["solve_seconds"] for _ in range(given.repeats)]
-        row |= {"against": "measured", "goal": MEASURED_GOAL, "planned_seconds": planned["projected_seconds"]}
-        row |= {"runs": runs, "seconds": statistics.median(runs)}
+    measured = ranks <= MOST_MEASURED and not given.busy
+    plans: list[float] = []
+
+    def plan_again() -> None:
+        """A machine's speed drifts, so plans of the chosen settings and runs take turns."""
+        again = plan(case, ranks, given, *planned["options"])
+        plans.append(
+            again["projected_seconds"] - (0 if measured else again["critical_path"].get("messages", 0))
+        )
+
+    if measured:
+        runs = []
+        for _ in range(given.repeats):
+            plan_again()
+            runs.append(paradin(ranks, "run", *arguments)["solve_seconds"])
+        row |= {
+            "against": "measured",
+            "goal": MEASURED_GOAL,
+            "runs": runs,
+            "seconds": statistics.median(runs),
+        }
     else:
-        traced = trace(ranks, arguments, given.repeats)
-        work = planned["projected_seconds"] - planned["critical_path"].get("messages", 0)
-        row |= {"against": "traced", "goal": TRACED_GOAL, "planned_seconds": work}
+        traced = trace(ranks, arguments, given.repeats, plan_again)
+        row |= {"against": "traced", "goal": TRACED_GOAL}
         row |= {"trace": traced, "runs": traced["runs"], "seconds": traced["path_seconds"]}
+    row |= {"plans": plans, "planned_seconds": statistics.median(plans)}
     row["deviation"] = row["planned_seconds"] / row["seconds"] - 1
     return row | {"met": abs(row["deviation"]) <= row["goal"]}
 

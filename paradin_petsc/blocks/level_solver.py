@@ -30,7 +30,7 @@ def reason_name(reasons: type, code: int) -> str:
     return max(names, key=len, default=str(code))
 
 
-def _parallel_lu() -> str | None:
+def parallel_lu() -> str | None:
     return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
 
 
@@ -39,7 +39,7 @@ def use_lu(ksp: PETSc.KSP) -> None:
     ksp.setType("preonly")
     if ksp.comm.size == 1:
         ksp.pc.setType("lu")
-    elif package := _parallel_lu():
+    elif package := parallel_lu():
         ksp.pc.setType("lu")
         ksp.pc.setFactorSolverType(package)
     else:
@@ -139,7 +139,7 @@ class LevelSolvers:
     def _set_up_lu(self, matrix: LevelMatrix, place: tuple[str, int]) -> bool:
         """PETSc's LU where it is safe, else one that pivots."""
         if matrix.ksp is None or matrix.ksp.pc.getType() != "python":
-            pivots = matrix.is_dense or (matrix.comm.size > 1 and _parallel_lu())
+            pivots = matrix.is_dense or (matrix.comm.size > 1 and parallel_lu())
             # Under Newton, a matrix that was safe once is trusted until its LU fails.
             known = matrix.ksp is not None and not self.probes
             safe = (

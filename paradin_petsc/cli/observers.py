@@ -10,35 +10,14 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-
-class Window(Protocol):
-    """The end of a window of levels. A time stepper's windows are one step long."""
-
-    @property
-    def step(self) -> int: ...
-    @property
-    def time(self) -> float: ...
-    @property
-    def state(self) -> np.ndarray: ...
-    @property
-    def earlier_time(self) -> float: ...
-    @property
-    def earlier_state(self) -> np.ndarray: ...
-    @property
-    def levels(self) -> int: ...
-    @property
-    def newton_iterations(self) -> int: ...
-    @property
-    def linear_iterations(self) -> int: ...
-    @property
-    def residual_norms(self) -> Sequence[float]: ...
+from paradin_petsc.integrator import WindowEnd
 
 
 class Observer:
     def level(self, step: int, time: float, state: np.ndarray) -> None:
         """Called once a step, on the time group that owns it. `state` is only lent."""
 
-    def window(self, end: Window) -> bool:
+    def window(self, end: WindowEnd) -> bool:
         """Called on every rank after a window's levels. True on any rank stops the solve."""
         return False
 
@@ -56,29 +35,16 @@ class TimedObservers(Observer):
             observer.level(step, time_, state)
         self.seconds += time.perf_counter() - start
 
-    def window(self, end: Window) -> bool:
+    def window(self, end: WindowEnd) -> bool:
         start = time.perf_counter()
         stops = [observer.window(end) for observer in self.observers]
         self.seconds += time.perf_counter() - start
         return any(stops)
 
 
-@dataclass
-class Step:
-    step: int
-    time: float
-    state: np.ndarray
-    earlier_time: float
-    earlier_state: np.ndarray
-    levels: int
-    newton_iterations: int
-    linear_iterations: int
-    residual_norms: Sequence[float]
-
-    @classmethod
-    def at_start(cls, ts: PETSc.TS) -> "Step":
-        now, state = ts.getTime(), ts.getSolution().getArray(readonly=True).copy()
-        return cls(ts.getStepNumber(), now, state, now, state, 0, 0, 0, ())
+def at_start(ts: PETSc.TS) -> WindowEnd:
+    now, state = ts.getTime(), ts.getSolution().getArray(readonly=True).copy()
+    return WindowEnd(ts.getStepNumber(), now, state, now, state, 0, 0, 0, ())
 
 
 class StepWatcher:
@@ -87,7 +53,7 @@ class StepWatcher:
     def __init__(self, ts: PETSc.TS, observers: TimedObservers, comm: MPI.Comm) -> None:
         self.observers = observers
         self.comm = comm
-        self.last = Step.at_start(ts)
+        self.last = at_start(ts)
         self.iterations = (0, 0)
         ts.getSNES().setConvergenceHistory(reset=True)
         ts.setPostStep(self)
@@ -100,9 +66,9 @@ class StepWatcher:
         state = ts.getSolution().getArray(readonly=True).copy()
         iterations = ts.getSNESIterations(), ts.getKSPIterations()
         newton, linear = iterations[0] - self.iterations[0], iterations[1] - self.iterations[1]
-        norms = ts.getSNES().getConvergenceHistory()[0].tolist()
+        norms = tuple(ts.getSNES().getConvergenceHistory()[0].tolist())
         self.iterations = iterations
-        self.last = Step(step, now, state, last.time, last.state, 1, newton, linear, norms)
+        self.last = WindowEnd(step, now, state, last.time, last.state, 1, newton, linear, norms)
         self.observers.level(step, now, state)
         if self.comm.allreduce(self.observers.window(self.last), op=MPI.LOR):
             ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)

@@ -7,7 +7,8 @@ import time
 from collections.abc import Callable
 from typing import TextIO
 
-from paradin_petsc.cli.observers import Observer, Window
+from paradin_petsc.cli.observers import Observer
+from paradin_petsc.integrator import WindowEnd
 
 LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_RANK")
 TICK_SECONDS = 0.5
@@ -53,7 +54,7 @@ class Progress(Observer):
         self._finished = threading.Event()
         self._ticker = threading.Thread(target=self._keep_showing, daemon=True)
 
-    def window(self, end: Window) -> bool:
+    def window(self, end: WindowEnd) -> bool:
         self.reached = (end.step, end.time, self.clock() - self.started)
         return False
 

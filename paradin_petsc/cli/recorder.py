@@ -18,7 +18,7 @@ import numpy as np
 from paradin_petsc.cli.checkpoint import Header, read_states, write_checkpoint
 from paradin_petsc.cli.failures import together
 from paradin_petsc.cli.files import atomic_file, claimed, prepare_to_write, streamed
-from paradin_petsc.cli.observers import ErrorSums, Observer, Step, Window
+from paradin_petsc.cli.observers import ErrorSums, Observer, at_start
 from paradin_petsc.cli.report import plain, versions
 from paradin_petsc.cli.restart import find_checkpoint, require_restartable, scheme_of
 from paradin_petsc.cli.results import Index, Results
@@ -26,6 +26,7 @@ from paradin_petsc.cli.signals import StopRequest
 from paradin_petsc.cli.simulation import Simulation
 from paradin_petsc.cli.vtk import level_parts
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator import WindowEnd
 from paradin_petsc.parallel.faults import notice
 
 INDEX_SECONDS = 5.0
@@ -79,7 +80,7 @@ class Recorder(Observer):
         header, self.run = self.comm.bcast((header, self.run))
         if header:
             self._resume(header)
-        first = Step.at_start(self.simulation.ts)
+        first = at_start(self.simulation.ts)
         if not header:
             # It ties the results to this run from their first byte on.
             self._write_checkpoint(first)
@@ -182,7 +183,7 @@ class Recorder(Observer):
                     stream.writelines(chunks)
                 self._new_levels[step] = float(time)
 
-    def window(self, end: Window) -> bool:
+    def window(self, end: WindowEnd) -> bool:
         due = False
         if self.checkpoint:
             self.stopped_by = max(self.comm.allgather(self.stop.received))
@@ -213,7 +214,7 @@ class Recorder(Observer):
         results.write_index(self.index)
         self._index_written = time.monotonic()
 
-    def _write_checkpoint(self, end: Window) -> None:
+    def _write_checkpoint(self, end: WindowEnd) -> None:
         if not self.checkpoint:
             return
         simulation = self.simulation
@@ -242,7 +243,7 @@ class Recorder(Observer):
             self._write_index(self.results)
 
 
-def _history_line(end: Window) -> str:
+def _history_line(end: WindowEnd) -> str:
     names = ("step", "time", "levels", "newton_iterations", "linear_iterations")
     window = {name: getattr(end, name) for name in names}
     return json.dumps(plain({**window, "residual_norms": list(end.residual_norms)}))

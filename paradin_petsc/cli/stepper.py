@@ -2,13 +2,10 @@
 
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.level_solver import parallel_lu
 from paradin_petsc.cli.settings import Options
 
 DIRECT = ("lu", "cholesky", "redundant")
-
-
-def parallel_lu() -> str | None:
-    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
 
 
 def set_stepper_defaults(ts: PETSc.TS, options: Options) -> None:

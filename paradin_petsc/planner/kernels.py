@@ -18,7 +18,7 @@ from paradin_petsc.integrator.equation import Equation
 from paradin_petsc.planner import probe
 from paradin_petsc.planner.case import Case, Options
 from paradin_petsc.planner.settings import DIRECT, PARAREAL
-from paradin_petsc.planner.timing import Profile, profile_windows, seconds_of
+from paradin_petsc.planner.timing import Profile, profile_windows, seconds_of, steady_profile
 
 PROFILE_SECONDS = 0.4  # a profile takes more samples while they fit in this
 MOST_SAMPLES = 16
@@ -66,14 +66,14 @@ class Kernels:
         samples = int(PROFILE_SECONDS / 2 / self.level_seconds)
         self._windows = max(2, min(MOST_SAMPLES, samples))
         self._levels = max(2, min(MOST_SAMPLES, samples // 2))
-        warm = profile_windows(case, self._options, 1, self._windows) if self._windows > 2 else cold
+        warm = steady_profile(case, self._options, 1, self._windows) if self._windows > 2 else cold
         self.fine = Scaling(Profile(1, warm.usual, cold.first), self._several(self._options))
         self.between_renewals = self.fine
         if self._windows > 2:
             # Small levels stay in the caches while no factorization sweeps them out.
             lagged = self._options | {"snes_lag_jacobian": "1000", "snes_lag_jacobian_persists": "true"}
             self.between_renewals = Scaling(
-                profile_windows(case, lagged, 1, self._windows), self._several(lagged)
+                steady_profile(case, lagged, 1, self._windows), self._several(lagged)
             )
         self._parareal: dict[tuple[int, bool], Scaling] = {}
         self._guesses: dict[int, GuessCost] = {}
@@ -87,7 +87,7 @@ class Kernels:
         self.matrix_bytes = self._matrix.data.nbytes + self._matrix.indices.nbytes + self.vector_bytes // 2
 
     def _several(self, options: Options) -> Profile:
-        return profile_windows(self.case, options, self._levels, max(2, self._windows // 4))
+        return steady_profile(self.case, options, self._levels, max(2, self._windows // 4))
 
     def parareal(self, coarsening: int, levels: int) -> Scaling:
         """Of a rank that opens one block and owns `levels`."""
@@ -101,7 +101,7 @@ class Kernels:
             if levels > 1:
                 self._parareal[key] = Scaling(self.parareal(coarsening, 1).one, self._several(options))
             else:
-                one = profile_windows(self.case, options, 1, self._windows)
+                one = steady_profile(self.case, options, 1, self._windows)
                 self._parareal[key] = Scaling(one, one)
         return self._parareal[key]
 

@@ -16,6 +16,7 @@ from paradin_petsc.integrator import guesses
 from paradin_petsc.planner import probe
 from paradin_petsc.planner.case import Case, Options
 
+STEADY_SECONDS, MOST_PROFILES = 0.6, 6
 _PARTS = {"FineSolve": "solve", "CoarseSolve": "coarse_solve"}
 # A damped step keeps Newton away from round-off, and busy for two iterations even on a linear equation.
 _TWO_ITERATIONS = {"snes_linesearch_damping": "0.9", "snes_rtol": "0.03", "ts_paradin_guess": "constant"}
@@ -119,3 +120,20 @@ def profile_windows(case: Case, options: Options, levels: int, windows: int) -> 
             simulation.solve()
         watch.close_gap()
     return watch.profile()
+
+
+def steady_profile(case: Case, options: Options, levels: int, windows: int) -> Profile:
+    """The mean of several profiles, where they are cheap: a shared machine's speed drifts within a second."""
+    deadline = thread_time() + STEADY_SECONDS
+    profiles: list[Profile] = []
+    while not profiles or (thread_time() < deadline and len(profiles) < MOST_PROFILES):
+        profiles.append(profile_windows(case, options, levels, windows))
+
+    def mean(tables: list[dict[str, float]]) -> dict[str, float]:
+        return {part: statistics.fmean(table.get(part, 0.0) for table in tables) for part in tables[0]}
+
+    usual, first = (
+        mean([profile.usual for profile in profiles]),
+        mean([profile.first for profile in profiles]),
+    )
+    return Profile(profiles[0].levels, usual, first)

@@ -40,7 +40,7 @@ def test_parallel_level_solvers(space, solver_options, shown):
 @pytest.mark.parametrize("make", [matrices.varying, matrices.saddle_point, matrices.dirichlet_rows])
 def test_the_default_on_space_ranks_needs_no_parallel_lu(make, packages, monkeypatch):
     if not packages:
-        monkeypatch.setattr(level_solver, "_parallel_lu", lambda: None)
+        monkeypatch.setattr(level_solver, "parallel_lu", lambda: None)
     with Solver(make(), "-pc_type paradin -ksp_type preonly -pc_paradin_space_ranks 2") as solver:
         assert solver.error() < 1e-11 and solver.error(transpose=True) < 1e-11
 
