@@ -95,6 +95,8 @@ class _Path:
         parts["factorization"] += work.renewals * fine.usual("factor", owned)
         parts["Newton and windows"] += work.windows * usual("window")
         parts["Newton and windows"] += work.iterations * usual("iteration")
+        # A prediction that needs no iteration is still judged, at about half an iteration's overhead.
+        parts["Newton and windows"] += max(0.0, work.windows - work.iterations) * usual("iteration") / 2
         # Each of these needs the level before; so do the line search and the convergence test.
         self.hop("Newton and windows", work.residuals + work.renewals + 2 * work.iterations, size)
         parts[MESSAGES] += work.windows * min(levels, KEPT) * self.network.tree(setting.ranks, size)

@@ -132,14 +132,14 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
         search.offer(space.expected(space.allowed(own), 2, 4, 2))
     kept = 0 if small == whole else (1 - SEARCH_SHARE) * max(0.0, start + seconds - time.process_time())
     search.run(start + seconds - kept, insist=True)
-    if not search.accurate:
-        raise ParadinError(f"no setting solves this problem to the error of its grid: {search.failure}")
+    if not search.finalists:
+        raise ParadinError(f"no setting solves this problem: {search.failure}")
 
     left = start + seconds - time.process_time()
-    larger = _confirming_case(whole, space, search.accurate[0].setting.window, left)
+    larger = _confirming_case(whole, space, search.finalists[0].setting.window, left)
     if larger.spec.unknowns > 1.5 * small.spec.unknowns or larger == whole != small:
         second = Search(space, Yardstick(larger, scheme))
-        for candidate in search.accurate:
+        for candidate in search.finalists:
             second.offer(candidate)
         if not scheme:
             stepping = second.yardstick
@@ -148,17 +148,17 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
             lagged = confirmed(lagged, stepping, costs, baseline)
         second.run(start + seconds, insist=False)
         if not second.accurate:
-            second.offer(min(first.accurate, key=lambda c: c.deviation), first=True)
+            second.offer(min(first.finalists, key=lambda c: c.deviation), first=True)
             second.run(start + seconds, insist=True)
         # A coarse guess may have failed only because the small grid left it nothing to resolve.
         for candidate in space.starts():
             second.offer(candidate)
         second.run(start + seconds, insist=False)
-        search = second if second.accurate else search
+        search = second if second.accurate or (second.finalists and not first.accurate) else search
     else:
         search.run(start + seconds, insist=True)
 
-    best = search.accurate[0]
+    best = search.finalists[0]
     others = {c.setting.pc: c for c in reversed(first.accurate) if c.setting.pc != best.setting.pc}
     options = {"ts_type": "paradin", **best.setting.options()}
     options |= {name: value for name, value in pinned.items() if name not in options}

@@ -89,7 +89,8 @@ def _notes(plan: Plan, case: Case, data: dict[str, Any]) -> list[str]:
         + caution,
         f"Tolerances are as loose as keeps the L2 error (against {measure}) within {ERROR_MARGIN:.0%} of a "
         "converged solve's, for the baselines too. "
-        f"These settings were off by {counts['error_deviation']:.2%}.",
+        f"These settings were off by {counts['error_deviation']:.2%}"
+        + (", which is too much: tighten -snes_rtol." if counts["error_deviation"] > ERROR_MARGIN else "."),
         f"Kernels were timed on this machine, on the {case.grid_name} grid. Each rank is taken to have a "
         f"core like this one, and messages {network['latency'] * 1e6:g} us "
         f"and {network['bandwidth'] / 1e9:g} GB/s.",

@@ -156,6 +156,7 @@ class Search:
         share = (spec.unknowns / space.kernels.case.spec.unknowns) ** (2 / len(spec.grid))
         self._margin = ERROR_MARGIN * max(share, SMALLEST_SHARE)
         self.accurate: list[Candidate] = []
+        self.inaccurate: list[Candidate] = []
         self.failure = ""
         self.tried: set[Setting] = set()
         self.longest_trial = 0.0
@@ -165,6 +166,11 @@ class Search:
     @property
     def best_seconds(self) -> float:
         return self.accurate[0].seconds if self.accurate else math.inf
+
+    @property
+    def finalists(self) -> list[Candidate]:
+        """Pinned settings may leave none accurate. The nearest then stands, and the report says so."""
+        return self.accurate or self.inaccurate[:1]
 
     def offer(self, candidate: Candidate, first: bool = False) -> None:
         if candidate.memory <= self.space.memory:
@@ -212,7 +218,7 @@ class Search:
         candidate = self.space.price(setting, self._whole_run(trial.counts), trial.deviation)
         changes = list(_changes(setting, self.space))
         if trial.deviation > self._margin:
-            self.failure = self.failure or f"its error is off by {trial.deviation:.2%}"
+            self.inaccurate = sorted([*self.inaccurate, candidate], key=lambda c: c.deviation)
             better = [(c, SAME) for c, effect in changes if effect < SAME and c.keys() & _BETTER_GUESS]
             changes = [*_tighter(setting), *better]
         elif candidate.memory <= self.space.memory:
