@@ -1,6 +1,7 @@
 """`paradin plugin`: the path of the C loader."""
 
 import argparse
+import sys
 
 from ..plugin.loader import ensure_loader
 
@@ -11,5 +12,5 @@ def main(argv: list[str]) -> int:
         description="Print the path of the C loader, building it on first use. A C or Fortran program gets "
         "our types with: ./app -dll_append $(paradin plugin)",
     ).parse_args(argv)
-    print(ensure_loader())
+    sys.stdout.write(f"{ensure_loader()}\n")  # one write, so that the lines of several ranks stay whole
     return 0
