@@ -2,7 +2,7 @@
 
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level_solver import parallel_lu
+from paradin_petsc.blocks.level_solver import parallel_lu, reason_name
 from paradin_petsc.cli.settings import Options
 
 DIRECT = ("lu", "cholesky", "redundant")
@@ -33,20 +33,16 @@ def describe_stepper(ts: PETSc.TS) -> dict[str, str | int]:
     return {"ksp": ksp.getType(), "pc": ksp.getPC().getType()}
 
 
-def _name(reasons: type, reason: int) -> str:
-    names = (name for name, value in vars(reasons).items() if value == reason and name.startswith("DIVERGED"))
-    return next(names, str(reason))
-
-
 def stepper_failure(ts: PETSc.TS) -> str:
     if ts.getConvergedReason() >= 0:
         return ""
     snes = ts.getSNES()
-    cause = _name(PETSc.TS.ConvergedReason, ts.getConvergedReason())
+    cause = reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason())
     if snes.getConvergedReason() < 0:
-        cause = f"Newton: {_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())}"
+        cause = f"Newton: {reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())}"
     if snes.getKSP().getConvergedReason() < 0:
-        cause += f", linear solver: {_name(PETSc.KSP.ConvergedReason, snes.getKSP().getConvergedReason())}"
+        linear = reason_name(PETSc.KSP.ConvergedReason, snes.getKSP().getConvergedReason())
+        cause += f", linear solver: {linear}"
     return (
         f"step {ts.getStepNumber() + 1}, from t = {ts.getTime():g}, failed ({cause}); "
         "try more time steps, or -snes_monitor to see why"

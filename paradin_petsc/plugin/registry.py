@@ -27,21 +27,15 @@ def register_types() -> None:
 
 def construct(kind: str, name: str, address: int) -> None:
     """Give the PC, KSP or TS at `address` the type `name`."""
+    # Not at the top: importing it starts PETSc and MPI.
+    from ..parallel.contexts import require_real_double
+
     require_real_double()
     handle = ctypes.c_void_p(address)
     library.call(f"{kind}SetType", handle, b"python")
     library.call(f"{kind}PythonSetType", handle, CONTEXT_CLASSES[kind, name].encode())
     # Without the name, the next setFromOptions would see another type and build the object again.
     library.call("PetscObjectChangeTypeName", handle, name.encode())
-
-
-def require_real_double() -> None:
-    import numpy as np
-    from petsc4py import PETSc
-
-    scalar = np.dtype(PETSc.ScalarType)
-    if scalar != np.float64:
-        raise ParadinError(f"paradin needs a PETSc with real double-precision scalars; this one has {scalar}")
 
 
 def _construct_for_petsc(kind: str, name: str, address: int) -> int:
