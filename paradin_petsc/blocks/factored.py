@@ -8,7 +8,6 @@ from mpi4py import MPI
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.level_solver import LevelSolvers
 from paradin_petsc.blocks.system import Bidiagonal
-from paradin_petsc.parallel.events import logged
 
 
 class FactoredSolver:
@@ -18,12 +17,7 @@ class FactoredSolver:
         self.system, self.solvers = system, solvers
         self.segments = system.layout.segments(bounds)
         self.includes_momentum = system.momentum is not None and len(bounds) == 2
-        with logged("Factor"):
-            for level, a in zip(system.layout.levels, system.a, strict=True):
-                solvers.factor(a, system.label, level)
-            # Made on first use, these would be made in the middle of a sweep, by one rank after another.
-            for matrix in (*system.a, *system.b):
-                matrix.prepare()
+        solvers.factor_all(system)
 
     @property
     def matrices(self) -> list[LevelMatrix]:

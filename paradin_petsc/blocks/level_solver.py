@@ -12,13 +12,17 @@ from petsc4py import PETSc
 
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.pivoting import PivotedLU
+from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import BadRightHandSide, Breakdown, Faults
 from paradin_petsc.parallel.options import help_once, option_text
 
 SMALL_DIAGONAL = 1e-5  # of its row: LU without pivoting would lose about this many digits
 PROBE_ERROR = 1e-12  # backward error of a sound factorization
 PROBE_DISTANCE = 1e-6  # past this forward error, the LU that pivots judges whether a level is singular
+LOOSEST_RTOL = 0.1
+_EXACT = ("cholesky", "redundant", "svd")
 _ZERO_PIVOT_ERROR = 71  # PETSC_ERR_MAT_LU_ZRPVT: dense LU raises it, where sparse LU sets a reason
 _FAILED_REASON = "PCGetFailedReasonRank" if capi.has("PCGetFailedReasonRank") else "PCGetFailedReason"
 
@@ -82,6 +86,10 @@ class LevelSolvers:
     def __init__(self, prefix: str, faults: Faults, iterative_rtol: float) -> None:
         self.prefix, self.faults, self.iterative_rtol = prefix, faults, iterative_rtol
         self.chosen_pc = option_text(f"{prefix}pc_type")
+        # Whether the levels have an iterative solver whose tolerance the user has left to us.
+        self.adjustable = (
+            self.chosen_pc not in (None, "lu", *_EXACT) and option_text(f"{prefix}ksp_rtol") is None
+        )
         # Under a Krylov method, a level solver may stop at its iteration limit, as in PETSc's own PCs.
         self.must_converge = False
         # Whether to try out the default LU, as no Newton iteration will repair what it loses.
@@ -108,7 +116,7 @@ class LevelSolvers:
             use_lu(ksp)
         else:
             # A preconditioner named alone must still solve the level.
-            ksp.setType("preonly" if self.chosen_pc in ("cholesky", "redundant", "svd") else "gmres")
+            ksp.setType("preonly" if self.chosen_pc in _EXACT else "gmres")
             ksp.setTolerances(rtol=self.iterative_rtol)
         with help_once(self.prefix):
             ksp.setFromOptions()
@@ -135,6 +143,16 @@ class LevelSolvers:
         matrix.drop_solver()
         with self.faults.at(*place):
             raise Breakdown(cause)
+
+    def factor_all(self, system: Bidiagonal) -> None:
+        with logged("Factor"):
+            for level, a in zip(system.layout.levels, system.a, strict=True):
+                self.factor(a, system.label, level)
+                if self.adjustable and a.ksp is not None:
+                    a.ksp.setTolerances(rtol=self.iterative_rtol)
+            # Made on first use, these would be made in the middle of a sweep, by one rank after another.
+            for matrix in (*system.a, *system.b):
+                matrix.prepare()
 
     def _set_up_lu(self, matrix: LevelMatrix, place: tuple[str, int]) -> bool:
         """PETSc's LU where it is safe, else one that pivots."""
@@ -173,6 +191,12 @@ class LevelSolvers:
         if matrix.comm.size > 1 and self.faults.in_group():
             return False
         return _everywhere(matrix, done)
+
+    def aim(self, matrix: LevelMatrix, enough: float, rhs_norm: float) -> None:
+        """Let the solver of `matrix` stop at a residual of about `enough`, until it is next set up."""
+        if matrix.ksp is not None:
+            rtol = enough / rhs_norm if enough < LOOSEST_RTOL * rhs_norm else LOOSEST_RTOL
+            matrix.ksp.setTolerances(rtol=max(self.iterative_rtol, rtol))
 
     def solve(
         self, matrix: LevelMatrix, rhs: np.ndarray, transpose: bool, label: str, level: int

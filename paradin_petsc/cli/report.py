@@ -84,7 +84,9 @@ def counted(number: int, noun: str) -> str:
 def summary(simulation: Simulation, report: dict[str, Any], files: dict[str, Path]) -> str:
     shape = " x ".join(map(str, reversed(simulation.problem.shape)))
     equation = simulation.config.problem.equation
-    method = ", ".join(f"{name} {value}" for name, value in report["method"].items() if value)
+    method = ", ".join(
+        f"{name.replace('_', ' ')} {value}" for name, value in report["method"].items() if value
+    )
     layout = (
         f"{counted(report['time_groups'], 'time group')} x {counted(report['space_ranks'], 'space rank')}"
     )

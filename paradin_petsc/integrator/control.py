@@ -26,10 +26,18 @@ class WindowControl:
     It goes by iteration counts and not by clocks, so that a run can be repeated exactly.
     """
 
-    def __init__(self, setting: str | int, groups: int, rows: int, levels_that_fit: int, blind: bool) -> None:
+    def __init__(
+        self,
+        setting: str | int,
+        groups: int,
+        rows: int,
+        levels_that_fit: int,
+        blind: bool,
+        direct_only: bool = False,
+    ) -> None:
         """`rows` is the most that a rank has of a level; `blind` says that the first guess is constant."""
         self._groups, self._automatic = groups, setting == "auto"
-        self._parareal_iterations = EXPECTED_PARAREAL_ITERATIONS
+        self._parareal_iterations = math.inf if direct_only else EXPECTED_PARAREAL_ITERATIONS
         most = max(1, min(MOST_LEVELS_A_GROUP, levels_that_fit // 2))
         self._for_direct = groups * max(1, min(most, OVERHEAD_UNKNOWNS // max(rows, 1)))
         # Parareal's coarse sweep is the same for any window, so longer ones suit it.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +16,24 @@ from paradin_petsc.parallel.layout import Layout
 # Newton overshoots its tolerance by far, and an iteration with old Jacobians does not. This makes up for it.
 STALE_MARGIN = 0.01
 ROUND_OFF = 1e-6  # of -snes_stol: by default, about 50 units in the last place
+STALL_ITERATIONS = 6  # a window whose residual does not halve in this many is given up
+_TINY = np.finfo(float).tiny
+
+
+@dataclass
+class Outcome:
+    solved: int  # leading levels that are accepted
+    iterations: int
+    linear_iterations: int
+    norms: tuple[float, ...]
+    reason: int
+    stale: bool  # some iteration used an old Jacobian
+
+
+def level_norm(layout: Layout, level: np.ndarray) -> float:
+    if layout.ranks.space_ranks > 1:
+        return float(level_norms(layout, level[None])[0, 0])
+    return math.sqrt(level.dot(level))
 
 
 def level_norms(layout: Layout, *vectors: np.ndarray) -> np.ndarray:
@@ -36,6 +56,17 @@ class Tolerances:
     rtol: float
     atol: float
     stol: float
+    most_iterations: int
+
+    def allowed(self, start: Any, fresh: bool) -> Any:
+        """The residual norm that passes, of a level or of many. `start` is the one a stepper starts from."""
+        return np.maximum(self.atol, self.rtol * start * (1 if fresh else STALE_MARGIN))
+
+    def settled(self, norm: Any, norm_before: Any, change: Any, size: Any, at_floor: bool) -> Any:
+        """A small update proves little unless the error that it leaves is small too, or is all rounding."""
+        left = change * np.minimum(1, norm / np.maximum(norm_before, _TINY))
+        small = (change > 0) & (change <= self.stol * size) & np.isfinite(norm)
+        return small & ((left <= ROUND_OFF * self.stol * size) | at_floor)
 
 
 class Judge:
@@ -76,14 +107,12 @@ class Judge:
         norms, first, size, change = level_norms(
             layout, residual, self.linearized, u, u if update is None else update
         )
-        self.allowed = np.maximum(tolerances.atol, tolerances.rtol * first * (1 if fresh else STALE_MARGIN))
+        self.allowed = tolerances.allowed(first, fresh)
         passed = (norms <= self.allowed) & np.isfinite(first)
         settled = np.zeros_like(passed)
         if update is not None:
-            # A small update proves little unless the error that it leaves is small too, or is all rounding.
-            left = change * np.minimum(1, norms / np.maximum(self._norms, np.finfo(float).tiny))
-            settled = (left <= ROUND_OFF * tolerances.stol * size) | (fresh and stalled)
-            settled &= (change > 0) & (change <= tolerances.stol * size) & np.isfinite(norms + first)
+            settled = tolerances.settled(norms, self._norms, change, size, fresh and stalled)
+            settled &= np.isfinite(first)
         self.solved, hoped = leading(layout, passed, passed | settled)
         if update is not None and hoped > self.solved:
             # The line search scales a huge update down, and a Krylov method may neglect a level.

@@ -60,6 +60,7 @@ class Equation:
         self._outside_domain = domain_error_flag(self.snes)
         self._borrowed = [self._operator, self._preconditioner, self._snes_residual]
         self.matrix_free = self._operator.getType() in UNASSEMBLED_TYPES
+        self.is_dense = self._operator.getType().endswith("dense")
         self.has_matrix = self._preconditioner.getType() not in UNASSEMBLED_TYPES
 
     @property

@@ -43,10 +43,12 @@ class History:
     def differences(self, points: int = KEPT) -> np.ndarray:
         """Divided differences of the last `points` levels, from the current one backwards."""
         times, states = list(reversed(self.times))[:points], list(reversed(self.states))[:points]
-        table = np.array(states)
+        table = np.empty((len(states), len(states[0])))
+        table[0] = states[0]
         for order in range(1, len(table)):
+            lower = states if order == 1 else table
             for i in range(len(table) - 1, order - 1, -1):
-                table[i] -= table[i - 1]
+                np.subtract(lower[i], lower[i - 1], out=table[i])
                 table[i] *= 1 / (times[i] - times[i - order])
         return table
 

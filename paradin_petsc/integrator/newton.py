@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,38 +13,27 @@ from petsc4py import PETSc
 from paradin_petsc.blocks.level import LevelStore
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
-from paradin_petsc.integrator.convergence import Judge, Tolerances
+from paradin_petsc.integrator.convergence import STALL_ITERATIONS, Judge, Outcome, Tolerances, leading
 from paradin_petsc.integrator.equation import Equation
 from paradin_petsc.integrator.inner_stop import InnerTest
 from paradin_petsc.integrator.operator import SpaceTimeOperator
 from paradin_petsc.integrator.reuse import ReusePolicy
-from paradin_petsc.integrator.roots import steppers_roots
+from paradin_petsc.integrator.roots import trusted_levels
 from paradin_petsc.integrator.stepper import Stepper
 from paradin_petsc.integrator.window import Levels, Window
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import context_of
 from paradin_petsc.parallel.layout import Layout
-from paradin_petsc.parallel.options import option_text
+from paradin_petsc.parallel.options import option_text, options_under
 from paradin_petsc.preconditioners import Direct, PararealIteration
 from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.iteration import mean_norm
 
 Reason = PETSc.SNES.ConvergedReason
-STALL_ITERATIONS = 6  # a window whose residual does not halve in this many is given up
 # These options look at the entries of the Jacobian.
 _INSPECTING = ("snes_test_jacobian", "snes_compare_explicit", "ksp_view_mat", "ksp_view_pmat", "mat_view")
 _MAY_HAVE_SOLVED = (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN, Reason.DIVERGED_MAX_IT)
 _OWN_INNER_TEST = ("ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test", "snes_ksp_ew")
-
-
-@dataclass
-class Outcome:
-    solved: int  # leading levels that are accepted
-    iterations: int
-    linear_iterations: int
-    norms: tuple[float, ...]
-    reason: int
-    stale: bool  # some iteration used an old Jacobian
 
 
 class WindowNewton:
@@ -63,9 +51,9 @@ class WindowNewton:
     ) -> None:
         self.layout, self.default_pc = layout, pc_type
         self._settings, self._stores, self._reuse = settings, stores, reuse
-        self._system: Bidiagonal | None = None
+        self.system: Bidiagonal | None = None
         self._judged: Levels | None = None
-        self._coefficients, self._allowed = np.empty(0), np.zeros(1)
+        self._allowed = np.zeros(1)
         self.snes = snes = PETSc.SNES().create(layout.ranks.world)
         self._u = PETSc.Vec().createMPI(
             (math.prod(layout.shape), layout.count * layout.level_size), comm=snes.comm
@@ -82,6 +70,8 @@ class WindowNewton:
         )
         snes.setJacobian(self._jacobian, self._operator.mat)
         snes.setConvergenceTest(self._test)
+        self.tolerances = Tolerances(*snes.getTolerances())
+        self._monitored = bool(options_under(f"{prefix}snes_monitor"))
 
     def _configure(self, equation: Equation, pc_type: str) -> None:
         snes, stepping = self.snes, equation.snes
@@ -143,7 +133,7 @@ class WindowNewton:
         self._window.residual(self._levels(u), f.array_w.reshape(self.layout.shape))
 
     def _keeps(self, contraction: float | None) -> bool:
-        return self._system is not None and not self._careful and self._reuse.keeps(contraction)
+        return self.system is not None and not self._careful and self._reuse.keeps(contraction)
 
     def _jacobian(
         self, snes: PETSc.SNES, u: PETSc.Vec, operator: PETSc.Mat, preconditioner: PETSc.Mat
@@ -152,26 +142,28 @@ class WindowNewton:
         contraction = norms[-1] / norms[-2] if len(norms) > 1 and norms[-2] else None
         if not self._keeps(contraction):
             self._window.equation.begin_assembly(self._careful and contraction is None)
-            self._system = self._window.jacobian(self._levels(u), self._stores)
-            self._operator.load(self._system)
+            self.system = self._window.jacobian(self._levels(u), self._stores)
+            self._window.faults.agree()
+            assert self.system is not None
+            self._operator.load(self.system)
             self._reuse.renewed()
             self._fresh = True
         if operator != preconditioner:
             operator.assemble()
 
     def _assess(self, stalled: bool, updated: bool = True) -> None:
-        assert self._system is not None
+        assert self.system is not None
         self._judged = self._levels(self._u)
         update = self.snes.getSolutionUpdate() if updated and self.snes.getType() == "newtonls" else None
         change = None if update is None else update.array_r.reshape(self.layout.shape)
-        self._judge.assess(self._judged, self.residual, change, self._system, self._fresh, stalled)
+        self._judge.assess(self._judged, self.residual, change, self.system, self._fresh, stalled)
         self._allowed = self._judge.allowed
         self._stale |= not self._fresh
         self._fresh = False
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._norms.append(norms[2])
-        if iteration == 0 or self._system is None:
+        if iteration == 0 or self.system is None:
             self._judged = None
             if self._judge.begin(self.residual, self._allowed) and self._keeps(None):
                 self._assess(stalled=False, updated=False)  # a good prediction needs no iteration
@@ -189,33 +181,38 @@ class WindowNewton:
         """`careful` renews the Jacobian in every iteration."""
         snes = self.snes
         self._window, self._careful = window, careful
-        self._judge = Judge(window, Tolerances(*snes.getTolerances()[:3]))
+        self._judge = Judge(window, self.tolerances)
         self._norms: list[float] = []
         self._judged = None
         self._fresh = self._stale = False
-        coefficients = np.array([(step.alpha, step.beta) for step in window.steps])
-        if (
-            self._system is None
-            or np.abs(coefficients - self._coefficients).max() > 1e-9 * coefficients.max()
-        ):
-            self._system, self._coefficients = None, coefficients
         self._u.array_w[:] = guess.ravel()
         snes.solve(None, self._u)
         reason = snes.getConvergedReason()
         if self._judge.solved < self.layout.count and reason != Reason.DIVERGED_DTOL:
             # SNES stopped by itself. It may have met round-off, and it may have moved since the last test.
             self._judge.solved = 0
-            if self._system is not None and (reason > 0 or reason in _MAY_HAVE_SOLVED):
+            if self.system is not None and (reason > 0 or reason in _MAY_HAVE_SOLVED):
                 self._function(snes, self._u, self._f)
                 self._assess(reason != Reason.DIVERGED_MAX_IT)
         solved = self._judge.solved
         if solved and self._judged is not None:
-            solved = steppers_roots(window, self._judged, self._judge.linearized, solved, stepper)
+            trusted = trusted_levels(window, self._judged, self._judge.linearized, solved, stepper)
+            window.faults.agree()
+            (solved,) = leading(self.layout, trusted)
         iterations = snes.getIterationNumber()
         self._reuse.window_took(max(1, iterations))
         return Outcome(
             solved, iterations, snes.getLinearSolveIterations(), tuple(self._norms), reason, self._stale
         )
+
+    def show(self, u: np.ndarray, norms: Sequence[float]) -> None:
+        """Tell the monitors of iterations that were taken elsewhere, and led to `u`."""
+        if self._monitored:
+            self._u.array_w[:] = u.ravel()
+            self.snes.setSolution(self._u)
+            self.snes.setUp()
+            for iteration, norm in enumerate(norms):
+                self.snes.monitor(iteration, norm)
 
     def destroy(self) -> None:
         for item in (self.snes, self._operator, *self._vectors):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
 SMALLEST_LEVEL = 256  # below this, a new Jacobian costs no more than one more iteration
+FURTHEST = 1e-6  # a residual that has further to fall may well meet round-off first
 
 
 class ReusePolicy:
@@ -23,6 +26,13 @@ class ReusePolicy:
         if contraction is None:
             return self.enabled and self._extra < self._renewal
         return self.enabled and contraction < self._slowest
+
+    def would_pay(self, norm_before: float, norm: float, goal: float) -> bool:
+        """Whether a renewal now is cheaper than going on at the rate that took `norm_before` to `norm`."""
+        if not (self.enabled and norm < norm_before):
+            return True
+        digits = math.log(norm / max(goal, FURTHEST * norm))
+        return digits > (self._renewal + 1) * math.log(norm_before / norm)
 
     def renewed(self) -> None:
         self._fewest, self._extra = None, 0

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
-from paradin_petsc.integrator.convergence import leading
 from paradin_petsc.integrator.schemes import Step
 from paradin_petsc.integrator.stepper import Stepper
 from paradin_petsc.integrator.window import Levels, Window
@@ -18,10 +17,10 @@ STILL = 1e-10  # of the state: a field that moves less than this has not left it
 FEW_UNKNOWNS = 32  # in a system this small, each unknown is taken for a field with a scale of its own
 
 
-def steppers_roots(
+def trusted_levels(
     window: Window, levels: Levels, linearized: np.ndarray, solved: int, stepper: Stepper
-) -> int:
-    """How many of the `solved` leading levels are what Newton finds from the level before.
+) -> np.ndarray:
+    """Which local levels, of the window's `solved` leading ones, are what Newton finds from the level before.
 
     `linearized` is A_n (u_n - u_(n-1)). Fields are judged apart, so that a large one hides no small one.
     """
@@ -63,4 +62,4 @@ def steppers_roots(
             trusted[i] = False
 
     window.each_level("function", check)
-    return leading(layout, trusted)[0]
+    return trusted

@@ -55,7 +55,7 @@ class Run:
         self._grids = CoarseGrids(self._client.coarse_grids, prefix)
         solvers = LevelSolvers(f"{prefix}paradin_fine_", self._faults, 1e-5)
         self._stepper = Stepper(equation, solvers, settings["solver_chosen"])
-        self.windows = Windows(equation, ranks, settings, self._grids, self._stepper, self._faults)
+        self.windows = Windows(equation, ranks, settings, self._grids, self._stepper, solvers)
 
     def step(self, ts: PETSc.TS) -> None:
         if self._solved is not None and (change := self._change(ts, self._solved)):

@@ -113,6 +113,11 @@ class Paradin(Context):
                 f"{run.single_steps} single steps" + (f" because {run.stepping}" if run.stepping else ""),
                 f"Jacobians are {'kept while they work well' if windows.reuse.enabled else 'never reused'}",
             ]
+            if (pipelining := windows.pipelining).enabled:
+                lines.append(
+                    f"Newton was pipelined in {pipelining.windows} windows, "
+                    f"and left {pipelining.failures} more to the SNES"
+                )
         for line in lines:
             viewer.printfASCII(f"  {line}\n")
         if run is not None and run.windows.newton is not None:
@@ -160,13 +165,14 @@ def describe(ts: PETSc.TS) -> dict[str, str | int]:
         "scheme": run.scheme.name,
         "window": run.windows.longest,
         "windows": run.windows.count + run.single_steps,
+        "pipelined_windows": run.windows.pipelining.windows,
         "time_groups": run.ranks.groups,
         "space_ranks": run.ranks.space_ranks,
         "failure": run.failure,
         "pc": "none",
         "ksp": "none",
         "blocks": 1,
-        "form": "",
+        "form": "factored" if run.windows.pipelining.windows else "",
     }
     if run.windows.newton is not None:
         ksp = run.windows.newton.snes.getKSP()

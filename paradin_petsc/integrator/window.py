@@ -30,22 +30,22 @@ class Window:
         self.equation, self.layout, self.steps, self.faults = equation, layout, steps, faults
         self.start, self._before_start = history.states[-1], history.earlier_state
         self.local_steps = steps[layout.levels.start : layout.levels.stop]
-        self._two_step = any(step.beta for step in steps)
+        self.depth = 2 if any(step.beta for step in steps) else 1  # the levels before that a level depends on
 
     def with_earlier(self, u: np.ndarray) -> Levels:
         u1 = self.layout.shifted(u, 1, self.start)
-        return u, u1, self.layout.shifted(u1, 1, self._before_start) if self._two_step else u1
+        return u, u1, self.layout.shifted(u1, 1, self._before_start) if self.depth == 2 else u1
 
-    def each_level(self, what: str, work: Callable[[int, Step], None]) -> None:
-        """Call into the program for each local level. Its exception is raised on all ranks."""
-        for i, step in enumerate(self.local_steps):
+    def each_level(self, what: str, work: Callable[[int, Step], None], first: int = 0) -> bool:
+        """Call into the program for the local levels from `first` on. If it fails, `faults` has the cause."""
+        for i, step in enumerate(self.local_steps[first:], first):
             with self.faults.at(
                 f"the {what} failed on time group {self.layout.ranks.group} at t =", step.time
             ):
                 work(i, step)
             if self.faults.in_group():
-                break
-        self.faults.agree()
+                return False
+        return True
 
     def level_residual(self, step: Step, u: np.ndarray, u1: np.ndarray, u2: np.ndarray) -> np.ndarray:
         """Valid until the next evaluation."""
@@ -61,6 +61,7 @@ class Window:
 
         with logged("Residual"):
             self.each_level("function", evaluate)
+            self.faults.agree()
 
     def _level_matrices(
         self, step: Step, u: np.ndarray, u1: np.ndarray, u2: np.ndarray
@@ -76,13 +77,15 @@ class Window:
             b = b - _scaled(self.equation.jacobian(step.start, u1, 0.0, step.shift), step.explicit)
         return _scaled(jacobian, step.theta), b
 
-    def jacobian(self, levels: Levels, stores: Sequence[LevelStore]) -> Bidiagonal:
+    def jacobian(self, levels: Levels, stores: Sequence[LevelStore]) -> Bidiagonal | None:
+        """None if the program failed on this time group."""
         u, u1, u2 = levels
         pairs: list[tuple[csr_matrix, csr_matrix]] = []
         with logged("Assembly"):
-            self.each_level(
+            if not self.each_level(
                 "Jacobian", lambda i, step: pairs.append(self._level_matrices(step, u[i], u1[i], u2[i]))
-            )
+            ):
+                return None
             a, b = (store.load(pair[part] for pair in pairs) for part, store in enumerate(stores))
-        momentum = np.array([step.beta / step.alpha for step in self.steps]) if self._two_step else None
+        momentum = np.array([step.beta / step.alpha for step in self.steps]) if self.depth == 2 else None
         return Bidiagonal(self.layout, a, b, momentum=momentum)

@@ -14,22 +14,24 @@ from petsc4py import PETSc
 
 from paradin_petsc.blocks import costs
 from paradin_petsc.blocks.level import LevelStore
-from paradin_petsc.blocks.level_solver import reason_name
+from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator import guesses
 from paradin_petsc.integrator.coarse_grids import CoarseGrids
 from paradin_petsc.integrator.control import WindowControl, level_bytes
-from paradin_petsc.integrator.convergence import leading
+from paradin_petsc.integrator.convergence import Outcome, leading
 from paradin_petsc.integrator.equation import Equation
 from paradin_petsc.integrator.history import History
-from paradin_petsc.integrator.newton import Outcome, WindowNewton
+from paradin_petsc.integrator.newton import WindowNewton
+from paradin_petsc.integrator.pipeline import Pipeline
+from paradin_petsc.integrator.pipelining import Pipelining
 from paradin_petsc.integrator.reuse import SMALLEST_LEVEL, ReusePolicy
 from paradin_petsc.integrator.schemes import Scheme, Step
 from paradin_petsc.integrator.stepper import Stepper
 from paradin_petsc.integrator.window import Window
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.events import logged
-from paradin_petsc.parallel.faults import Faults, notice
+from paradin_petsc.parallel.faults import notice
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.parallel.memory import available_bytes
 from paradin_petsc.parallel.options import option_text
@@ -66,13 +68,15 @@ class Windows:
         settings: dict[str, Any],
         grids: CoarseGrids,
         stepper: Stepper,
-        faults: Faults,
+        solvers: LevelSolvers,
     ) -> None:
         self._equation, self._ranks, self._settings = equation, ranks, settings
-        self._grids, self._stepper, self._faults = grids, stepper, faults
+        self._grids, self._stepper, self._solvers, self._faults = grids, stepper, solvers, solvers.faults
         self._row_bounds = np.array(equation.u.getOwnershipRanges(), dtype=np.int64)
         self._stores = [LevelStore(ranks.space, equation.first_row) for _ in "ab"]
         self.newton: WindowNewton | None = None
+        self._pipeline: Pipeline | None = None
+        self._coefficients: list[tuple[float, float]] = []  # of the steps that the kept Jacobians belong to
         self.count = self.failures = self.longest = 0
         self.newton_iterations = self.linear_iterations = 0
         prefix = equation.ts.getOptionsPrefix() or ""
@@ -83,14 +87,19 @@ class Windows:
         automatic = settings["window"] == "auto"
         fit = int(available_bytes(ranks.world) / level_bytes(rows, size))
         blind = settings["guess"] not in guesses.COARSE_GUESSES and not (grids and settings["guess"] is None)
-        self.control = WindowControl(settings["window"], ranks.groups, rows, fit, blind)
+        direct_only = bool(settings["pipeline"])
+        self.control = WindowControl(settings["window"], ranks.groups, rows, fit, blind, direct_only)
         self._memory_limits = not automatic and self.control.target < self.control.asked
-        reuse = settings["reuse_jacobian"]
-        if reuse is None:
-            reuse = automatic and self._chosen_pc is None and size >= SMALLEST_LEVEL
+        ours = automatic and self._chosen_pc is None and size >= SMALLEST_LEVEL
+        reuse = ours if settings["reuse_jacobian"] is None else settings["reuse_jacobian"]
+        self.pipelining = Pipelining(equation, settings, self._chosen_pc, ours)
+        if self.pipelining.asked:
+            self._chosen_pc = "paradin"
         direct = option_text(f"{prefix}paradin_fine_pc_type") in (None, "lu", "cholesky")
         renewal = costs.SPARSE_FACTOR_SOLVES if direct else ITERATIVE_RENEWAL
         self.reuse = ReusePolicy(reuse and not settings["update_tol"], renewal / (ranks.groups + 3))
+        # One more wave costs no sweep, however many the groups.
+        self._pipeline_reuse = ReusePolicy(reuse, renewal / (1 + 3))
 
     def _newton_for(self, levels: int) -> WindowNewton:
         pc_type = self._chosen_pc or self.control.pc_type(levels)
@@ -133,8 +142,38 @@ class Windows:
             else:
                 guess = guesses.coarse_in_time(window, factor, self._stepper)
         self._faults.in_group()
-        self._faults.agree()
         return guess
+
+    def _forget_unfit_jacobians(self, newton: WindowNewton, steps: list[Step]) -> None:
+        coefficients = [(step.alpha, step.beta) for step in steps]
+        if coefficients == self._coefficients:
+            return
+        same_length = len(coefficients) == len(self._coefficients)
+        if not same_length or np.abs(np.subtract(coefficients, self._coefficients)).max() > 1e-9 * np.max(
+            coefficients
+        ):
+            newton.system, self._coefficients = None, coefficients
+            if self._pipeline is not None:
+                self._pipeline.system = None
+
+    def _pipelined(self, newton: WindowNewton, window: Window, guess: np.ndarray) -> Solved | None:
+        pipeline = self._pipeline = self._pipeline or Pipeline(
+            newton.layout, self._stores, self._solvers, self._pipeline_reuse
+        )
+        # The two share their level matrices, so only the one that worked last knows what is in them.
+        pipeline.system, newton.system = pipeline.system or newton.system, None
+        outcome = self._counted(pipeline.solve(window, guess, newton.tolerances, self._stepper))
+        newton.show(pipeline.u, outcome.norms)
+        if outcome.reason < 0:
+            self.pipelining.failed()
+            return None
+        self.pipelining.succeeded()
+        return Solved(window, pipeline.u, pipeline.residual, outcome)
+
+    def _counted(self, outcome: Outcome) -> Outcome:
+        self.newton_iterations += outcome.iterations
+        self.linear_iterations += outcome.linear_iterations
+        return outcome
 
     def _attempt(self, steps: list[Step], history: History, careful: bool) -> Solved:
         newton = self._newton_for(len(steps))
@@ -142,9 +181,14 @@ class Windows:
         with logged("Guess"):
             # The last try starts where the time stepper would.
             guess = guesses.constant(window) if careful and len(steps) == 1 else self._guess(window, history)
-        outcome = newton.solve(window, guess, careful, self._stepper)
-        self.newton_iterations += outcome.iterations
-        self.linear_iterations += outcome.linear_iterations
+        self._forget_unfit_jacobians(newton, steps)
+        may_pipeline = not careful and newton.default_pc == "paradin" and self.pipelining.takes_next()
+        if may_pipeline and (solved := self._pipelined(newton, window, guess)):
+            return solved
+        self._faults.agree()  # on the guess; the pipeline does not wait for that
+        if self._pipeline is not None:
+            self._pipeline.system = None
+        outcome = self._counted(newton.solve(window, guess, careful, self._stepper))
         return Solved(window, newton.u, newton.residual, outcome)
 
     def _require_groups_alike(self, solved: Solved) -> None:
@@ -228,7 +272,8 @@ class Windows:
     def _drop_newton(self) -> None:
         if self.newton is not None:
             self.newton.destroy()
-        self.newton = None
+        self.newton = self._pipeline = None
+        self._coefficients = []
 
     def destroy(self) -> None:
         self._drop_newton()

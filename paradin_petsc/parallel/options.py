@@ -86,6 +86,7 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
         "guess": (_choice("coarse", "increment", "extrapolate", "constant"), None, "Newton's first iterate"),
         "guess_coarsening": (COUNT, 4, "How many times coarser the grid of the coarse guess is"),
         "reuse_jacobian": (FLAG, None, "Keep Jacobians and their factors while Newton converges fast"),
+        "pipeline": (FLAG, None, "Start each Newton iteration before the last has crossed the window"),
         "update_tol": (POSITIVE, None, "Stop Newton when the norm of its update is below this"),
         "update_norm": (NORM, "l2", "Norm of Newton's update: mean or root mean square"),
         "safety_factor": (WEIGHT, 0.01, "Inner tolerance, as a share of the update tolerance"),

@@ -1,0 +1,194 @@
+"""Pipelined Newton gives the stepper's answer, or hands the window to the SNES."""
+
+import numpy as np
+import pytest
+from integrator.paper import paper_case
+from integrator.programs import (
+    WORLD,
+    Ode,
+    allen_cahn,
+    assert_same,
+    printed,
+    reaction,
+    refusal,
+    result_of,
+    robertson,
+    solve,
+    stepped,
+)
+
+from paradin_petsc.integrator.reuse import ReusePolicy
+from paradin_petsc.parallel.contexts import context_of
+
+PIPELINE = "-ts_paradin_pipeline"
+LU = "-ksp_type preonly -pc_type lu -snes_rtol 1e-12"
+
+
+def all_pipelined(result):
+    return result.facts["pipelined_windows"] == result.facts["windows"]
+
+
+@pytest.mark.parallel([1, 2, 3, 5])
+@pytest.mark.parametrize("window", [1, 2, 7, "all"])
+@pytest.mark.parametrize("reuse", ["true", "false"])
+def test_any_window_on_any_ranks(window, reuse):
+    text = f"{PIPELINE} -ts_paradin_window {window} -ts_paradin_reuse_jacobian {reuse}"
+    ours = solve(reaction(), text, watch=True)
+    assert_same(ours, stepped(reaction(), watch=True))
+    assert all_pipelined(ours)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("form", ["implicit", "mass", "dae", "colouring", "approximate", "dense"])
+def test_any_statement_of_the_equation(form):
+    ours = solve(reaction(form), f"{PIPELINE} -ts_paradin_window 5 -snes_rtol 1e-10")
+    assert_same(ours, stepped(reaction(form)))
+    assert all_pipelined(ours)
+
+
+@pytest.mark.parallel([1, 3, 5])
+@pytest.mark.parametrize("scheme", ["bdf2", "theta", "theta -ts_paradin_theta_endpoint"])
+@pytest.mark.parametrize("window", [5, 13])
+def test_each_scheme_takes_the_iterations_of_the_snes(scheme, window):
+    text = f"-ts_paradin_scheme {scheme} -ts_paradin_window {window} -ts_paradin_time_steps 0.01,0.03,0.02"
+    ours, theirs = solve(reaction(), f"{text} {PIPELINE}"), solve(reaction(), f"{text} -ksp_rtol 1e-13")
+    assert_same(ours, theirs)
+    assert all_pipelined(ours)
+    assert ours.newton == theirs.newton
+
+
+@pytest.mark.parallel([2, 3])
+def test_random_problems():
+    random = np.random.default_rng(5)
+    for seed in range(8):
+        program = allen_cahn(12, random.uniform(0.02, 0.6), int(random.integers(3, 30)), seed)
+        guess = random.choice(["constant", "extrapolate", "coarse"])
+        text = f"-ts_paradin_window {random.integers(1, 12)} -ts_paradin_guess {guess} -snes_rtol 1e-10"
+        text += f" -ts_paradin_reuse_jacobian {seed % 2}"
+        assert_same(solve(program, f"{PIPELINE} {text}", watch=True), stepped(program, watch=True), 1e-7)
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_window_that_needs_a_line_search_goes_to_the_snes():
+    ours = solve(robertson(), f"{PIPELINE} -ts_paradin_window 6", watch=True)
+    assert_same(ours, stepped(robertson(), watch=True), 1e-7)
+    assert 0 < ours.facts["pipelined_windows"] < ours.facts["windows"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_steps_with_several_roots_get_the_steppers_root():
+    random = np.random.default_rng(11)
+    for _ in range(6):
+        dt, push, speed = random.uniform([1.2, 0.2, 0.1], [4, 1.0, 0.6])
+        program = Ode(
+            lambda t, u, push=push, speed=speed: u - u**3 + push * np.sin(speed * t),
+            lambda t, u: np.diag(1 - 3 * u**2),
+            random.uniform(-1.5, 1.5, 1),
+            dt,
+            20,
+            "dense",
+        )
+        lenient = {"prepare": lambda ts: ts.setErrorIfStepFails(False), "watch": True}
+        theirs, ours = stepped(program, **lenient), solve(program, PIPELINE, **lenient)
+        np.testing.assert_allclose(ours.seen[: theirs.steps + 1], theirs.seen[: theirs.steps + 1], atol=1e-6)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_steady_state_stays_in_the_pipeline():
+    program = Ode(lambda t, u: 0.3 - u**3, lambda t, u: np.diag(-3 * u**2), [0.6, 0.7], 1.0, 200, "dense")
+    ours = solve(program, PIPELINE)
+    assert_same(ours, stepped(program))
+    assert all_pipelined(ours)
+
+
+@pytest.mark.parallel(2)
+def test_a_level_solver_that_barely_moves_solves_nothing():
+    idle = "-paradin_fine_pc_type jacobi -paradin_fine_ksp_type richardson -paradin_fine_ksp_max_it 1"
+    idle += " -paradin_fine_ksp_richardson_scale 1e-12 -ts_max_steps 4"
+    ours = solve(reaction(), f"{PIPELINE} {idle}", prepare=lambda ts: ts.setErrorIfStepFails(False))
+    assert ours.facts["pipelined_windows"] == 0
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("name", ["f", "jacobian"])
+@pytest.mark.parametrize("cause", ["viscosity", "NaN"])
+@pytest.mark.parametrize("group", [0, 1])
+def test_a_fault_on_one_group_reaches_all(name, cause, group):
+    program = reaction()
+    sound = getattr(program, name)
+
+    def faulty(t, u):
+        if WORLD.rank == group and 0.01 < t < 0.29:
+            return np.nan * sound(t, u) if cause == "NaN" else {}[cause]
+        return sound(t, u)
+
+    setattr(program, name, faulty)
+    message = refusal(program, PIPELINE)
+    assert f"group {group}" in message
+    assert cause in message
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    "option",
+    ["-pc_type paradin_parareal", "-ksp_type gmres", "-pc_paradin_form product", "-snes_mf_operator"],
+)
+def test_a_solver_that_cannot_be_pipelined_is_named(option):
+    assert option in refusal(reaction(), f"{PIPELINE} {option}")
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_monitor_shows_the_norms_of_the_snes(capfd):
+    def norms(text):
+        solve(reaction(), f"-ts_paradin_window all -snes_monitor {text}")
+        return [float(line.split()[-1]) for line in printed(capfd).splitlines()]
+
+    ours, theirs = norms(PIPELINE), norms("")
+    assert len(ours) == len(theirs) > 3
+    assert ours[:3] == pytest.approx(theirs[:3], rel=1e-4)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(
+    ("text", "pipelined"),
+    [
+        ("", True),
+        ("-snes_rtol 1e-9 -paradin_fine_pc_type ilu", True),
+        (f"{PIPELINE} false", False),
+        ("-snes_linesearch_type l2", False),
+        ("-ts_paradin_window 6", False),
+    ],
+)
+def test_automatic_settings_pipeline_all_but_the_first_window(text, pipelined):
+    with paper_case("burgers", 120, 18, text) as (_, ts):
+        ours = result_of(ts)
+    with paper_case("burgers", 120, 18, LU, kind="beuler") as (_, ts):
+        assert_same(ours, result_of(ts))
+    assert ours.facts["pipelined_windows"] == pipelined * (ours.facts["windows"] - 1)
+
+
+@pytest.mark.parallel(4)
+@pytest.mark.parametrize("text", ["", "-ts_paradin_scheme bdf2 -paradin_fine_pc_type bjacobi"])
+def test_time_and_space_together(text):
+    results = []
+    for choice in ("true", "false"):
+        with paper_case("burgers", 45, (9, 14), f"{text} {PIPELINE} {choice} -snes_rtol 1e-10", 2) as (_, ts):
+            results.append(result_of(ts))
+    assert_same(*results)
+    assert results[0].facts["pipelined_windows"] > 0
+
+
+@pytest.mark.parametrize(("text", "loose"), [("", True), ("-paradin_fine_ksp_rtol 1e-5", False)])
+def test_an_iterative_level_solver_stops_early_unless_it_has_a_tolerance(text, loose):
+    with paper_case("heat", 200, 18, f"-snes_rtol 1e-4 -paradin_fine_pc_type ilu {text}") as (_, ts):
+        result_of(ts)
+        ksp = context_of(ts).run.windows._pipeline.system.a[0].ksp
+        assert (ksp.getTolerances()[0] > 1e-5) == loose
+
+
+def test_a_renewal_pays_if_it_saves_more_iterations_than_it_costs():
+    policy = ReusePolicy(True, renewal=4)
+    assert not policy.would_pay(10, 1, 1e-4)
+    assert policy.would_pay(10, 1, 1e-6)
+    assert policy.would_pay(1, 1, 0.9)
+    assert ReusePolicy(False, renewal=4).would_pay(10, 1, 0.9)
