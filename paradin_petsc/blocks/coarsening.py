@@ -48,13 +48,14 @@ class Coarsening:
 
         B^c = B_first,    A^c = B^c + sum over the block of (A_n - B_n),    r^c = sum of r_n.
 
-    The group that opens a block owns its coarse level.
+    The group that opens a block collects its sums, and hands them to the block's group in `hosts`.
     """
 
     def __init__(
         self,
         fine: Bidiagonal,
         bounds: np.ndarray,
+        hosts: np.ndarray,
         transfer: Transfer | None,
         stores: CoarseStores,
         depth: int,
@@ -67,7 +68,8 @@ class Coarsening:
         self._slices = [slice(part.levels.start - first, part.levels.stop - first) for part in self._segments]
         self._openers = np.flatnonzero(fine.block_starts(bounds))
         rows = layout.row_bounds if transfer is None else even_bounds(transfer.size, layout.ranks.space_ranks)
-        coarse = Layout(layout.ranks, layout.owners[bounds[:-1]], rows)
+        self._at_openers = coarse = Layout(layout.ranks, layout.owners[bounds[:-1]], rows)
+        hosted = Layout(layout.ranks, hosts, rows)
         scales = fine.row_scales
         if not isinstance(transfer, Rediscretized):
             # Equations that were written with opposite signs must not cancel.
@@ -82,12 +84,13 @@ class Coarsening:
                     (self._projected(a, transfer, coarse), self._projected(b, transfer, coarse))
                     for a, b in pairs
                 ]
+        pairs = coarse.handed_to(hosted, pairs)
         for pair in pairs:
             for matrix in pair:
                 matrix.sort_indices()
         a = stores.get(depth, "a", coarse).load(a for a, _ in pairs)
         b = stores.get(depth, "b", coarse).load(b for _, b in pairs)
-        self.system = Bidiagonal(coarse, a, b, "coarse time level")
+        self.system = Bidiagonal(hosted, a, b, "coarse time level")
 
     def _summed(self) -> list[Pair]:
         fine, parts = self.fine, []
@@ -132,21 +135,21 @@ class Coarsening:
         return [total[0] for total in self.fine.layout.sum_blocks(self._segments, parts, add)]
 
     def _to_coarse_grid(self, values: np.ndarray, transfer: Transfer | None) -> np.ndarray:
-        if transfer is None:
-            return values
-        coarse = self.system.layout
-        rows = slice(coarse.rows.start, coarse.rows.stop)
-        return np.reshape(
-            [transfer.restrict(self.fine.layout.whole_level(v))[rows] for v in values], coarse.shape
-        )
+        """From the openers to the hosts."""
+        coarse, levels = self.system.layout, list(values)
+        if transfer is not None:
+            rows = slice(coarse.rows.start, coarse.rows.stop)
+            levels = [transfer.restrict(self.fine.layout.whole_level(v))[rows] for v in levels]
+        return np.array(self._at_openers.handed_to(coarse, levels)).reshape(coarse.shape)
 
     def _to_fine_grid(self, values: np.ndarray, transfer: Transfer | None) -> np.ndarray:
-        if transfer is None:
-            return values
-        layout = self.fine.layout
-        rows = slice(layout.rows.start, layout.rows.stop)
-        moved = [transfer.interpolate(self.system.layout.whole_level(v))[rows] for v in values]
-        return np.reshape(moved, self._scales.shape)
+        """From the hosts to the openers."""
+        coarse, layout = self.system.layout, self.fine.layout
+        levels = coarse.handed_to(self._at_openers, list(values))
+        if transfer is not None:
+            rows = slice(layout.rows.start, layout.rows.stop)
+            levels = [transfer.interpolate(coarse.whole_level(v))[rows] for v in levels]
+        return np.array(levels).reshape(self._scales.shape)
 
     def _transposed_transfer(self) -> Galerkin | None:
         if isinstance(self._transfer, Rediscretized):

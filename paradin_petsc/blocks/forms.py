@@ -42,6 +42,9 @@ class BlockSolver:
         self._solves, self._switch_after = 0, math.inf
         if form != "factored":
             self._consider_products(blocks is None)
+
+    def set_up(self) -> None:
+        """Apart from the choice of form, so that nothing global comes between the LUs of the time grids."""
         if self._switch_after == 0:
             self._use_products()
         else:
@@ -123,4 +126,5 @@ class BlockSolver:
                 return self.solver.solve(rhs, transpose)
 
     def destroy(self) -> None:
-        self.solver.destroy()
+        if hasattr(self, "solver"):  # the set-up of another time grid may have failed before this one's
+            self.solver.destroy()

@@ -50,7 +50,8 @@ class Bidiagonal:
 
     def block_starts(self, bounds: np.ndarray) -> np.ndarray:
         """A mask of the local levels that open a block."""
-        return np.isin(np.array(self.layout.levels), bounds)
+        starts = set(bounds.tolist())
+        return np.array([level in starts for level in self.layout.levels], dtype=bool)
 
     @cached_property
     def row_scales(self) -> np.ndarray:

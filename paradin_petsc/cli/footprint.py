@@ -50,6 +50,8 @@ def needed_bytes(config: Config, settings: Settings, ranks: int) -> float:
     shared = level + VECTORS_A_RANK * 8 * problem.unknowns
     if _factors_levels(settings):
         level += level if problem.dense else ENTRY_BYTES * factor_entries(problem.shape)
+    stride = settings.options.get("ts_paradin_jacobian_stride") or ""
+    level /= max(1, int(stride[:10])) if stride.isdecimal() else 1
     level += VECTORS_A_LEVEL * 8 * problem.unknowns
     return float(shared + level * levels_a_group(config, settings)) / (ranks / settings.time_groups)
 

@@ -15,9 +15,9 @@ LONGEST_PATIENCE = 16
 LEVEL_OVERHEAD_BYTES = 20_000  # its Mat, Vecs and KSP
 
 
-def level_bytes(rows: int, level_size: int) -> float:
-    """A level's vectors, matrices and sparse factors on one rank, roughly."""
-    return LEVEL_OVERHEAD_BYTES + 8.0 * rows * (60 + 6 * math.log2(level_size + 1))
+def level_bytes(rows: int, level_size: int, stride: int = 1) -> float:
+    """A level's vectors and its share of the matrices and sparse factors on one rank, roughly."""
+    return LEVEL_OVERHEAD_BYTES + 8.0 * rows * (30 + (30 + 6 * math.log2(level_size + 1)) / stride)
 
 
 class WindowControl:

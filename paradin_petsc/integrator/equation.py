@@ -115,12 +115,13 @@ class Equation:
         noise = 1e-14 if self._analytic else 1e-6
         if same_pattern(raised, jacobian):
             change = raised.data - jacobian.data
-            mass = with_values(
-                raised, np.where(np.abs(change) > noise * np.abs(jacobian.data), change, 0)
-            ).copy()
+            kept = np.flatnonzero(np.abs(change) > noise * np.abs(jacobian.data))
+            mass = with_values(raised, change[kept])
+            mass.indices = raised.indices[kept]
+            mass.indptr = np.searchsorted(kept, raised.indptr).astype(raised.indptr.dtype)
         else:
             mass = raised - jacobian
-        mass.eliminate_zeros()
+            mass.eliminate_zeros()
         mass.data /= (MASS_SHIFT - 1) * shift
         if self._mass is not None and not self._mass_varies:
             same = same_pattern(mass, self._mass) and np.allclose(mass.data, self._mass.data, 1e4 * noise, 0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -43,9 +45,11 @@ def find_ranks(ts: PETSc.TS) -> RankGrid:
 
 def require_same(ranks: RankGrid, what: str, values: list[float]) -> None:
     """The time groups must all be running the same program on the same data."""
-    bounds = np.nan_to_num(np.array([values, np.negative(values)], dtype=float))
+    finite = [value if math.isfinite(value) else 0.0 for value in values]
+    bounds = np.array([finite, [-value for value in finite]])
     ranks.time.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-    if not ranks.world.allreduce(np.allclose(bounds[0], -bounds[1], rtol=1e-10, atol=0), MPI.LAND):
+    same = all(math.isclose(high, -low, rel_tol=1e-10) for high, low in bounds.T.tolist())
+    if not ranks.space.allreduce(same, MPI.LAND):
         raise ParadinError(
             f"the time groups differ in {what}: each must set up the same problem, "
             "whatever its rank in MPI_COMM_WORLD"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -11,11 +11,10 @@ from scipy.interpolate import CubicSpline
 from paradin_petsc.integrator.client import CoarseGrid
 from paradin_petsc.integrator.convergence import level_norms
 from paradin_petsc.integrator.history import History
-from paradin_petsc.integrator.schemes import Scheme
+from paradin_petsc.integrator.schemes import Scheme, Step
 from paradin_petsc.integrator.stepper import Stepper
 from paradin_petsc.integrator.window import Window
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.layout import even_bounds
 from paradin_petsc.parallel.options import option_text
 
 COARSE_GUESSES = ("coarse", "increment")
@@ -45,12 +44,18 @@ def extrapolated(window: Window, history: History) -> np.ndarray:
     return np.asarray((weights * np.logical_and.accumulate(trusted, axis=1)) @ differences)
 
 
+def _time_at(steps: Sequence[Step], position: float) -> float:
+    index = min(int(position), len(steps) - 1)
+    return steps[index].start + (position - index) * steps[index].size
+
+
 def _coarse_run(window: Window, factor: int, start: np.ndarray, advance: Advance) -> np.ndarray:
     """Steps `factor` times longer, interpolated to the local levels. Only nearby steps are kept."""
     steps, mine = window.steps, window.layout.levels
-    bounds = even_bounds(len(steps), math.ceil(len(steps) / factor))
+    # Equal steps stay equal where the factor divides nothing, or a kept LU would belong to another size.
+    bounds = np.linspace(0, len(steps), math.ceil(len(steps) / factor) + 1)
     first, last = np.searchsorted(bounds, [mine.start, mine.stop]) + [-SPLINE_MARGIN, SPLINE_MARGIN]
-    times = [steps[0].start, *(steps[bound - 1].end for bound in bounds[1 : last + 1])]
+    times = [_time_at(steps, bound) for bound in bounds[: last + 1].tolist()]
     states, failed = [start], False
     for index in range(1, len(times)):
         following = None if failed else advance(times[index - 1], times[index] - times[index - 1], states[-1])
@@ -78,7 +83,8 @@ def coarse_in_space_and_time(window: Window, factor: int, grid: CoarseGrid, incr
     def advance(time: float, size: float, state: np.ndarray) -> np.ndarray | None:
         nonlocal renew
         # Every group takes these steps in turn, so the LU is kept while one iteration is enough.
-        for lag in (1,) if renew else (-1, 1):
+        resized = not math.isclose(size, ts.getTimeStep(), rel_tol=1e-6)
+        for lag in (1,) if renew or resized else (-1, 1):
             if may_lag:
                 capi.call("SNESSetLagJacobian", snes, capi.Int(lag))
             solution.array_w[:] = state

@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 
 SMALLEST_LEVEL = 256  # below this, a new Jacobian costs no more than one more iteration
+ITERATION_SOLVES = 3  # what an iteration costs beside its sweep
 FURTHEST = 1e-6  # a residual that has further to fall may well meet round-off first
 
 
 class ReusePolicy:
     """Keeps them until the extra iterations have cost as much as a renewal would.
 
-    `renewal` is that cost in Newton iterations. Renewals run in parallel and sweeps do not,
-    so it falls as the time groups grow in number.
+    A renewal costs `solves` level solves. Renewals run in parallel and sweeps do not, so counted in
+    Newton iterations that cost falls as the `groups` that a sweep crosses grow in number.
     """
 
-    def __init__(self, enabled: bool, renewal: float) -> None:
+    def __init__(self, enabled: bool, solves: float, groups: int) -> None:
+        renewal = solves / (groups + ITERATION_SOLVES)
         self.enabled, self._renewal = enabled, renewal
         self._slowest = max(1e-3, 10 ** (-6 / (renewal + 1)))
         self._fewest: int | None = None

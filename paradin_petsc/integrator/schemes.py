@@ -33,6 +33,10 @@ class Step:
     def shift(self) -> float:
         return self.alpha / self.theta
 
+    def is_like(self, other: Step) -> bool:
+        """Whether the two have the same coefficients, but for rounding."""
+        return abs(self.alpha - other.alpha) + abs(self.beta - other.beta) <= 1e-9 * self.alpha
+
     def state(self, u: np.ndarray, u1: np.ndarray) -> np.ndarray:
         return u if self.theta == 1 else u1 + self.theta * (u - u1)
 

@@ -25,8 +25,16 @@ def _scaled(csr: csr_matrix, factor: float) -> csr_matrix:
 
 class Window:
     def __init__(
-        self, equation: Equation, layout: Layout, steps: Sequence[Step], history: History, faults: Faults
+        self,
+        equation: Equation,
+        layout: Layout,
+        steps: Sequence[Step],
+        history: History,
+        faults: Faults,
+        stride: int = 1,
     ) -> None:
+        """Runs of `stride` equal steps share the Jacobian of their first level."""
+        self._stride = stride
         self.equation, self.layout, self.steps, self.faults = equation, layout, steps, faults
         self.start, self._before_start = history.states[-1], history.earlier_state
         self.local_steps = steps[layout.levels.start : layout.levels.stop]
@@ -81,10 +89,13 @@ class Window:
         """None if the program failed on this time group."""
         u, u1, u2 = levels
         pairs: list[tuple[csr_matrix, csr_matrix]] = []
+
+        def assemble(i: int, step: Step) -> None:
+            shares = i and self.layout.levels[i] % self._stride and step.is_like(self.local_steps[i - 1])
+            pairs.append(pairs[-1] if shares else self._level_matrices(step, u[i], u1[i], u2[i]))
+
         with logged("Assembly"):
-            if not self.each_level(
-                "Jacobian", lambda i, step: pairs.append(self._level_matrices(step, u[i], u1[i], u2[i]))
-            ):
+            if not self.each_level("Jacobian", assemble):
                 return None
             a, b = (store.load(pair[part] for pair in pairs) for part, store in enumerate(stores))
         momentum = np.array([step.beta / step.alpha for step in self.steps]) if self.depth == 2 else None

@@ -76,7 +76,7 @@ class Windows:
         self._stores = [LevelStore(ranks.space, equation.first_row) for _ in "ab"]
         self.newton: WindowNewton | None = None
         self._pipeline: Pipeline | None = None
-        self._coefficients: list[tuple[float, float]] = []  # of the steps that the kept Jacobians belong to
+        self._kept_for: list[Step] = []  # the steps that the kept Jacobians belong to
         self.count = self.failures = self.longest = 0
         self.newton_iterations = self.linear_iterations = 0
         prefix = equation.ts.getOptionsPrefix() or ""
@@ -85,7 +85,7 @@ class Windows:
             self._chosen_pc = "paradin_parareal"
         rows, size = int(np.diff(self._row_bounds).max()), int(self._row_bounds[-1])
         automatic = settings["window"] == "auto"
-        fit = int(available_bytes(ranks.world) / level_bytes(rows, size))
+        fit = int(available_bytes(ranks.world) / level_bytes(rows, size, settings["jacobian_stride"]))
         blind = settings["guess"] not in guesses.COARSE_GUESSES and not (grids and settings["guess"] is None)
         direct_only = bool(settings["pipeline"])
         self.control = WindowControl(settings["window"], ranks.groups, rows, fit, blind, direct_only)
@@ -97,15 +97,14 @@ class Windows:
             self._chosen_pc = "paradin"
         direct = option_text(f"{prefix}paradin_fine_pc_type") in (None, "lu", "cholesky")
         renewal = costs.SPARSE_FACTOR_SOLVES if direct else ITERATIVE_RENEWAL
-        self.reuse = ReusePolicy(reuse and not settings["update_tol"], renewal / (ranks.groups + 3))
-        # One more wave costs no sweep, however many the groups.
-        self._pipeline_reuse = ReusePolicy(reuse, renewal / (1 + 3))
+        self.reuse = ReusePolicy(reuse and not settings["update_tol"], renewal, ranks.groups)
+        self._pipeline_reuse = ReusePolicy(reuse, renewal, 1)  # one more wave costs no sweep
 
     def _newton_for(self, levels: int) -> WindowNewton:
         pc_type = self._chosen_pc or self.control.pc_type(levels)
         if self.newton is None or (self.newton.layout.count, self.newton.default_pc) != (levels, pc_type):
             self._drop_newton()
-            layout = Layout.balanced(self._ranks, levels, self._row_bounds)
+            layout = Layout.balanced(self._ranks, levels, self._row_bounds, self._settings["jacobian_stride"])
             self.newton = WindowNewton(
                 self._equation,
                 layout,
@@ -133,26 +132,20 @@ class Windows:
             )
         if kind not in guesses.COARSE_GUESSES:
             return guesses.constant(window) if kind == "constant" else guesses.extrapolated(window, history)
-        guess = guesses.constant(window)
+        guess, in_time = guesses.constant(window), self._settings["guess_time_coarsening"] or factor
         with self._faults.at(f"the coarse guess failed on time group {self._ranks.group}"):
             if self._grids:
                 guess = guesses.coarse_in_space_and_time(
-                    window, factor, self._grids.grid(factor), kind == "increment"
+                    window, in_time, self._grids.grid(factor), kind == "increment"
                 )
             else:
-                guess = guesses.coarse_in_time(window, factor, self._stepper)
+                guess = guesses.coarse_in_time(window, in_time, self._stepper)
         self._faults.in_group()
         return guess
 
     def _forget_unfit_jacobians(self, newton: WindowNewton, steps: list[Step]) -> None:
-        coefficients = [(step.alpha, step.beta) for step in steps]
-        if coefficients == self._coefficients:
-            return
-        same_length = len(coefficients) == len(self._coefficients)
-        if not same_length or np.abs(np.subtract(coefficients, self._coefficients)).max() > 1e-9 * np.max(
-            coefficients
-        ):
-            newton.system, self._coefficients = None, coefficients
+        if len(steps) != len(self._kept_for) or not all(map(Step.is_like, steps, self._kept_for)):
+            newton.system, self._kept_for = None, steps
             if self._pipeline is not None:
                 self._pipeline.system = None
 
@@ -177,7 +170,8 @@ class Windows:
 
     def _attempt(self, steps: list[Step], history: History, careful: bool) -> Solved:
         newton = self._newton_for(len(steps))
-        window = Window(self._equation, newton.layout, steps, history, self._faults)
+        stride = 1 if careful else self._settings["jacobian_stride"]
+        window = Window(self._equation, newton.layout, steps, history, self._faults, stride)
         with logged("Guess"):
             # The last try starts where the time stepper would.
             guess = guesses.constant(window) if careful and len(steps) == 1 else self._guess(window, history)
@@ -273,7 +267,7 @@ class Windows:
         if self.newton is not None:
             self.newton.destroy()
         self.newton = self._pipeline = None
-        self._coefficients = []
+        self._kept_for = []
 
     def destroy(self) -> None:
         self._drop_newton()

@@ -50,9 +50,10 @@ class Faults:
 
     def __init__(self, ranks: RankGrid) -> None:
         self._ranks = ranks
-        self._first: tuple[float, type[ParadinError], str] | None = None
+        self._first: tuple[tuple[int, float], type[ParadinError], str] | None = None
         self._place: tuple[str, float | None] = ("", None)
         self._cause: BaseException | None = None
+        self.stage = 0  # a failure at a later stage may only follow from one at an earlier stage
 
     def __bool__(self) -> bool:
         return self._first is not None
@@ -71,7 +72,8 @@ class Faults:
             place, position = self._place
             where = place if position is None else f"{place} {position:.10g}"
             category = type(error) if isinstance(error, ParadinError) else ParadinError
-            self._first = (position or 0, category, f"{where}: {explain(error)}" if where else explain(error))
+            order = (self.stage, position or 0)
+            self._first = (order, category, f"{where}: {explain(error)}" if where else explain(error))
             self._cause = None if isinstance(error, ParadinError) else error
         return True
 

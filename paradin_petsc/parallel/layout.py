@@ -20,6 +20,25 @@ def even_bounds(count: int, parts: int) -> np.ndarray:
     return -(-np.arange(parts + 1, dtype=np.int64) * count // parts)
 
 
+def deal_levels(count: int, groups: int, stride: int = 1) -> np.ndarray:
+    """The owner of each level. Each run of `stride` levels stays together."""
+    return np.arange(count, dtype=np.int64) // stride * groups // -(-count // stride)
+
+
+def place_blocks(owners: np.ndarray, bounds: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """For each block, the group with the least `load` from its own first up to the next block's.
+
+    Each choice is added to `load`. Where groups are idle, coarse levels then factor beside the fine ones.
+    """
+    firsts = owners[bounds[:-1]]
+    stops = np.maximum(owners[bounds[1:] - 1] + 1, np.append(firsts[1:], len(load)))
+    hosts = []
+    for first, stop in zip(firsts.tolist(), stops.tolist(), strict=True):
+        hosts.append(first + int(load[first:stop].argmin()))
+        load[hosts[-1]] += 1
+    return np.array(hosts, dtype=np.int64)
+
+
 @dataclass(frozen=True)
 class Segment:
     """The levels of one block that this time group owns."""
@@ -52,8 +71,8 @@ class Layout:
         self.shape = (len(self.levels), len(self.rows))
 
     @classmethod
-    def balanced(cls, ranks: RankGrid, count: int, row_bounds: np.ndarray) -> Layout:
-        return cls(ranks, np.arange(count, dtype=np.int64) * ranks.groups // count, row_bounds)
+    def balanced(cls, ranks: RankGrid, count: int, row_bounds: np.ndarray, stride: int = 1) -> Layout:
+        return cls(ranks, deal_levels(count, ranks.groups, stride), row_bounds)
 
     def owner(self, level: int) -> int:
         return int(self.owners[level])
@@ -75,7 +94,7 @@ class Layout:
         ]
 
     def groups_of(self, levels: range) -> list[int]:
-        return np.unique(self.owners[levels.start : levels.stop]).tolist()
+        return list(dict.fromkeys(self.owners[levels.start : levels.stop].tolist()))
 
     def send(self, values: np.ndarray, level: int) -> MPI.Request:
         """Start sending one level's values to the owner of `level`."""
@@ -118,6 +137,16 @@ class Layout:
                 totals.append(total)
         MPI.Request.waitall(sends)
         return totals
+
+    def handed_to(self, other: Layout, parts: Sequence[Part]) -> list[Part]:
+        """Each local level's part goes to the group that owns the level in `other`."""
+        time, group, mine = self.ranks.time, self.ranks.group, dict(zip(self.levels, parts, strict=True))
+        sends = [
+            time.isend(part, other.owner(n), tag=1) for n, part in mine.items() if other.owner(n) != group
+        ]
+        taken = [mine[n] if n in mine else time.recv(source=self.owner(n), tag=1) for n in other.levels]
+        MPI.Request.waitall(sends)
+        return taken
 
     def spread_blocks(self, segments: Sequence[Segment], values: np.ndarray) -> list[np.ndarray]:
         """The transpose of `sum_blocks`: each segment gets the value that its block's opener holds."""

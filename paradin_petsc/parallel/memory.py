@@ -3,37 +3,36 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 
 from mpi4py import MPI
 
-_CGROUPS = Path("/sys/fs/cgroup")
+_CGROUPS = "/sys/fs/cgroup"
 _LIMIT_FILES = ("memory.max", "memory.limit_in_bytes")
 
 
-def _lines(path: Path) -> list[str]:
+def _lines(path: str) -> list[str]:
+    """Plain strings and bytes: pathlib and text files would cost a short run a millisecond."""
     try:
-        return path.read_text().splitlines()
+        with open(path, "rb", buffering=0) as file:
+            return os.fsdecode(file.read()).splitlines()
     except OSError:
         return []
 
 
 def _node_bytes() -> int:
     free = [
-        int(line.split()[1]) * 1024
-        for line in _lines(Path("/proc/meminfo"))
-        if line.startswith("MemAvailable:")
+        int(line.split()[1]) * 1024 for line in _lines("/proc/meminfo") if line.startswith("MemAvailable:")
     ]
     limits = free or [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     # A scheduler's or a container's limit can sit on any ancestor of this process's control group.
-    for entry in _lines(Path("/proc/self/cgroup")):
+    for entry in _lines("/proc/self/cgroup"):
         _, controllers, name = entry.split(":", 2)
         if controllers in ("", "memory"):
-            group = Path(name.lstrip("/"))
-            files = [
-                _CGROUPS / controllers / up / leaf for up in (group, *group.parents) for leaf in _LIMIT_FILES
-            ]
-            limits += [int(line) for file in files for line in _lines(file) if line.isdigit()]
+            steps = [step for step in name.split("/") if step]
+            for depth in range(len(steps) + 1):
+                for leaf in _LIMIT_FILES:
+                    lines = _lines(os.path.join(_CGROUPS, controllers, *steps[:depth], leaf))
+                    limits += [int(line) for line in lines if line.isdigit()]
     return min(limits)
 
 

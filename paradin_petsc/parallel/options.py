@@ -85,6 +85,8 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
         "time_steps": (STEPS, None, "Sizes of the steps; the last one repeats"),
         "guess": (_choice("coarse", "increment", "extrapolate", "constant"), None, "Newton's first iterate"),
         "guess_coarsening": (COUNT, 4, "How many times coarser the grid of the coarse guess is"),
+        "guess_time_coarsening": (COUNT, None, "How many times longer the steps of the coarse guess are"),
+        "jacobian_stride": (COUNT, 1, "Levels in a row that share one Jacobian and its factors"),
         "reuse_jacobian": (FLAG, None, "Keep Jacobians and their factors while Newton converges fast"),
         "pipeline": (FLAG, None, "Start each Newton iteration before the last has crossed the window"),
         "update_tol": (POSITIVE, None, "Stop Newton when the norm of its update is below this"),

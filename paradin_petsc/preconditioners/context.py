@@ -94,6 +94,10 @@ class TimePC(Context):
                 solvers.probes = True
             self._require_finite(system, [b.csr.data for b in system.b], "the matrix")
         method = self.build(pc, system)
+        for depth, solver in enumerate(self._block_solvers):
+            self.faults.stage = depth  # a broken level breaks its coarse level too
+            solver.set_up()
+        self.faults.stage = 0
         self.faults.agree()
         self.method = method
         if isinstance(method, BlockSolver) and getattr(method.solver, "includes_momentum", False):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.blocks import conditioning, costs
@@ -11,6 +12,7 @@ from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.layout import place_blocks
 from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.cycles import Cycle
 from paradin_petsc.preconditioners.grids import given_transfer, transfer_from_dm
@@ -63,9 +65,13 @@ class Parareal(BlockJacobi):
     title = "ParaDIn-Parareal"
 
     def build(self, pc: PETSc.PC, system: Bidiagonal) -> BlockSolver | Cycle:
-        return self._cycle(system, 0, self._transfer(pc, system.layout.level_size))
+        layout = system.layout
+        load = np.bincount(layout.owners, minlength=layout.ranks.groups)
+        return self._cycle(system, 0, self._transfer(pc, layout.level_size), load)
 
-    def _cycle(self, system: Bidiagonal, depth: int, transfer: Transfer | None) -> BlockSolver | Cycle:
+    def _cycle(
+        self, system: Bidiagonal, depth: int, transfer: Transfer | None, load: np.ndarray
+    ) -> BlockSolver | Cycle:
         levels, grids = system.layout.count, self.settings["cycle_levels"] - depth
         if depth and (grids == 1 or levels <= 2):
             return self.block_solver(system, None, True, "coarse")
@@ -75,10 +81,10 @@ class Parareal(BlockJacobi):
             preferred = max(1, round(levels / max(2, levels ** (1 / grids))))
         grid = "coarse" if depth else "fine"
         fine = self.block_solver(system, self.blocks(system, grid, preferred), False, grid)
-        self.faults.agree()  # a broken level would break its coarse level too, and hide behind it
+        hosts = place_blocks(system.layout.owners, fine.bounds, load)
         with logged("Assembly"):
-            coarsening = Coarsening(system, fine.bounds, transfer, self._stores, depth, self.faults)
-        coarse = self._cycle(coarsening.system, depth + 1, None)
+            coarsening = Coarsening(system, fine.bounds, hosts, transfer, self._stores, depth, self.faults)
+        coarse = self._cycle(coarsening.system, depth + 1, None, load)
         return Cycle(fine, coarsening, coarse, self.settings["relaxation"] == "fcf")
 
     def _transfer(self, pc: PETSc.PC, level_size: int) -> Transfer | None:

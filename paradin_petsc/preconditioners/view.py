@@ -14,12 +14,12 @@ def _span(low: int, high: int) -> str:
 
 
 def _view_level_solver(viewer: PETSc.Viewer, solver: BlockSolver) -> None:
-    """The first group shows its first level's KSP."""
+    """The group that has the first level shows its KSP."""
     ranks = solver.system.layout.ranks
     viewer.printfASCII("    solver of its first level:\n")
     viewer.addASCIITab(3)
     part = viewer.getSubViewer(ranks.space)
-    if ranks.group == 0 and (ksp := solver.solver.matrices[0].ksp) is not None:
+    if 0 in solver.system.layout.levels and (ksp := solver.solver.matrices[0].ksp) is not None:
         ksp.view(part)
     viewer.restoreSubViewer(part)
     viewer.flush()

@@ -39,7 +39,12 @@ class SparsePattern:
 
     def create_matrix(self, comm: MPI.Comm) -> PETSc.Mat:
         csr = (self._row_starts, self._columns, np.zeros(len(self._columns)))
-        matrix = PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=csr, comm=comm)
+        if comm.size == 1:  # far quicker than inserting the rows
+            borrowing = PETSc.Mat().createAIJWithArrays((self._sizes, self._sizes), csr, comm=comm)
+            matrix = borrowing.duplicate()
+            borrowing.destroy()
+        else:
+            matrix = PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=csr, comm=comm)
         matrix.assemble()
         return matrix
 

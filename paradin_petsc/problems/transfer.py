@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import starmap
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -58,8 +60,10 @@ class GridTransfer:
     def __init__(self, fine: Sequence[Axis], coarse: Sequence[Axis]) -> None:
         self._fine_shape = [len(axis.unknown_nodes) for axis in reversed(fine)]
         self._coarse_shape = [len(axis.unknown_nodes) for axis in reversed(coarse)]
-        self._restrictions = [_restriction(*pair) for pair in zip(fine, coarse, strict=True)]
-        self._interpolations = [_interpolation(*pair) for pair in zip(fine, coarse, strict=True)]
+        pairs = list(zip(fine, coarse, strict=True))
+        # Equal axes share their maps.
+        self._restrictions = list(starmap(cache(_restriction), pairs))
+        self._interpolations = list(starmap(cache(_interpolation), pairs))
         self._grid = fine
         # When a direction's turn comes, those before it are already fine, so corners are never needed.
         self._side_meshes = [

@@ -34,6 +34,7 @@ def test_only_what_cannot_fit_is_refused(tmp_path, monkeypatch):
 
     check()
     check(ts_paradin_window="32")
+    check(ts_paradin_window="all", ts_paradin_jacobian_stride="8")
     check(ts_paradin_window="all", paradin_fine_pc_type="ilu")
     with pytest.raises(
         ParadinError, match=r"needs at least \d\d\.\d GB.*8\.0 GB is free.*-ts_paradin_window auto"

@@ -6,7 +6,17 @@ from functools import cache
 import numpy as np
 import pytest
 from integrator.paper import paper_case
-from integrator.programs import TIGHT, WORLD, assert_same, printed, reaction, result_of, started
+from integrator.programs import (
+    TIGHT,
+    WORLD,
+    assert_same,
+    printed,
+    reaction,
+    result_of,
+    solve,
+    started,
+    stepped,
+)
 from petsc4py import PETSc
 from reference_errors import REFERENCE
 
@@ -224,3 +234,32 @@ def test_a_prediction_within_the_tolerance_takes_no_iteration():
     result, _ = run("heat", 240, 20, "-snes_rtol 1e-4")
     assert result.newton < result.facts["windows"]
     assert_same(result, backward_euler("heat", 240, 20))
+
+
+@pytest.mark.parallel([1, 3, 5])
+@pytest.mark.parametrize("text", ["", "-pc_type paradin_parareal", "-ts_paradin_pipeline"])
+def test_levels_that_share_a_jacobian_keep_the_answer(text):
+    program, times = reaction(), set()
+    sound = program.jacobian
+    program.jacobian = lambda t, u: (times.add(round(t / program.dt)), sound(t, u))[1]
+    ours = solve(program, f"{AT_ONCE} -ts_paradin_jacobian_stride 4 -snes_rtol 1e-10 {text}", watch=True)
+    assert_same(ours, stepped(reaction(), watch=True))
+    assert set().union(*WORLD.allgather(times)) - {15} == {1, 5, 9, 13}  # 15 is the program's own pattern
+
+
+@pytest.mark.parallel([1, 2])
+def test_unequal_steps_share_no_jacobian():
+    text = f"{AT_ONCE} -ts_paradin_time_steps 0.001,0.05,0.002,0.03 -ts_max_steps 4"
+    shared, own = (solve(reaction(), f"{text} -ts_paradin_jacobian_stride {n}") for n in (2, 1))
+    assert_same(shared, own, 1e-14)
+    assert shared.newton == own.newton
+
+
+@pytest.mark.parametrize("steps", [96, 101])
+def test_the_guess_may_take_long_steps_that_divide_nothing(steps):
+    def first_residual(factor):
+        text = f"{AT_ONCE} -ts_paradin_guess increment -ts_paradin_guess_time_coarsening {factor}"
+        return run("heat", steps, 24, text)[1].ends[0].residual_norms[0]
+
+    short, long = first_residual(4), first_residual(16)
+    assert short != long and long < 2 * short < 0.1

@@ -18,7 +18,6 @@ from integrator.programs import (
 )
 
 from paradin_petsc.integrator.reuse import ReusePolicy
-from paradin_petsc.parallel.contexts import context_of
 
 PIPELINE = "-ts_paradin_pipeline"
 LU = "-ksp_type preonly -pc_type lu -snes_rtol 1e-12"
@@ -178,17 +177,19 @@ def test_time_and_space_together(text):
     assert results[0].facts["pipelined_windows"] > 0
 
 
-@pytest.mark.parametrize(("text", "loose"), [("", True), ("-paradin_fine_ksp_rtol 1e-5", False)])
-def test_an_iterative_level_solver_stops_early_unless_it_has_a_tolerance(text, loose):
-    with paper_case("heat", 200, 18, f"-snes_rtol 1e-4 -paradin_fine_pc_type ilu {text}") as (_, ts):
-        result_of(ts)
-        ksp = context_of(ts).run.windows._pipeline.system.a[0].ksp
-        assert (ksp.getTolerances()[0] > 1e-5) == loose
+def test_an_iterative_level_solver_stops_early_unless_it_has_a_tolerance(capfd):
+    def inner_iterations(text):
+        text += " -snes_rtol 1e-2 -paradin_fine_pc_type ilu -paradin_fine_ksp_converged_reason"
+        with paper_case("burgers", 200, 18, text) as (_, ts):
+            result_of(ts)
+        return np.mean([int(line.split()[-1]) for line in printed(capfd).splitlines()])
+
+    assert inner_iterations("") < 0.8 * inner_iterations("-paradin_fine_ksp_rtol 1e-5")
 
 
 def test_a_renewal_pays_if_it_saves_more_iterations_than_it_costs():
-    policy = ReusePolicy(True, renewal=4)
+    policy = ReusePolicy(True, solves=16, groups=1)
     assert not policy.would_pay(10, 1, 1e-4)
     assert policy.would_pay(10, 1, 1e-6)
     assert policy.would_pay(1, 1, 0.9)
-    assert ReusePolicy(False, renewal=4).would_pay(10, 1, 0.9)
+    assert ReusePolicy(False, solves=16, groups=1).would_pay(10, 1, 0.9)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from paradin_petsc import ParadinError
 from paradin_petsc.parallel.communicators import RankGrid, join, split_communicator
-from paradin_petsc.parallel.layout import Layout, even_bounds
+from paradin_petsc.parallel.layout import Layout, deal_levels, even_bounds, place_blocks
 
 WORLD = MPI.COMM_WORLD
 
@@ -55,4 +55,27 @@ def test_shifts_and_block_sums(levels, blocks):
     assert np.array(sum(WORLD.allgather(totals), [])) == pytest.approx(sums)
     for part, spread in zip(segments, layout.spread_blocks(segments, totals), strict=True):
         assert spread == pytest.approx(sums[part.block])
+    ranks.destroy()
+
+
+def test_coarse_levels_stay_in_order_and_go_to_idle_groups():
+    random = np.random.default_rng(3)
+    for _ in range(200):
+        levels, groups, stride = random.integers(1, [60, 90, 5])
+        owners = deal_levels(levels, groups, stride)
+        assert (owners == np.repeat(owners[::stride], stride)[:levels]).all()
+        load = np.bincount(owners, minlength=groups)
+        hosts = place_blocks(owners, even_bounds(levels, random.integers(1, levels + 1)), load)
+        assert (np.diff(hosts) >= 0).all() and load.sum() == levels + len(hosts)
+        if stride == 1 and groups >= 2 * levels:
+            assert not set(hosts) & set(owners)
+
+
+@pytest.mark.parallel([1, 3, 5])
+def test_levels_are_handed_to_other_owners():
+    ranks, random = RankGrid(WORLD, 1), np.random.default_rng(0)
+    for _ in range(10):
+        old, new = (Layout(ranks, np.sort(random.integers(0, WORLD.size, 7)), np.array([0, 1])) for _ in "ab")
+        taken = old.handed_to(new, [np.full(9000, n) for n in old.levels])
+        assert [part.mean() for part in taken] == [*new.levels]
     ranks.destroy()

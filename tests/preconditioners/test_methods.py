@@ -7,6 +7,10 @@ import time_matrices as matrices
 from linear_solves import PC_TYPES, WORLD, Solver, distance, random_rhs, to_mat
 from mpi4py import MPI
 
+from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.parallel.layout import even_bounds
+from paradin_petsc.preconditioners.cycles import grids_of
+
 FORMS = ["product", "factored"]
 
 
@@ -110,3 +114,17 @@ def test_the_scale_of_an_initial_condition_costs_no_iteration():
 
     assert error_of_one_application(matrices.initial_condition()) < 0.1
     assert error_of_one_application(matrices.alternating_signs()) < 0.1
+
+
+@pytest.mark.parallel(5)
+@pytest.mark.parametrize("more", ["", "-pc_paradin_relaxation fcf -pc_paradin_cycle_levels 3"])
+@pytest.mark.parametrize(("levels", "blocks"), [(2, 2), (3, 1), (4, 3), (7, 3)])
+def test_coarse_levels_on_the_least_busy_ranks_change_nothing(levels, blocks, more):
+    matrix, rhs = matrices.varying(levels), random_rhs(9 * levels)
+    text = f"-pc_type paradin_parareal -pc_paradin_blocks {blocks} {more}"
+    with Solver(matrix, text, to_mat(matrix, comm=MPI.COMM_SELF)) as alone, Solver(matrix, text) as solver:
+        for transpose in (False, True):
+            assert distance(solver.apply(rhs, transpose), alone.apply(rhs, transpose)) < 1e-12
+        fine, coarse, *rest = (grid.system.layout for grid in grids_of(context_of(solver.ksp.pc).method))
+        assert solver.view.count("type: lu") == 2 + len(rest)
+        assert coarse.owners.tolist() != fine.owners[even_bounds(levels, blocks)[:-1]].tolist()
