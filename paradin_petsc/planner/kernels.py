@@ -18,7 +18,7 @@ from paradin_petsc.integrator.equation import Equation
 from paradin_petsc.planner import probe
 from paradin_petsc.planner.case import Case, Options
 from paradin_petsc.planner.settings import DIRECT, PARAREAL
-from paradin_petsc.planner.timing import Profile, profile_windows, seconds_of, steady_profile
+from paradin_petsc.planner.timing import Pace, Profile, profile_windows, steady_profile
 
 PROFILE_SECONDS = 0.4  # a profile takes more samples while they fit in this
 MOST_SAMPLES = 16
@@ -61,22 +61,28 @@ class Kernels:
         self.case = case
         self._options = {**options, "pc_type": DIRECT, "pc_paradin_form": "factored"}
         self.process_bytes = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        cold = profile_windows(case, self._options, 1, 2)
+        self.default_lu = not any(name.startswith(("paradin_fine_", "paradin_coarse_")) for name in options)
+        self.pace = Pace()
+        cold = profile_windows(case, self._options, 1, 2, self.pace)
         self.level_seconds = max(sum(cold.usual.values()), 1e-5)
         samples = int(PROFILE_SECONDS / 2 / self.level_seconds)
         self._windows = max(2, min(MOST_SAMPLES, samples))
         self._levels = max(2, min(MOST_SAMPLES, samples // 2))
-        warm = steady_profile(case, self._options, 1, self._windows) if self._windows > 2 else cold
+        self.large = self._windows == 2
+        """Whether a level is too costly for more than a few samples."""
+        warm = cold if self.large else self._one(self._options)
         self.fine = Scaling(Profile(1, warm.usual, cold.first), self._several(self._options))
         self.between_renewals = self.fine
-        if self._windows > 2:
+        if self.large:
+            for part in ("residual", "assembly", "factor", "solve"):
+                each = (table.get(part, 0.0) / self.fine.several.levels for table in self.fine.several.tables)
+                self.limit(part, *each)
+        else:
             # Small levels stay in the caches while no factorization sweeps them out.
             lagged = self._options | {"snes_lag_jacobian": "1000", "snes_lag_jacobian_persists": "true"}
-            self.between_renewals = Scaling(
-                steady_profile(case, lagged, 1, self._windows), self._several(lagged)
-            )
+            self.between_renewals = Scaling(self._one(lagged), self._several(lagged))
         self._parareal: dict[tuple[int, bool], Scaling] = {}
-        self._guesses: dict[int, GuessCost] = {}
+        self._guesses: dict[tuple[int, int], GuessCost] = {}
         with case.open({"ts_type": "beuler"}) as simulation:
             self._state = np.array(simulation.ts.getSolution().array_r)
             equation = Equation(simulation.ts)
@@ -86,8 +92,32 @@ class Kernels:
         self.vector_bytes = self._state.nbytes
         self.matrix_bytes = self._matrix.data.nbytes + self._matrix.indices.nbytes + self.vector_bytes // 2
 
+    def limit(self, part: str, usual: float, first: float) -> None:
+        """Hear of another timing of the same work on one level. Of few samples, the least is the soundest."""
+        one, several = self.fine.one, self.fine.several
+        least = min(usual, self.fine.usual(part))
+        with_first = min(usual + first, self.fine.usual(part) + self.fine.first(part))
+        for profile in (one, several):
+            profile.usual[part], profile.first[part] = (
+                profile.levels * least,
+                profile.levels * (with_first - least),
+            )
+
+    def _one(self, options: Options) -> Profile:
+        return steady_profile(self.case, options, 1, self._windows, self.pace)
+
     def _several(self, options: Options) -> Profile:
-        return steady_profile(self.case, options, self._levels, max(2, self._windows // 4))
+        return steady_profile(self.case, options, self._levels, max(2, self._windows // 4), self.pace)
+
+    @cached_property
+    def pipelined(self) -> Scaling:
+        """Between renewals. The tolerance is one that takes a few iterations."""
+        options = self._options | {
+            "ts_paradin_pipeline": "true",
+            "ts_paradin_reuse_jacobian": "true",
+            "snes_rtol": "1e-6",
+        }
+        return Scaling(self._one(options), self._several(options))
 
     def parareal(self, coarsening: int, levels: int) -> Scaling:
         """Of a rank that opens one block and owns `levels`."""
@@ -101,37 +131,51 @@ class Kernels:
             if levels > 1:
                 self._parareal[key] = Scaling(self.parareal(coarsening, 1).one, self._several(options))
             else:
-                one = steady_profile(self.case, options, 1, self._windows)
+                one = self._one(options)
                 self._parareal[key] = Scaling(one, one)
+                if self.large and coarsening == 1 and self.default_lu:
+                    self._pool_with_fine(one)
         return self._parareal[key]
+
+    def _pool_with_fine(self, cycle: Profile) -> None:
+        """A coarse level on the same grid has the same pattern, and so the same LU."""
+        for part in ("factor", "solve"):
+            for name in (part, f"coarse_{part}"):
+                if name in cycle.usual:
+                    self.limit(part, cycle.usual[name], cycle.first[name])
+            cycle.usual[f"coarse_{part}"], cycle.first[f"coarse_{part}"] = (
+                self.fine.usual(part),
+                self.fine.first(part),
+            )
 
     @cached_property
     def product(self) -> Scaling:
         options = self._options | {"pc_paradin_form": "product", "pc_paradin_blocks": "1"}
-        return Scaling(*(profile_windows(self.case, options, levels, 2) for levels in (1, 3)))
+        return Scaling(*(profile_windows(self.case, options, levels, 2, self.pace) for levels in (1, 3)))
 
-    def coarse_guess(self, factor: int) -> GuessCost:
-        if factor not in self._guesses:
+    def coarse_guess(self, in_space: int, in_time: int) -> GuessCost:
+        """With these coarsening factors."""
+        if (in_space, in_time) not in self._guesses:
             with self.case.open(self._options) as simulation:
                 grids = CoarseGrids(simulation.problem.coarsened, "")
                 try:
-                    self._guesses[factor] = self._time_guess(grids, factor)
+                    self._guesses[in_space, in_time] = self._time_guess(grids, in_space, in_time)
                 finally:
                     grids.destroy()
-        return self._guesses[factor]
+        return self._guesses[in_space, in_time]
 
-    def _time_guess(self, grids: CoarseGrids, factor: int) -> GuessCost:
+    def _time_guess(self, grids: CoarseGrids, in_space: int, in_time: int) -> GuessCost:
         def seconds(steps: int, owned: int, repeats: int) -> float:
-            window, _ = probe.last_share(self._state, self.case.step_size, steps * factor, owned)
-            return seconds_of(
-                lambda: guesses.coarse_in_space_and_time(window, factor, grids.grid(factor), True), repeats
+            window, _ = probe.last_share(self._state, self.case.step_size, steps * in_time, owned)
+            return self.pace.seconds_of(
+                lambda: guesses.coarse_in_space_and_time(window, in_time, grids.grid(in_space), True), repeats
             )
 
         cold, one = seconds(1, 1, 1), seconds(1, 1, 3)
         affordable = int(PROFILE_SECONDS / 3 / max(one, 1e-6))
-        steps = max(2, min(MOST_GUESS_STEPS, math.ceil(self.case.steps / factor), affordable))
+        steps = max(2, min(MOST_GUESS_STEPS, math.ceil(self.case.steps / in_time), affordable))
         a_step = max(0.0, seconds(steps, 1, 3) - one) / (steps - 1)
-        owned = min(2 * factor, 9)
+        owned = min(2 * in_time, 9)
         a_level = max(0.0, seconds(2, owned, 3) - one - a_step) / (owned - 1)
         # Only the first grid to be timed sees what a process pays for its first splines.
         first = max(0.0, cold - one, *(cost.first for cost in list(self._guesses.values())[:1]))
@@ -147,7 +191,7 @@ class Kernels:
             comm.Recv(np.empty(1), 0)
             MPI.Request.Waitall([request])
 
-        return seconds_of(exchange, 21)
+        return self.pace.seconds_of(exchange, 21)
 
     @cached_property
     def matrix_relay(self) -> float:
@@ -159,12 +203,12 @@ class Kernels:
                 np.array_equal(mine.indices, theirs.indices)
                 np.add(mine.data, theirs.data)
 
-        return seconds_of(relay)
+        return self.pace.seconds_of(relay)
 
     @cached_property
     def vector_relay(self) -> float:
-        return seconds_of(lambda: self._state + pickle.loads(MPI.pickle.dumps(self._state)))
+        return self.pace.seconds_of(lambda: self._state + pickle.loads(MPI.pickle.dumps(self._state)))
 
     @cached_property
     def matrix_times_vector(self) -> float:
-        return seconds_of(lambda: self._matrix @ self._state)
+        return self.pace.seconds_of(lambda: self._matrix @ self._state)

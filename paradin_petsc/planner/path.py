@@ -5,15 +5,28 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 
-from paradin_petsc.integrator.guesses import COARSE_GUESSES
+import numpy as np
+
+from paradin_petsc.integrator.guesses import COARSE_GUESSES, SPLINE_MARGIN
 from paradin_petsc.integrator.history import KEPT
-from paradin_petsc.planner.kernels import Kernels
+from paradin_petsc.parallel.layout import deal_levels, even_bounds, place_blocks
+from paradin_petsc.planner.kernels import GuessCost, Kernels, Scaling
 from paradin_petsc.planner.settings import DIRECT, PARAREAL, Setting
 
 MESSAGES = "messages"
 # Reductions over all ranks: agreeing on failures, norms, and the convergence test.
-REDUCTIONS = {"run": 40, "window": 9, "residual": 2, "renewal": 2, "iteration": 6, "sweep": 3}
+REDUCTIONS = {
+    "run": 40,
+    "window": 9,
+    "residual": 2,
+    "renewal": 2,
+    "iteration": 6,
+    "sweep": 3,
+    "pipelined window": 5,
+}
 LEVEL_VECTORS = 16  # iterates, residuals, line search and work vectors of one level
 RANK_VECTORS = 40  # history, the problem's own arrays and the guess
 
@@ -43,6 +56,10 @@ class Work:
     """Of the Jacobian and its factors."""
     sweeps: float = 0
     """Applications of the preconditioner."""
+    waves: float = 0
+    """Pipelined iterations."""
+    wave_fronts: float = 0
+    """The levels that the first wave of each window sweeps."""
 
 
 Counts = dict[int, Work]
@@ -51,6 +68,33 @@ Counts = dict[int, Work]
 
 def _share(levels: int, ranks: int) -> int:
     return math.ceil(levels / ranks)
+
+
+def _most(owners: np.ndarray) -> int:
+    return int(np.bincount(owners).max())
+
+
+def _holding(setting: Setting, levels: int) -> tuple[int, int]:
+    """The levels and the Jacobians of the fullest rank."""
+    jacobians = _share(_share(levels, setting.stride), setting.ranks)
+    return min(levels, jacobians * setting.stride), jacobians
+
+
+@lru_cache(maxsize=256)
+def _time_grids(setting: Setting, levels: int) -> list[np.ndarray]:
+    """The owner of each level on each time grid, as the solver deals them."""
+    grids = [deal_levels(levels, setting.ranks, setting.stride)]
+    load = np.bincount(grids[0], minlength=setting.ranks)
+    for count in setting.time_grids(levels)[1:] if setting.pc == PARAREAL else []:
+        grids.append(place_blocks(grids[-1], even_bounds(len(grids[-1]), count), load))
+    return grids
+
+
+def _fullest(setting: Setting, levels: int, fine: float, coarse: float) -> float:
+    """The most that falls to one rank, at these costs for a fine and for a coarse Jacobian."""
+    owners, *hosts = _time_grids(setting, levels)
+    costs = fine * np.bincount(owners[:: setting.stride], minlength=setting.ranks)
+    return float(np.max(sum((coarse * np.bincount(grid, minlength=setting.ranks) for grid in hosts), costs)))
 
 
 class _Path:
@@ -69,98 +113,126 @@ class _Path:
 
     def start(self, levels: int) -> None:
         """What is paid once: the levels' solvers are kept from window to window."""
-        owned, fine = _share(levels, self.setting.ranks), self.kernels.fine
+        (owned, jacobians), fine = _holding(self.setting, levels), self.kernels.fine
         self.reduce("run", 1)
-        self.parts["set-up"] += fine.first("set_up")
-        self.parts["set-up"] += sum(fine.first(part, owned) for part in ("window", "residual", "assembly"))
-        self.parts["symbolic factorization"] += fine.first("factor", owned)
+        self.parts["set-up"] += fine.first("set_up") + fine.first("assembly", jacobians)
+        self.parts["set-up"] += sum(fine.first(part, owned) for part in ("window", "residual"))
+        self.parts["symbolic factorization"] += fine.first("factor", jacobians)
         if self.setting.guess in COARSE_GUESSES:
-            self.parts["guess"] += self.kernels.coarse_guess(self.setting.guess_coarsening).first
+            self.parts["guess"] += self.guess_cost().first
 
     def windows(self, levels: int, work: Work, first: bool) -> None:
         setting, fine, parts, size = self.setting, self.fine, self.parts, self.kernels.vector_bytes
-        owned = _share(levels, setting.ranks)
+        owned, jacobians = _holding(setting, levels)
         renewing = 1.0 if setting.form == "product" else min(1.0, work.renewals / max(work.iterations, 1))
 
-        def usual(part: str) -> float:
-            warm = self.kernels.between_renewals.usual(part, owned)
-            return renewing * fine.usual(part, owned) + (1 - renewing) * warm
+        warm = self.kernels.pipelined if setting.pipeline else self.kernels.between_renewals
 
+        def usual(part: str, count: int = owned) -> float:
+            if setting.pipeline and part in ("window", "iteration"):
+                return warm.usual(part, count)
+            return renewing * fine.usual(part, count) + (1 - renewing) * warm.usual(part, count)
+
+        # The first wave of a window crosses it, and each later one ends one rank's work after the one before.
+        crossed = max(0.0, work.wave_fronts - owned * min(work.windows, work.waves))
+        # Levels that share their factors find them in the cache.
+        solve = (usual("solve", jacobians) + (owned - jacobians) * warm.usual("solve")) / owned
+        parts["fine sweeps"] += (crossed + work.waves * owned) * solve
+        self.hop("fine sweeps", crossed / owned, size)
         if setting.guess == "extrapolate":
             parts["guess"] += work.windows * usual("guess")
         elif setting.guess in COARSE_GUESSES:
-            self.coarse_guess(levels, work.windows)
+            self.coarse_guess(levels, work.windows, crossed * solve)
         parts["residuals"] += work.residuals * usual("residual")
-        parts["assembly"] += work.renewals * fine.usual("assembly", owned)
-        parts["factorization"] += work.renewals * fine.usual("factor", owned)
+        parts["assembly"] += work.renewals * fine.usual("assembly", jacobians)
+        parts["factorization"] += work.renewals * fine.usual("factor", jacobians)
         parts["Newton and windows"] += work.windows * usual("window")
         parts["Newton and windows"] += work.iterations * usual("iteration")
         # A prediction that needs no iteration is still judged, at about half an iteration's overhead.
         parts["Newton and windows"] += max(0.0, work.windows - work.iterations) * usual("iteration") / 2
-        # Each of these needs the level before; so do the line search and the convergence test.
-        self.hop("Newton and windows", work.residuals + work.renewals + 2 * work.iterations, size)
-        parts[MESSAGES] += work.windows * min(levels, KEPT) * self.network.tree(setting.ranks, size)
-        for kind in ("window", "residual", "renewal", "iteration", "sweep"):
-            self.reduce(kind, getattr(work, f"{kind}s"))
+        self.exchanges(levels, work)
         blocks = min(setting.blocks, levels)
         if setting.form == "product":
             self.products(levels, blocks, work)
         else:
             passes = 2 if setting.pc == PARAREAL and setting.relaxation == "fcf" else 1
-            chain = self.chain(levels, 1 if setting.pc == DIRECT else blocks)
-            solve = usual("solve") / owned
+            chain = max(_share(levels, 1 if setting.pc == DIRECT else blocks), owned)
             parts["fine sweeps"] += passes * work.sweeps * chain * solve
-            parts["fine sweeps"] += first * chain * fine.first_of_each("solve")
+            parts["fine sweeps"] += first * _share(chain, setting.stride) * fine.first_of_each("solve")
             self.hop("fine sweeps", passes * work.sweeps * (_share(chain, owned) - 1), size)
         if setting.pc == PARAREAL:
             self.coarse_grids(levels, work, first)
         elif setting.ksp != "preonly":
             parts["Krylov and transfers"] += work.sweeps * fine.usual("iteration", owned) / 2
 
-    def chain(self, levels: int, blocks: int) -> int:
-        """The solves that follow one another when each block is solved by itself."""
-        return max(_share(levels, blocks), _share(levels, self.setting.ranks))
+    def exchanges(self, levels: int, work: Work) -> None:
+        """The messages outside the sweeps."""
+        ranks, size = self.setting.ranks, self.kernels.vector_bytes
+        self.parts[MESSAGES] += work.windows * min(levels, KEPT) * self.network.tree(ranks, size)
+        if self.setting.pipeline and not work.sweeps:
+            # The word that a rank has finished crosses the ranks that no wave does.
+            quiet = max(0.0, work.windows * levels - work.wave_fronts) / _holding(self.setting, levels)[0]
+            self.hop("Newton and windows", work.windows, size)
+            self.hop("Newton and windows", quiet, 0)
+            self.reduce("pipelined window", work.windows)
+            return
+        # Each of these needs the level before; so do the line search and the convergence test.
+        self.hop("Newton and windows", work.residuals + work.renewals + 2 * work.iterations, size)
+        for kind in ("window", "residual", "renewal", "iteration", "sweep"):
+            self.reduce(kind, getattr(work, f"{kind}s"))
 
-    def coarse_guess(self, levels: int, windows: float) -> None:
-        """The rank with the last level takes every coarse step."""
-        factor, owned = self.setting.guess_coarsening, _share(levels, self.setting.ranks)
-        cost = self.kernels.coarse_guess(factor)
-        each = cost.fixed + cost.a_step * _share(levels, factor) + cost.a_level * owned
-        self.parts["guess"] += windows * each
+    def guess_cost(self) -> GuessCost:
+        return self.kernels.coarse_guess(self.setting.guess_coarsening, self.setting.guess_time_coarsening)
+
+    def coarse_guess(self, levels: int, windows: float, waiting: float) -> None:
+        """The rank with the last level takes every coarse step, in part while `waiting` for a wave."""
+        cost, steps = self.guess_cost(), _share(levels, self.setting.guess_time_coarsening)
+        own = cost.fixed + cost.a_level * _holding(self.setting, levels)[0]
+        firsts = min(steps, SPLINE_MARGIN + 1)  # even the first rank takes these
+        self.parts["guess"] += windows * (own + firsts * cost.a_step)
+        self.parts["guess"] += max(0.0, windows * (steps - firsts) * cost.a_step - waiting)
 
     def coarse_grids(self, levels: int, work: Work, first: bool) -> None:
-        """The first rank opens a block on every time grid, so it sets all of them up in turn."""
+        """The time grids are summed one after another. Then each rank factors all that it has."""
         setting, kernels, parts = self.setting, self.kernels, self.parts
-        owned, factor = _share(levels, setting.ranks), setting.spatial_coarsening
-        cycle, grids = kernels.parareal(factor, owned), setting.time_grids(levels)
+        (owned, jacobians), factor = _holding(setting, levels), setting.spatial_coarsening
+        cycle, grids = kernels.parareal(factor, owned), _time_grids(setting, levels)
         shrink = factor ** -len(kernels.case.spec.grid)
         transfer = max(0.0, cycle.usual("iteration") - kernels.fine.usual("iteration"))
         all_levels = max(transfer, cycle.usual("iteration", owned) - kernels.fine.usual("iteration", owned))
         parts["set-up"] += first * max(0.0, cycle.first("window") - kernels.fine.first("window"))
-        passes = 1
-        for depth, (above, count) in enumerate(zip(grids, grids[1:], strict=False)):
-            mine = _share(count, setting.ranks)
-            rounds = math.ceil(math.log2(_share(min(above, setting.ranks), count)))
+        # On ranks of their own, coarse levels of the same grid cost what a fine one does.
+        alone = factor == 1 and kernels.default_lu and _fullest(setting, levels, 1, 1) == 1
+        coarse, name = (kernels.fine, "{}") if alone else (cycle, "coarse_{}")
+        for part, times, cost in (
+            ("coarse set-up", work.renewals, Scaling.usual),
+            ("symbolic factorization", first, Scaling.first),
+        ):
+            fine = cost(kernels.fine, "factor", jacobians)
+            parts[part] += times * (
+                _fullest(setting, levels, fine / jacobians, cost(coarse, name.format("factor"))) - fine
+            )
+        for depth, (above, hosts) in enumerate(pairwise(grids)):
+            count, mine, theirs = len(hosts), _most(hosts), _most(above)
+            handed = not np.array_equal(hosts, above[even_bounds(len(above), count)[:-1]])
+            rounds = math.ceil(math.log2(_share(_share(len(above), theirs), count))) + handed
             vector, matrix = (shrink if depth else 1.0), shrink
             if depth:
-                assembly = (
-                    _share(above, setting.ranks) * shrink * kernels.parareal(1, 1).usual("coarse_assembly")
-                )
+                assembly = theirs * shrink * kernels.parareal(1, 1).usual("coarse_assembly")
                 moving = mine * shrink * transfer / 2
             else:
                 assembly = cycle.usual("coarse_assembly", owned) + (mine - 1) * cycle.usual("coarse_assembly")
                 moving = all_levels + (mine - 1) * transfer / 2
-            assembly += rounds * matrix * kernels.matrix_relay
-            parts["coarse set-up"] += work.renewals * (assembly + mine * cycle.usual("coarse_factor"))
-            parts["coarse set-up"] += first * (depth == 0) * cycle.first("coarse_assembly", owned)
-            parts["symbolic factorization"] += first * mine * cycle.first("coarse_factor")
+            parts["coarse set-up"] += work.renewals * (assembly + rounds * matrix * kernels.matrix_relay)
+            parts["coarse set-up"] += first * vector * cycle.first("coarse_assembly", 1 if depth else owned)
             self.hop("coarse set-up", work.renewals * rounds, matrix * kernels.matrix_bytes)
-            parts["Krylov and transfers"] += work.sweeps * (moving + rounds * vector * kernels.vector_relay)
-            self.hop("Krylov and transfers", work.sweeps * (rounds + 2), vector * kernels.vector_bytes)
+            relays = rounds + handed
+            parts["Krylov and transfers"] += work.sweeps * (moving + relays * vector * kernels.vector_relay)
+            self.hop("Krylov and transfers", work.sweeps * (relays + 2), vector * kernels.vector_bytes)
             coarsest = depth + 2 == len(grids)
-            chain = count if coarsest else self.chain(count, grids[depth + 2])
+            chain = count if coarsest else max(_share(count, len(grids[depth + 2])), mine)
             passes = 2 if setting.relaxation == "fcf" and not coarsest else 1
-            parts["coarse sweeps"] += passes * work.sweeps * chain * cycle.usual("coarse_solve")
+            parts["coarse sweeps"] += passes * work.sweeps * chain * coarse.usual(name.format("solve"))
             parts["coarse sweeps"] += first * chain * shrink * kernels.fine.first_of_each("solve")
             hops = passes * work.sweeps * (_share(chain, mine) - 1)
             self.hop("coarse sweeps", hops, shrink * kernels.vector_bytes)
@@ -190,19 +262,18 @@ def critical_path(setting: Setting, counts: Counts, kernels: Kernels, network: N
     path.start(longest)
     for levels, work in counts.items():
         path.windows(levels, work, levels == longest)
-    return {part: seconds for part, seconds in path.parts.items() if seconds > 0}
+    return {part: seconds for part, seconds in path.parts.items() if seconds > 1e-12}
 
 
 def rank_bytes(setting: Setting, counts: Counts, kernels: Kernels, factor_bytes: float) -> float:
-    """The memory of the fullest rank, which is the first."""
+    """The memory of the fullest rank."""
     level = 2 * kernels.matrix_bytes + factor_bytes
     if setting.form == "product":
         level += 3 * kernels.matrix_bytes
     vectors = LEVEL_VECTORS
     if setting.ksp != "preonly":
         vectors += 2 * math.ceil(max((w.sweeps / max(w.iterations, 1) for w in counts.values()), default=1))
-    total = _share(setting.window, setting.ranks) * (level + vectors * kernels.vector_bytes)
-    if setting.pc == PARAREAL:
-        coarse = sum(_share(count, setting.ranks) for count in setting.time_grids(setting.window)[1:])
-        total += coarse * level / setting.spatial_coarsening ** len(kernels.case.spec.grid)
+    coarse = level / setting.spatial_coarsening ** len(kernels.case.spec.grid)
+    total = _fullest(setting, setting.window, level, coarse)
+    total += _holding(setting, setting.window)[0] * vectors * kernels.vector_bytes
     return kernels.process_bytes + 2 * kernels.matrix_bytes + RANK_VECTORS * kernels.vector_bytes + total

@@ -6,21 +6,30 @@ import contextlib
 import io
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.planner.baseline import Baseline, StepCosts, confirmed, lagged_baseline, plain_baseline
 from paradin_petsc.planner.case import Case, Options
 from paradin_petsc.planner.kernels import Kernels
 from paradin_petsc.planner.path import Network
-from paradin_petsc.planner.search import Candidate, Search, Space
-from paradin_petsc.planner.settings import DIRECT, JACOBI, OPTION_OF, PARAREAL, as_configured, read_choices
+from paradin_petsc.planner.search import Search
+from paradin_petsc.planner.settings import (
+    DIRECT,
+    JACOBI,
+    OPTION_OF,
+    PARAREAL,
+    Setting,
+    as_configured,
+    read_choices,
+)
+from paradin_petsc.planner.space import Candidate, Space
 from paradin_petsc.planner.trials import Yardstick
 
 SEARCH_UNKNOWNS = 300_000  # of all levels together, on the grid of the search
 SMALLEST_GRID = 256
 FEWEST_TRIAL_STEPS, MOST_TRIAL_STEPS = 512, 4096
-SEARCH_SHARE = 0.5  # of the time left after the kernels, when a larger grid follows
+SEARCH_SHARE = 0.3  # of the time left after the kernels, when a larger grid follows
 CONFIRMING_SOLVES = 5.0  # the yardstick, the baselines and two trials, in first solves of every level
 TRIAL_BYTES = 4e9
 _SCHEME = ("ts_paradin_scheme", "ts_paradin_theta", "ts_paradin_theta_endpoint")
@@ -93,6 +102,10 @@ def make_plan(case: Case, machine: Machine, configured: Options, pinned: Options
 def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Options, seconds: float) -> Plan:
     start = time.process_time()
     choices = read_choices(pinned, case, machine.ranks)
+    if choices.get("pipeline") and not replace(Setting(1, 1), **choices).may_pipeline:
+        raise ParadinError(
+            f"-ts_paradin_pipeline needs -pc_type {DIRECT}, -ksp_type preonly and the factored form"
+        )
     if "paradin_time_ranks" in pinned:
         choices["ranks"] = machine.ranks
     own = as_configured(configured, case, machine.ranks)
@@ -107,7 +120,7 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
         scheme = {}
     level_solver = {n: v for n, v in common.items() if n.startswith("paradin_") or n in _SCHEME}
     kernels = Kernels(case, level_solver)
-    costs = StepCosts(case, kernels.level_seconds)
+    costs = StepCosts(kernels)
 
     horizon = max(FEWEST_TRIAL_STEPS, min(2 * machine.ranks, MOST_TRIAL_STEPS), choices.get("window", 1))
     whole = case.first_steps(horizon if case.steps > 2 * horizon else case.steps)
@@ -139,8 +152,7 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
     larger = _confirming_case(whole, space, search.finalists[0].setting.window, left)
     if larger.spec.unknowns > 1.5 * small.spec.unknowns or larger == whole != small:
         second = Search(space, Yardstick(larger, scheme))
-        for candidate in search.finalists:
-            second.offer(candidate)
+        second.follow(first)
         if not scheme:
             stepping = second.yardstick
             if baseline.stepping.rtol is not None:  # one iteration a step can only understate the baseline
@@ -150,10 +162,6 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
         if not second.accurate:
             second.offer(min(first.finalists, key=lambda c: c.deviation), first=True)
             second.run(start + seconds, insist=True)
-        # A coarse guess may have failed only because the small grid left it nothing to resolve.
-        for candidate in space.starts():
-            second.offer(candidate)
-        second.run(start + seconds, insist=False)
         search = second if second.accurate or (second.finalists and not first.accurate) else search
     else:
         search.run(start + seconds, insist=True)
@@ -163,9 +171,11 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
     options = {"ts_type": "paradin", **best.setting.options()}
     options |= {name: value for name, value in pinned.items() if name not in options}
     trials = len(first.tried) + (search is not first) * len(search.tried)
-    return Plan(
-        best, [*others.values()], options, baseline, lagged, search.yardstick.case, small, trials, not scheme
-    )
+    # Later timings have refined the kernels, so everything gets its price anew.
+    pace = kernels.pace.typical
+    best, *rest = (space.price(c.setting, c.counts, c.deviation, pace) for c in (best, *others.values()))
+    baseline, lagged = (costs.baseline(b.stepping, b.iterations_a_step, pace) for b in (baseline, lagged))
+    return Plan(best, rest, options, baseline, lagged, search.yardstick.case, small, trials, not scheme)
 
 
 def _search_unknowns(case: Case) -> float:

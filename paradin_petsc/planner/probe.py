@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import dropwhile
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -12,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.integrator import windows
+from paradin_petsc.integrator import guesses, windows
 from paradin_petsc.integrator.history import KEPT, History
 from paradin_petsc.integrator.reuse import ReusePolicy
 from paradin_petsc.integrator.schemes import Scheme
@@ -53,14 +54,29 @@ def listening(listener: Listener) -> Iterator[None]:
 def reusing_as_on(groups: int) -> Iterator[None]:
     """Make one process renew its Jacobians when `groups` time groups would."""
 
-    def policy(enabled: bool, renewal: float) -> ReusePolicy:
-        return ReusePolicy(enabled, renewal * (1 + 3) / (groups + 3))
+    def policy(enabled: bool, solves: float, _: int) -> ReusePolicy:
+        return ReusePolicy(enabled, solves, groups)
 
     vars(windows)["ReusePolicy"] = policy
     try:
         yield
     finally:
         vars(windows)["ReusePolicy"] = ReusePolicy
+
+
+@contextmanager
+def distinct_levels() -> Iterator[None]:
+    """Make the levels of a constant guess differ a little. Equal ones would share a factorization."""
+    constant = guesses.constant
+
+    def nearly_constant(window: Window) -> np.ndarray:
+        return np.asarray(window.start + 1e-9 * np.outer(window.layout.levels, np.abs(window.start) + 1e-3))
+
+    guesses.constant = nearly_constant
+    try:
+        yield
+    finally:
+        guesses.constant = constant
 
 
 def _run(ts: PETSc.TS) -> Any:
@@ -70,6 +86,14 @@ def _run(ts: PETSc.TS) -> Any:
 def window_length(ts: PETSc.TS) -> int:
     """The levels of the window that is being solved."""
     return int(_run(ts).windows.newton.layout.count)
+
+
+def wave_length(ts: PETSc.TS) -> int:
+    """The levels that the pipeline is about to sweep, or 0 if the SNES is at work."""
+    pipeline = _run(ts).windows._pipeline
+    if pipeline is None or pipeline.system is None:
+        return 0
+    return len(list(dropwhile(lambda level: level.passed, pipeline._levels)))
 
 
 def single_steps(ts: PETSc.TS) -> int:

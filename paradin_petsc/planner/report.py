@@ -45,7 +45,7 @@ def as_data(plan: Plan, case: Case, machine: Machine) -> dict[str, Any]:
         "counts": {
             "windows": round(sum(w.windows for w in work)),
             "newton_iterations": round(sum(w.iterations for w in work)),
-            "sweeps": round(sum(w.sweeps for w in work)),
+            "sweeps": round(sum(w.sweeps + w.waves for w in work)),
             "jacobians": round(sum(w.renewals for w in work)),
             "error_deviation": best.deviation,
             "grid": list(counted.spec.intervals),

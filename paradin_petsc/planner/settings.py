@@ -18,7 +18,10 @@ OPTION_OF = {
     "window": "ts_paradin_window",
     "guess": "ts_paradin_guess",
     "guess_coarsening": "ts_paradin_guess_coarsening",
+    "guess_time_coarsening": "ts_paradin_guess_time_coarsening",
     "reuse": "ts_paradin_reuse_jacobian",
+    "stride": "ts_paradin_jacobian_stride",
+    "pipeline": "ts_paradin_pipeline",
     "snes_rtol": "snes_rtol",
     "ksp": "ksp_type",
     "ksp_rtol": "ksp_rtol",
@@ -43,18 +46,32 @@ class Setting:
     relaxation: str = "f"
     guess: str = "extrapolate"
     guess_coarsening: int = 4
+    guess_time_coarsening: int = 4
     reuse: bool = False
+    stride: int = 1
+    pipeline: bool = False
     snes_rtol: float = 1e-2
     ksp: str = "preonly"
     ksp_rtol: float = 1e-2
+
+    @property
+    def may_pipeline(self) -> bool:
+        return (self.pc, self.form, self.ksp) == (DIRECT, "factored", "preonly")
+
+    @property
+    def useful_ranks(self) -> int:
+        """One for each Jacobian and, under Parareal, as many again to take the coarse levels."""
+        return math.ceil(self.window / self.stride) * (2 if self.pc == PARAREAL else 1)
 
     def options(self) -> dict[str, str | None]:
         """Every option that has an effect, so that none is left to a config or to a default."""
         moot = set()
         if self.guess not in COARSE_GUESSES:
-            moot.add("guess_coarsening")
+            moot |= {"guess_coarsening", "guess_time_coarsening"}
         if self.ksp == "preonly":
             moot.add("ksp_rtol")
+        if not self.may_pipeline:
+            moot.add("pipeline")
         if self.pc != PARAREAL:
             moot |= {"spatial_coarsening", "cycle_levels", "relaxation"}
         if self.pc == DIRECT and self.form == "factored":
@@ -95,6 +112,8 @@ def read_choices(options: Options, case: Case, ranks: int) -> dict[str, Any]:
     chosen = {key: _parse(name, options[name]) for key, name in OPTION_OF.items() if name in options}
     if chosen.get("ksp") == "parareal":
         chosen.setdefault("pc", PARAREAL)
+    if chosen.get("pipeline"):
+        chosen = {"pc": DIRECT, "form": "factored", "ksp": "preonly"} | chosen
     if chosen.get("form") == "auto":
         del chosen["form"]
     if chosen.get("window") == "auto":
@@ -113,13 +132,16 @@ def as_configured(options: Options, case: Case, ranks: int) -> Setting:
     chosen = read_choices({OPTION_OF["window"]: "auto", **options}, case, ranks)
     window = min(chosen["window"], case.steps)
     pc = chosen.get("pc") or _control(case, ranks).pc_type(window)
+    automatic = not {"window", "pc"} & read_choices(options, case, ranks).keys()
     defaults = Setting(
         ranks,
         window,
         pc,
         blocks=ranks if pc == JACOBI else costs.quickest_blocks(window, ranks),
         guess="coarse" if window >= 16 else "extrapolate",
-        reuse=not {"window", "pc"} & read_choices(options, case, ranks).keys(),
+        guess_time_coarsening=chosen.get("guess_coarsening", 4),
+        reuse=automatic,
+        pipeline=automatic and not case.spec.dense,
         snes_rtol=1e-8,
         ksp="preonly" if pc == DIRECT else "fgmres",
         ksp_rtol=1e-5,
@@ -131,8 +153,9 @@ def tidy(setting: Setting, steps: int) -> Setting:
     """The same run, said in one way only, and on no more ranks than it can use."""
     window = max(1, min(setting.window, steps))
     kept = {key: getattr(setting, key) for key, name in OPTION_OF.items() if name in setting.options()}
-    tidied = replace(Setting(1, **kept), ranks=min(setting.ranks, window), window=window)
-    return replace(tidied, blocks=max(1, min(tidied.blocks, window)))
+    tidied = replace(Setting(1, **kept), window=window, stride=min(setting.stride, window))
+    blocks = max(1, min(tidied.blocks, window))
+    return replace(tidied, ranks=min(setting.ranks, tidied.useful_ranks), blocks=blocks)
 
 
 def even_window(steps: int, longest: int) -> int:

@@ -1,25 +1,31 @@
-"""Clocks. They read this thread's CPU time and take medians, so other programs disturb them little."""
+"""Clocks. They read this thread's CPU time, and allow for a machine whose speed drifts."""
 
 from __future__ import annotations
 
 import ctypes
 import statistics
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import thread_time
+from typing import TypeVar
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csc_matrix, diags, kronsum
+from scipy.sparse.linalg import splu
 
 from paradin_petsc.integrator import guesses
 from paradin_petsc.planner import probe
 from paradin_petsc.planner.case import Case, Options
 
-STEADY_SECONDS, MOST_PROFILES = 0.6, 6
+STEADY_SECONDS, MOST_PROFILES = 0.35, 5
+BRIEF_SECONDS = 0.3  # a machine's speed tends to hold for this long
 _PARTS = {"FineSolve": "solve", "CoarseSolve": "coarse_solve"}
 # A damped step keeps Newton away from round-off, and busy for two iterations even on a linear equation.
 _TWO_ITERATIONS = {"snes_linesearch_damping": "0.9", "snes_rtol": "0.03", "ts_paradin_guess": "constant"}
+
+Result = TypeVar("Result")
 
 
 def return_free_memory() -> None:
@@ -28,13 +34,53 @@ def return_free_memory() -> None:
         trim(0)
 
 
-def seconds_of(work: Callable[[], object], repeats: int = 5) -> float:
-    samples = []
-    for _ in range(repeats):
-        start = thread_time()
-        work()
-        samples.append(thread_time() - start)
-    return statistics.median(samples)
+def _seconds(work: Callable[[], object]) -> float:
+    start = thread_time()
+    work()
+    return thread_time() - start
+
+
+class Pace:
+    """The machine's speed, from a fixed piece of Python, NumPy and sparse LU.
+
+    On a shared machine it can change twofold between two kernels, and their ratio would be noise. So each
+    kernel is put at the speed of the first readings, and the finished plan at the typical speed of all.
+    """
+
+    def __init__(self) -> None:
+        line = diags([-1.0, 2.5, -1.0], [-1, 0, 1], (20, 20))
+        self._matrix = csc_matrix(kronsum(line, line))
+        self._readings: list[float] = []
+        self._unit = statistics.median(self.read() for _ in range(9))
+
+    def _work(self) -> None:
+        state = splu(self._matrix).solve(np.ones(self._matrix.shape[0]))
+        for _ in range(150):
+            state = state / state.max()
+
+    def read(self) -> float:
+        self._readings.append(min(_seconds(self._work) for _ in range(2)))
+        return self._readings[-1]
+
+    @property
+    def typical(self) -> float:
+        """The factor that puts times at the typical speed."""
+        return statistics.median(self._readings) / self._unit
+
+    def timed(self, work: Callable[[], Result]) -> tuple[Result, Callable[[Sequence[float]], float]]:
+        """The result of `work`, and what makes one time of any samples that it took."""
+        before, start = self.read(), thread_time()
+        result = work()
+        brief, after = thread_time() - start < BRIEF_SECONDS, self.read()
+        if brief:
+            return result, lambda samples: statistics.median_low(samples) * 2 * self._unit / (before + after)
+        # The speed in between is not known, but the quickest sample had about the best.
+        best = min(self._readings)
+        return result, lambda samples: min(samples) * self._unit / best
+
+    def seconds_of(self, work: Callable[[], object], repeats: int = 5) -> float:
+        samples, summary = self.timed(lambda: [_seconds(work) for _ in range(repeats)])
+        return summary(samples)
 
 
 @dataclass(frozen=True)
@@ -44,6 +90,10 @@ class Profile:
     levels: int
     usual: dict[str, float]
     first: dict[str, float]
+
+    @property
+    def tables(self) -> tuple[dict[str, float], dict[str, float]]:
+        return self.usual, self.first
 
 
 class _Stopwatch:
@@ -55,6 +105,7 @@ class _Stopwatch:
         self.samples: dict[str, list[float]] = defaultdict(list)
         self.gaps: list[list[float]] = []  # for each window: up to each residual, and after the last
         self.levels, self.set_up = 0, set_up
+        self._active = 1.0  # the share of the levels that a pipeline has not finished
         self._part, self._counting, self._since = "", True, thread_time()
 
     def lap(self) -> float:
@@ -70,16 +121,19 @@ class _Stopwatch:
     def __call__(self, event: str, begins: bool) -> None:
         if not begins:
             if self._counting:
-                self.samples[self._part].append(self.lap())
+                self.samples[self._part].append(self.lap() / self._active)
         else:
             self.close_gap()
             part = _PARTS.get(event, event.lower())
-            if (self._part, part) in (("factor", "assembly"), ("coarse_assembly", "factor")):
+            if part == self._part and part in ("assembly", "factor"):  # the fine grid comes first
                 part = f"coarse_{part}"
             if part == "guess":
                 self.levels = self.levels or probe.window_length(self.ts)
                 self._counting = probe.window_length(self.ts) == self.levels
                 self.gaps += [[0.0]] if self._counting else []
+                self._active = 1.0
+            elif part == "solve" and self._counting:
+                self._active = probe.wave_length(self.ts) / self.levels or 1.0
             elif part == "residual" and self._part in ("guess", "solve") and self._counting:
                 self.gaps[-1].append(0.0)
             self._part = part
@@ -87,14 +141,15 @@ class _Stopwatch:
         if begins and event == "Guess":
             self._guess()
 
-    def profile(self) -> Profile:
+    def profile(self, summary: Callable[[Sequence[float]], float]) -> Profile:
         later = [gap for gaps in self.gaps for gap in gaps[2:-1]]
         iteration = statistics.median(later or [gaps[-1] / 2 for gaps in self.gaps] or [0.0])
         windows = [max(0.0, sum(gaps) - iteration * (len(gaps) - 2)) for gaps in self.gaps]
         samples = {**self.samples, "window": windows or [0.0]}
-        usual = {part: statistics.median_low(times[1:] or times) for part, times in samples.items()}
-        first = {part: max(0.0, times[0] - usual[part]) for part, times in samples.items()}
-        return Profile(self.levels or 1, usual | {"iteration": iteration}, first | {"set_up": self.set_up})
+        usual = {part: summary(times[1:] or times) for part, times in samples.items()}
+        first = {part: max(0.0, summary(times[:1]) - usual[part]) for part, times in samples.items()}
+        usual["iteration"], first["set_up"] = summary([iteration]), summary([self.set_up])
+        return Profile(self.levels or 1, usual, first)
 
 
 class _NoErrors:
@@ -104,36 +159,39 @@ class _NoErrors:
         return None
 
 
-def profile_windows(case: Case, options: Options, levels: int, windows: int) -> Profile:
+def profile_windows(case: Case, options: Options, levels: int, windows: int, pace: Pace) -> Profile:
     """Solve the first `windows` windows of `levels` on this process."""
+    watch, summary = pace.timed(lambda: _watch_windows(case, options, levels, windows))
+    return watch.profile(summary)
+
+
+def _watch_windows(case: Case, options: Options, levels: int, windows: int) -> _Stopwatch:
     levels = min(levels, case.steps)
     short = case.first_steps(levels * min(windows, case.steps // levels))
     shape = {"ts_paradin_window": str(levels), "ts_paradin_reuse_jacobian": "false"}
     return_free_memory()
-    with short.open({**options, **_TWO_ITERATIONS, **shape}) as simulation:
+    with short.open({**_TWO_ITERATIONS, **shape, **options}) as simulation:
         simulation.errors.problem = _NoErrors()
         share = probe.last_share(
             np.array(simulation.ts.getSolution().array_r), case.step_size, levels, levels
         )
         watch = _Stopwatch(simulation.ts, simulation.creation_seconds, lambda: guesses.extrapolated(*share))
-        with probe.listening(watch):
+        with probe.listening(watch), probe.distinct_levels():
             simulation.solve()
         watch.close_gap()
-    return watch.profile()
+    return watch
 
 
-def steady_profile(case: Case, options: Options, levels: int, windows: int) -> Profile:
-    """The mean of several profiles, where they are cheap: a shared machine's speed drifts within a second."""
+def steady_profile(case: Case, options: Options, levels: int, windows: int, pace: Pace) -> Profile:
+    """The median of several profiles, where they are cheap."""
     deadline = thread_time() + STEADY_SECONDS
     profiles: list[Profile] = []
     while not profiles or (thread_time() < deadline and len(profiles) < MOST_PROFILES):
-        profiles.append(profile_windows(case, options, levels, windows))
+        profiles.append(profile_windows(case, options, levels, windows, pace))
 
-    def mean(tables: list[dict[str, float]]) -> dict[str, float]:
-        return {part: statistics.fmean(table.get(part, 0.0) for table in tables) for part in tables[0]}
+    def median(tables: list[dict[str, float]]) -> dict[str, float]:
+        return {part: statistics.median(table.get(part, 0.0) for table in tables) for part in tables[0]}
 
-    usual, first = (
-        mean([profile.usual for profile in profiles]),
-        mean([profile.first for profile in profiles]),
+    return Profile(
+        profiles[0].levels, median([p.usual for p in profiles]), median([p.first for p in profiles])
     )
-    return Profile(profiles[0].levels, usual, first)

@@ -50,6 +50,8 @@ class Yardstick:
     def __init__(self, case: Case, scheme: Options) -> None:
         """`scheme` has the options that change the discretization; without any, it is backward Euler."""
         self.case, self._scheme = case, scheme
+        self.distance = 0.0
+        """Of the last solve from the converged one, as a share of the error. It cannot cancel by luck."""
         result, self._states = self._converged(case, 1)
         self._floor = ROUND_OFF * _rms(self._states)
         if result.error:
@@ -76,11 +78,9 @@ class Yardstick:
         result = simulation.solve([snapshots])
         if not result.converged:
             return result, np.inf
-        if result.error:
-            change = abs(result.error["l2"] - self.error)
-        else:
-            change = _rms(np.array(snapshots.states) - self._states)
-        return result, change / max(self.error, self._floor / ERROR_MARGIN, np.finfo(float).tiny)
+        scale = max(self.error, self._floor / ERROR_MARGIN, float(np.finfo(float).tiny))
+        self.distance = _rms(np.array(snapshots.states) - self._states) / scale
+        return result, abs(result.error["l2"] - self.error) / scale if result.error else self.distance
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class _Tally:
         self.counts: Counts = defaultdict(Work)
         self.abandoned = False
         self._ts, self._hopeless = ts, hopeless
-        self._work, self._last = Work(), ""
+        self._work, self._last, self._first_wave = Work(), "", True
         self._passes = 2 if setting.pc == PARAREAL and setting.relaxation == "fcf" else 1
 
     def __call__(self, event: str, begins: bool) -> None:
@@ -105,11 +105,16 @@ class _Tally:
         if event == "Guess":
             self._work = self.counts[probe.window_length(self._ts)]
             self._work.windows += 1
+            self._first_wave = True
         elif event == "Residual":
             self._work.residuals += 1
             self._work.iterations += self._last == "FineSolve"
         elif event == "Assembly":
             self._work.renewals += self._last == "Residual"
+        elif event == "FineSolve" and (levels := probe.wave_length(self._ts)):
+            self._work.waves += 1
+            self._work.wave_fronts += levels * self._first_wave
+            self._first_wave = False
         elif event == "FineSolve":
             self._work.sweeps += 1 / self._passes
         self._last = event
@@ -125,7 +130,7 @@ def run_trial(
     with yardstick.case.open({**options, **setting.options()}) as simulation:
         tally = _Tally(simulation.ts, setting, hopeless)
         try:
-            with probe.listening(tally), probe.reusing_as_on(setting.ranks):
+            with probe.listening(tally), probe.reusing_as_on(1 if setting.pipeline else setting.ranks):
                 result, deviation = yardstick.solve(simulation)
         except (ParadinError, PETSc.Error) as error:
             return Trial(dict(tally.counts), np.inf, "" if tally.abandoned else str(error.__cause__ or error))

@@ -21,9 +21,11 @@ def kernels(first=None, **usual):
     return SimpleNamespace(
         fine=scaling,
         between_renewals=scaling,
+        pipelined=scaling,
+        default_lu=False,
         parareal=lambda *_: scaling,
         case=SimpleNamespace(spec=SimpleNamespace(grid=(0, 0))),
-        coarse_guess=lambda factor: GuessCost(first=5, fixed=3, a_step=2, a_level=1),
+        coarse_guess=lambda *_: GuessCost(first=5, fixed=3, a_step=2, a_level=1),
         vector_bytes=1000,
         matrix_bytes=8000,
         process_bytes=0,
@@ -53,7 +55,7 @@ def test_first_time_work_is_paid_once_however_many_windows():
     [
         ({"blocks": 8}, 8, 8, 1),
         ({"blocks": 8, "relaxation": "fcf"}, 16, 8, 1),
-        ({"blocks": 16, "cycle_levels": 3}, 4, 4 + 4, 2),
+        ({"blocks": 16, "cycle_levels": 3}, 4, 4 + 4, 1),
     ],
 )
 def test_a_parareal_sweep_is_one_block_on_each_time_grid(choices, fine, coarse, coarse_factors):
@@ -64,6 +66,30 @@ def test_a_parareal_sweep_is_one_block_on_each_time_grid(choices, fine, coarse, 
         "coarse sweeps": 3 * coarse,
         "coarse set-up": 10 * coarse_factors,
     }
+
+
+@pytest.mark.parametrize(("ranks", "stride", "factors"), [(64, 1, 2), (64, 2, 1), (128, 1, 1), (32, 2, 2)])
+def test_idle_ranks_factor_the_coarse_levels_beside_the_fine_ones(ranks, stride, factors):
+    setting = Setting(ranks, 64, PARAREAL, blocks=8, stride=stride)
+    path = critical_path(setting, once(64), kernels(factor=10, coarse_factor=10), FREE)
+    assert sum(path.values()) == 10 * factors
+
+
+def test_waves_agree_with_a_schedule_of_every_rank():
+    generator = random.Random(1)
+    for _ in range(50):
+        ranks, owned, waves = (generator.randint(1, most) for most in (12, 3, 5))
+        costs = {name: generator.randint(1, 30) for name in ("residual", "factor", "solve")}
+        free = [owned * costs["residual"]] * ranks
+        for _ in range(waves):
+            sent = 0
+            for rank in range(ranks):
+                sent = max(sent, free[rank] + owned * costs["factor"]) + owned * costs["solve"]
+                free[rank] = sent + owned * costs["residual"]
+        levels = ranks * owned
+        work = Work(1, waves + 1, waves, waves, waves=waves, wave_fronts=levels)
+        path = critical_path(Setting(ranks, levels, pipeline=True), {levels: work}, kernels(**costs), FREE)
+        assert sum(path.values()) == max(free)
 
 
 def test_the_last_rank_takes_every_step_of_the_coarse_guess():

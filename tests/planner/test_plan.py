@@ -44,6 +44,17 @@ def test_the_printed_command_takes_the_planned_counts_and_keeps_the_error(launch
     assert run["error"]["l2"] == pytest.approx(5.6327e-02, rel=0.02)  # from an independent code
 
 
+def test_a_pipelined_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
+    problem = [CONFIGS / "burgers.yaml", *sets(grid_nx=11, grid_ny=11, time_steps=60)]
+    pinned = ["-ts_paradin_pipeline", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]
+    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 1, *pinned])
+    run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=3)
+    assert run["method"]["pipelined_windows"] == plan["counts"]["windows"] == 10
+    # A group decides by itself when to renew, so the counts can depend a little on the ranks.
+    assert run["newton_iterations"] == pytest.approx(plan["counts"]["newton_iterations"], rel=0.2)
+    assert run["error"]["l2"] == pytest.approx(5.6327e-02, rel=0.02)
+
+
 def test_time_parallelism_does_not_pay_on_a_very_slow_network(launch, tmp_path):
     problem = [CONFIGS / "allen-cahn.yaml", *sets(grid_nx=8, grid_ny=8, time_steps=20, time_end=2)]
     plan, text = answer(launch, tmp_path, ["plan", *problem, "--ranks=16", "--latency=1e6", "--seconds=1"])
@@ -89,6 +100,7 @@ def test_bad_numbers_are_named(words, message):
         ({"paradin_time_ranks": "2"}, "none in space"),
         ({"ts_dt": "0.1"}, "drop -ts_dt"),
         ({"pc_paradin_form": "product"}, "sparse products"),
+        ({"ts_paradin_pipeline": None, "pc_type": "paradin_parareal"}, "pipeline needs"),
         ({"pc_paradin_blocks": "many"}, "-pc_paradin_blocks must be"),
         ({"snes_rtol": "tight"}, "-snes_rtol must be"),
     ],
