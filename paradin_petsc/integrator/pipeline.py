@@ -68,11 +68,17 @@ class Pipeline:
                 zip(layout.levels, self.residual, self._linearized, rhs, strict=True)
             )
         ]
+        self._final = 0  # all groups know that this many leading levels need no iteration
         self._status = MPI.Status()
         self.system: Bidiagonal | None = None
 
-    def solve(self, window: Window, guess: np.ndarray, tolerances: Tolerances, stepper: Stepper) -> Outcome:
-        """Uses `system` while it serves. If the outcome has a negative reason, nothing was solved."""
+    def solve(
+        self, window: Window, guess: np.ndarray, tolerances: Tolerances, stepper: Stepper, in_step: bool
+    ) -> Outcome:
+        """Uses `system` while it serves. If the outcome has a negative reason, nothing was solved.
+
+        `in_step` says that all groups had their guess at the same time.
+        """
         self._window, self._tolerances = window, tolerances
         self._most = min(tolerances.most_iterations, MOST_ITERATIONS)
         self._norms: list[float] = []  # of the local levels together, before each iteration and at the end
@@ -86,7 +92,15 @@ class Pipeline:
         solved, trusted = True, np.ones(0, bool)
         if self._levels:
             self._states[0], self._states[1] = u2[0], u1[0]
-            solved = self._iterate(renew)
+            solved = not window.faults.in_group() and self._evaluate(0)
+        self._final = 0
+        if in_step and not renew and self.layout.ranks.groups > 2:
+            # One reduction is quicker than passing the word along all the groups whose guess is good.
+            (self._final,) = leading(
+                self.layout, np.array([solved and level.passed for level in self._levels])
+            )
+        if self._levels:
+            solved = self._iterate(solved, renew)
             if solved:
                 trusted = trusted_levels(window, self._shifts, self._linearized, self.layout.count, stepper)
         elif renew:
@@ -97,11 +111,10 @@ class Pipeline:
     def _shifts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.u, self._states[1:-1], self._states[:-2]
 
-    def _iterate(self, renew: bool) -> bool:
+    def _iterate(self, going: bool, renew: bool) -> bool:
         """Whether this group's levels, and all before them, have converged."""
-        upstream = FINISHED if self.layout.levels.start == 0 else UPDATE
+        upstream = FINISHED if self.layout.levels.start <= self._final else UPDATE
         first = 0  # the local levels before this one are final
-        going = not self._window.faults.in_group() and self._evaluate(first)
         while going:
             if renew and not self._renew():
                 break
@@ -132,7 +145,7 @@ class Pipeline:
     def _send(self, tag: int) -> None:
         """It blocks, as MPI may leave a message where it is while this rank factors."""
         layout = self.layout
-        if layout.levels.stop < layout.count:
+        if self._final < layout.levels.stop < layout.count:
             body = self._updates[-self._window.depth :] if tag == UPDATE else self._updates[:0]
             layout.ranks.time.Send(body, layout.owner(layout.levels.stop), tag)
 

@@ -122,14 +122,12 @@ class Windows:
     def _trying_parareal(self) -> bool:
         return self._chosen_pc is None and self.newton is not None and self.newton.default_pc != "paradin"
 
+    def _guess_kind(self, window: Window) -> str:
+        long = self._grids and window.layout.count >= SHORTEST_FOR_COARSE_GUESS
+        return str(self._settings["guess"] or ("coarse" if long else "extrapolate"))
+
     def _guess(self, window: Window, history: History) -> np.ndarray:
-        kind, factor = self._settings["guess"], self._settings["guess_coarsening"]
-        if kind is None:
-            kind = (
-                "coarse"
-                if self._grids and window.layout.count >= SHORTEST_FOR_COARSE_GUESS
-                else "extrapolate"
-            )
+        kind, factor = self._guess_kind(window), self._settings["guess_coarsening"]
         if kind not in guesses.COARSE_GUESSES:
             return guesses.constant(window) if kind == "constant" else guesses.extrapolated(window, history)
         guess, in_time = guesses.constant(window), self._settings["guess_time_coarsening"] or factor
@@ -155,7 +153,8 @@ class Windows:
         )
         # The two share their level matrices, so only the one that worked last knows what is in them.
         pipeline.system, newton.system = pipeline.system or newton.system, None
-        outcome = self._counted(pipeline.solve(window, guess, newton.tolerances, self._stepper))
+        in_step = self._guess_kind(window) not in guesses.COARSE_GUESSES
+        outcome = self._counted(pipeline.solve(window, guess, newton.tolerances, self._stepper, in_step))
         newton.show(pipeline.u, outcome.norms)
         if outcome.reason < 0:
             self.pipelining.failed()

@@ -25,7 +25,7 @@ REDUCTIONS = {
     "renewal": 2,
     "iteration": 6,
     "sweep": 3,
-    "pipelined window": 5,
+    "pipelined window": 6,
 }
 LEVEL_VECTORS = 16  # iterates, residuals, line search and work vectors of one level
 RANK_VECTORS = 40  # history, the problem's own arrays and the guess
@@ -170,10 +170,11 @@ class _Path:
         ranks, size = self.setting.ranks, self.kernels.vector_bytes
         self.parts[MESSAGES] += work.windows * min(levels, KEPT) * self.network.tree(ranks, size)
         if self.setting.pipeline and not work.sweeps:
-            # The word that a rank has finished crosses the ranks that no wave does.
-            quiet = max(0.0, work.windows * levels - work.wave_fronts) / _holding(self.setting, levels)[0]
             self.hop("Newton and windows", work.windows, size)
-            self.hop("Newton and windows", quiet, 0)
+            if self.setting.guess in COARSE_GUESSES:
+                # The word that a rank has finished crosses the ranks that no wave does.
+                quiet = max(0.0, work.windows * levels - work.wave_fronts)
+                self.hop("Newton and windows", quiet / _holding(self.setting, levels)[0], 0)
             self.reduce("pipelined window", work.windows)
             return
         # Each of these needs the level before; so do the line search and the convergence test.

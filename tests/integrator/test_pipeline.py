@@ -166,6 +166,17 @@ def test_automatic_settings_pipeline_all_but_the_first_window(text, pipelined):
     assert ours.facts["pipelined_windows"] == pipelined * (ours.facts["windows"] - 1)
 
 
+@pytest.mark.parallel([3, 5])
+@pytest.mark.parametrize("window", [4, 11])
+def test_levels_that_were_well_predicted_are_left_alone(window):
+    text = f"{PIPELINE} -ts_paradin_window {window} -ts_paradin_reuse_jacobian -ts_paradin_guess extrapolate"
+    with paper_case("heat", 150, 18, f"{text} -snes_rtol 1e-3") as (_, ts):
+        ours = result_of(ts)
+    with paper_case("heat", 150, 18, LU, kind="beuler") as (_, ts):
+        assert_same(ours, result_of(ts))
+    assert all_pipelined(ours) and 0 < ours.newton < ours.facts["windows"]
+
+
 @pytest.mark.parallel(4)
 @pytest.mark.parametrize("text", ["", "-ts_paradin_scheme bdf2 -paradin_fine_pc_type bjacobi"])
 def test_time_and_space_together(text):
