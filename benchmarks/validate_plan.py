@@ -25,6 +25,9 @@ CASES = {
 SPEEDUP_GOALS = {"heat-64": 50, "heat-256": 124, "burgers": 8}
 MEASURED_GOAL, TRACED_GOAL = 0.20, 0.25
 MOST_MEASURED = 2
+ERROR_MARGIN = 0.02  # the planner's
+CONVERGED = ["-ts_paradin_window", "auto", "-pc_type", "paradin", "-ts_paradin_reuse_jacobian"]
+KINDS = ("chosen", "parareal", "one-window")
 
 
 def paradin(ranks: int, *arguments: str) -> dict:
@@ -39,22 +42,40 @@ def plan(case: str, ranks: int, given: argparse.Namespace, *pinned: str) -> dict
     return paradin(1, "plan", *CASES[case], "--ranks", str(ranks), *budget, *pinned)
 
 
-def compare(case: str, ranks: int, kind: str, given: argparse.Namespace) -> dict:
+def pins(kind: str, ranks: int) -> tuple[list[str], list[str]]:
+    """Changes to the config, and PETSc options."""
     # All the ranks are pinned, or the plan could choose fewer than are to be checked.
-    pinned = ["-paradin_time_ranks", str(ranks)]
+    options = ["-paradin_time_ranks", str(ranks)]
+    if kind == "chosen":
+        return [], options
+    options += ["-pc_type", "paradin_parareal"]
     if kind == "parareal":
         blocks, window = max(2, min(ranks, 16)), max(32, 15 * min(ranks, 32))
-        pinned += ["-pc_type", "paradin_parareal", "-pc_paradin_blocks", str(blocks)]
-        pinned += ["-ts_paradin_window", str(window)]
-    planned = plan(case, ranks, given, *pinned)
-    arguments = [*CASES[case], *planned["options"]]
+        return [], [*options, "-pc_paradin_blocks", str(blocks), "-ts_paradin_window", str(window)]
+    # The shape of the heat projections: a level a rank, where what is paid once counts most.
+    options += [
+        "-ts_paradin_window",
+        "all",
+        "-ts_paradin_jacobian_stride",
+        "2",
+        "-pc_paradin_cycle_levels",
+        "3",
+    ]
+    options += ["-pc_paradin_blocks", str(ranks // 2), "-ts_paradin_guess", "increment"]
+    return ["--set", f"time.steps={ranks}", "--set", f"time.end={ranks / 480}"], options
+
+
+def compare(case: str, ranks: int, kind: str, given: argparse.Namespace) -> dict:
+    changes, pinned = pins(kind, ranks)
+    planned = plan(case, ranks, given, *changes, *pinned)
+    arguments = [*CASES[case], *changes, *planned["options"]]
     row = {"case": case, "ranks": ranks, "setting": kind, "plan": planned}
     measured = ranks <= MOST_MEASURED and not given.busy
     plans: list[float] = []
 
     def plan_again() -> None:
         """A machine's speed drifts, so plans of the chosen settings and runs take turns."""
-        again = plan(case, ranks, given, *planned["options"])
+        again = plan(case, ranks, given, *changes, *planned["options"])
         plans.append(
             again["projected_seconds"] - (0 if measured else again["critical_path"].get("messages", 0))
         )
@@ -79,13 +100,31 @@ def compare(case: str, ranks: int, kind: str, given: argparse.Namespace) -> dict
     return row | {"met": abs(row["deviation"]) <= row["goal"]}
 
 
+def project(case: str, given: argparse.Namespace) -> dict:
+    """The median of several plans, and a real run of its settings on the full grid."""
+    plans = sorted(
+        (plan(case, 480, given) for _ in range(given.repeats)), key=lambda p: p["projected_speedup"]
+    )
+    planned, goal = plans[(len(plans) - 1) // 2], SPEEDUP_GOALS[case]
+    run = paradin(MOST_MEASURED, "run", *CASES[case], *planned["options"])
+    converged = paradin(MOST_MEASURED, "run", *CASES[case], *CONVERGED)
+    deviation = abs(run["error"]["l2"] / converged["error"]["l2"] - 1)
+    borne_out = deviation <= ERROR_MARGIN and run["windows"] == planned["counts"]["windows"]
+    return {
+        "case": case,
+        "goal": goal,
+        "met": planned["projected_speedup"] >= goal and borne_out,
+        "plan": planned,
+        "speedups": [each["projected_speedup"] for each in plans],
+        "run": run | {"error_deviation": deviation},
+    }
+
+
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="*", choices=CASES, default=["heat-64"], help="to validate on")
     parser.add_argument("--ranks", nargs="*", type=int, default=[1, 2, 8, 32])
-    parser.add_argument(
-        "--settings", nargs="*", choices=["chosen", "parareal"], default=["chosen", "parareal"]
-    )
+    parser.add_argument("--settings", nargs="*", choices=KINDS, default=KINDS)
     parser.add_argument("--project", nargs="*", choices=SPEEDUP_GOALS, default=list(SPEEDUP_GOALS))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", help="that each plan may search")
@@ -108,9 +147,11 @@ def main() -> int:
     for case in given.cases:
         for ranks in given.ranks:
             for kind in given.settings:
+                if kind == "one-window" and ranks <= MOST_MEASURED:
+                    continue
                 row = compare(case, ranks, kind, given)
                 line = (
-                    f"{case:11}{ranks:4} ranks  {kind:9}plan {row['planned_seconds']:7.3f} s  "
+                    f"{case:11}{ranks:4} ranks  {kind:11}plan {row['planned_seconds']:7.3f} s  "
                     f"{row['against']:9}{row['seconds']:7.3f} s  {row['deviation']:+5.0%}  "
                     f"goal {row['goal']:.0%}"
                 )
@@ -118,13 +159,14 @@ def main() -> int:
                 if given.parts and "trace" in row:
                     print(" ".join(row["plan"]["options"]), table(row["trace"]), "", sep="\n")
     for case in given.project:
-        planned, goal = plan(case, 480, given), SPEEDUP_GOALS[case]
+        row = project(case, given)
+        planned, goal = row["plan"], row["goal"]
         speedup, lagged = planned["projected_speedup"], planned["lagged_baseline"]["projected_speedup"]
         line = (
             f"{case:11} 480 ranks  projected {planned['projected_seconds']:.3f} s: {speedup:.1f}x against LU "
             f"stepping, {lagged:.1f}x against lagged LU  goal {goal}x"
         )
-        record("projections", {"case": case, "goal": goal, "met": speedup >= goal, "plan": planned}, line)
+        record("projections", row, line)
     return int(not all(row["met"] for rows in figures.values() for row in rows))
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 
 from petsc4py import PETSc
@@ -17,14 +15,20 @@ def _events() -> dict[str, PETSc.LogEvent]:
     return {name: PETSc.Log.Event(f"Paradin{name}") for name in NAMES}
 
 
-@contextmanager
-def logged(name: str) -> Iterator[None]:
-    event = _events()[name]
-    event.begin()
-    try:
-        yield
-    finally:
-        event.end()
+class _Logged:
+    """A generator would do, at several times the cost to each level of a sweep."""
+
+    def __init__(self, name: str) -> None:
+        self._event = _events()[name]
+
+    def __enter__(self) -> None:
+        self._event.begin()
+
+    def __exit__(self, *error: object) -> None:
+        self._event.end()
+
+
+logged = _Logged
 
 
 def register_events() -> None:

@@ -13,7 +13,7 @@ from paradin_petsc.planner.baseline import Baseline, StepCosts, confirmed, lagge
 from paradin_petsc.planner.case import Case, Options
 from paradin_petsc.planner.kernels import Kernels
 from paradin_petsc.planner.path import Network
-from paradin_petsc.planner.search import Search
+from paradin_petsc.planner.search import LONG_SHOT, Search
 from paradin_petsc.planner.settings import (
     DIRECT,
     JACOBI,
@@ -30,7 +30,8 @@ SEARCH_UNKNOWNS = 300_000  # of all levels together, on the grid of the search
 SMALLEST_GRID = 256
 FEWEST_TRIAL_STEPS, MOST_TRIAL_STEPS = 512, 4096
 SEARCH_SHARE = 0.3  # of the time left after the kernels, when a larger grid follows
-CONFIRMING_SOLVES = 5.0  # the yardstick, the baselines and two trials, in first solves of every level
+STEPPING_ITERATIONS, STEPPING_RENEWALS = 15, 1.0  # a step, in the yardstick and the baselines together
+CONFIRMING_TRIALS = 4
 TRIAL_BYTES = 4e9
 _SCHEME = ("ts_paradin_scheme", "ts_paradin_theta", "ts_paradin_theta_endpoint")
 _REPORTS = ("monitor", "view", "converged_reason")
@@ -80,13 +81,17 @@ def _refuse_unmodelled(options: Options, pinned: Options, case: Case, ranks: int
         raise ParadinError("plan projects one form for all time grids: use -pc_paradin_form")
 
 
-def _confirming_case(case: Case, space: Space, window: int, seconds: float) -> Case:
+def _confirming_case(case: Case, space: Space, leaders: list[Candidate], seconds: float) -> Case:
     """The largest grid on which a few solves fit into `seconds`, and one window into memory."""
     kernels, spec = space.kernels, case.spec
-    fresh = kernels.level_seconds + kernels.fine.first_of_each("factor") * window / case.steps
-    cost = CONFIRMING_SOLVES * case.steps * fresh * (1 if spec.exact else 1.5)
+    alone = [space.price(replace(c.setting, ranks=1), c.counts) for c in leaders]
+    renewal = kernels.fine.usual("assembly") + kernels.fine.usual("factor")
+    iteration = kernels.fine.usual("residual") + kernels.fine.usual("solve")
+    stepping = case.steps * (STEPPING_ITERATIONS * iteration + STEPPING_RENEWALS * renewal)
+    trials = CONFIRMING_TRIALS * max(c.seconds for c in alone) * case.steps / kernels.case.steps
+    cost = kernels.pace.typical * (stepping * (1 if spec.exact else 2) + trials)
     growth = 2.5 if spec.dense else (1.0, 1.25, 2.0)[len(spec.grid) - 1]
-    room = TRIAL_BYTES / (window * (space.factor_bytes + 4 * kernels.matrix_bytes))
+    room = TRIAL_BYTES / max(c.memory - kernels.process_bytes for c in alone)
     share = min((max(seconds, 0.0) / cost) ** (1 / growth), room)
     return case if share > 0.7 and room >= 1 else case.with_unknowns(share * spec.unknowns)
 
@@ -149,7 +154,7 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
         raise ParadinError(f"no setting solves this problem: {search.failure}")
 
     left = start + seconds - time.process_time()
-    larger = _confirming_case(whole, space, search.finalists[0].setting.window, left)
+    larger = _confirming_case(whole, space, search.leaders, left)
     if larger.spec.unknowns > 1.5 * small.spec.unknowns or larger == whole != small:
         second = Search(space, Yardstick(larger, scheme))
         second.follow(first)
@@ -158,13 +163,13 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
             if baseline.stepping.rtol is not None:  # one iteration a step can only understate the baseline
                 baseline = plain_baseline(stepping, costs)
             lagged = confirmed(lagged, stepping, costs, baseline)
-        second.run(start + seconds, insist=False)
-        if not second.accurate:
+        second.run(start + seconds, insist=False, reach=LONG_SHOT)
+        if not second.accurate and (second.inaccurate or second.failure):
             second.offer(min(first.finalists, key=lambda c: c.deviation), first=True)
             second.run(start + seconds, insist=True)
         search = second if second.accurate or (second.finalists and not first.accurate) else search
     else:
-        search.run(start + seconds, insist=True)
+        search.run(start + seconds, insist=True, reach=LONG_SHOT)
 
     best = search.finalists[0]
     others = {c.setting.pc: c for c in reversed(first.accurate) if c.setting.pc != best.setting.pc}

@@ -16,6 +16,7 @@ from paradin_petsc.planner.space import Candidate, Space
 from paradin_petsc.planner.trials import ERROR_MARGIN, Trial, Yardstick, run_trial
 
 GAIN = 0.985  # a setting is tried only if it promises to take this share of the best time, or less
+LONG_SHOT = 1.25  # or up to this share, with time to spare
 PATIENCE = 1.3  # a trial is abandoned when it has cost this many times the best
 DOUBT = 1.12  # each time that a kind of move fails, its promises are taken to be this much too low
 CLOSER = 0.7  # a remedy has worked if it leaves this share of the error, or less
@@ -63,6 +64,13 @@ class Search:
         """Pinned settings may leave none accurate. The nearest then stands, and the report says so."""
         return self.accurate or self.inaccurate[:1]
 
+    @property
+    def leaders(self) -> list[Candidate]:
+        """The best of each method that may be the best of all on another grid. Short windows come first."""
+        best = {(c.setting.pc, c.setting.guess in COARSE_GUESSES): c for c in reversed(self.finalists)}
+        near = [c for c in best.values() if c.seconds <= RIVAL * self.finalists[0].seconds]
+        return sorted(near, key=lambda c: c.setting.window)
+
     def offer(self, candidate: Candidate, first: bool = False) -> None:
         self._offer(candidate, _Offer(0.0 if first else candidate.seconds))
 
@@ -76,9 +84,8 @@ class Search:
     def follow(self, earlier: Search) -> None:
         """Start from what a search on a smaller grid has found."""
         self._failed = Counter({kind: min(times, 1) for kind, times in earlier._failed.items()})
-        leaders = {(c.setting.pc, c.setting.guess in COARSE_GUESSES): c for c in reversed(earlier.finalists)}
-        for candidate in sorted(leaders.values(), key=lambda c: c.setting.window):
-            self.offer(candidate, first=candidate.seconds < RIVAL * earlier.finalists[0].seconds)
+        for candidate in earlier.leaders:
+            self.offer(candidate, first=True)
         for candidate in earlier.finalists:
             self.offer(candidate)
         # A coarse guess may have failed only because the small grid left it nothing to resolve.
@@ -89,14 +96,17 @@ class Search:
         offer = self._offers[setting]
         return offer.seconds * DOUBT ** (self._failed[offer.kind] if offer.kind else 0)
 
-    def run(self, deadline: float, insist: bool) -> None:
-        """Try settings until CPU time `deadline` or, with `insist`, at least until one has succeeded."""
+    def run(self, deadline: float, insist: bool, reach: float = GAIN) -> None:
+        """Try settings until CPU time `deadline` or, with `insist`, at least until one has succeeded.
+
+        Only those are tried that promise less than `reach` times the best time.
+        """
         while self._offers:
             self.space.kernels.pace.read()
             setting, start = min(self._offers, key=self._promise), time.process_time()
             must = insist and not self.accurate
             late = start + self.longest_trial / 2 > deadline and not must
-            if late or self._promise(setting) >= GAIN * self.best_seconds:
+            if late or self._promise(setting) >= reach * self.best_seconds:
                 return
             offer = self._offers.pop(setting)
             trial = self._try(setting, math.inf if must else deadline + OVERTIME)
@@ -157,6 +167,8 @@ class Search:
         unsafe = neighbour.snes_rtol > LOOSEST_UNCONFIRMED and self._margin < ERROR_MARGIN
         if neighbour.snes_rtol > setting.snes_rtol and (unsafe or (counts[0] <= 1 and setting.window > 32)):
             return
+        if setting.reuse and not neighbour.reuse and counts[2] >= counts[0]:
+            return  # it has kept no Jacobian as it is
         iterations, sweeps, renewals = (effect * number for number in counts)
         if neighbour.reuse and not setting.reuse:
             renewals /= 3

@@ -65,7 +65,8 @@ class Pace:
     @property
     def typical(self) -> float:
         """The factor that puts times at the typical speed."""
-        return statistics.median(self._readings) / self._unit
+        # A median would jump between a machine's quick and slow spells.
+        return statistics.geometric_mean(self._readings) / self._unit
 
     def timed(self, work: Callable[[], Result]) -> tuple[Result, Callable[[Sequence[float]], float]]:
         """The result of `work`, and what makes one time of any samples that it took."""
