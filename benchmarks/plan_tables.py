@@ -12,10 +12,17 @@ def _verdict(row: Record) -> str:
     return "met" if row["met"] else "not met"
 
 
+def _live(row: Record) -> str:
+    if "trace" not in row:
+        return ""
+    live = row["trace"]["live_seconds"]
+    return f"{live:.3f} ({row['planned_seconds'] / live - 1:+.0%})"
+
+
 def validation(rows: list[Record]) -> str:
     cells = [
         (
-            TITLES.get(row["case"], row["case"]),
+            TITLES.get(row["case"], row["case"]).replace("480x", f"{row['plan']['counts']['steps']}x"),
             row["ranks"],
             row["setting"],
             f"{row['planned_seconds']:.3f}",
@@ -23,10 +30,26 @@ def validation(rows: list[Record]) -> str:
             f"{row['deviation']:+.0%}",
             f"{row['goal']:.0%}",
             _verdict(row),
+            _live(row),
         )
         for row in rows
     ]
-    return table(("case", "ranks", "settings", "plan (s)", "run (s)", "off by", "goal", "verdict"), cells)
+    header = (
+        "case",
+        "ranks",
+        "settings",
+        "plan (s)",
+        "run (s)",
+        "off by",
+        "goal",
+        "verdict",
+        "live trace (s)",
+    )
+    return table(header, cells)
+
+
+def _counts(newton: int, sweeps: int) -> str:
+    return f"{newton} Newton, {sweeps} {'sweep' if sweeps == 1 else 'sweeps'}"
 
 
 def projections(rows: list[Record]) -> str:
@@ -34,13 +57,25 @@ def projections(rows: list[Record]) -> str:
         (
             TITLES.get(row["case"], row["case"]),
             f"{row['plan']['projected_seconds']:.3f}",
-            f"{row['plan']['projected_speedup']:.1f}x",
+            f"{row['plan']['projected_speedup']:.1f}x ({min(row['speedups']):.1f} to {max(row['speedups']):.1f})",
             f"{row['goal']}x",
             _verdict(row),
             f"{row['plan']['lagged_baseline']['projected_speedup']:.1f}x",
+            row["plan"]["ranks_used"],
+        )
+        for row in rows
+    ]
+    checks = [
+        (
+            TITLES.get(row["case"], row["case"]),
+            _counts(row["plan"]["counts"]["newton_iterations"], row["plan"]["counts"]["sweeps"])
+            + f" on {'x'.join(map(str, row['plan']['counts']['grid']))}",
+            _counts(row["run"]["newton_iterations"], row["run"]["linear_iterations"]),
+            f"{row['run']['error_deviation']:.2%}",
             f"`{' '.join(row['plan']['options'])}`",
         )
         for row in rows
     ]
-    header = ("case", "projected (s)", "over LU stepping", "goal", "verdict", "over lagged LU", "settings")
-    return table(header, cells)
+    header = ("case", "projected (s)", "over LU stepping", "goal", "verdict", "over lagged LU", "ranks used")
+    run = ("case", "the plan's counts", "a full-size run on 2 ranks", "its L2 error is off by", "settings")
+    return f"{table(header, cells)}\n\n{table(run, checks)}"

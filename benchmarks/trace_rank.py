@@ -1,4 +1,7 @@
-"""One rank of a traced run; trace_run.py starts it. Its arguments: FOLDER, then those of paradin run."""
+"""One rank of a traced run; trace_run.py starts it.
+
+Its arguments: FOLDER, then those of paradin run. If FOLDER has the tapes of an equal run, they are played.
+"""
 
 import ctypes
 import json
@@ -58,13 +61,22 @@ class TracedSimulation(Simulation):
 def main() -> None:
     folder, arguments, comm = Path(sys.argv[1]), parse_arguments(sys.argv[2:]), MPI.COMM_WORLD
     config = load_config(arguments.config, arguments.overrides)
+    tape = folder / f"{comm.rank}.tape"
+    plays = comm.allreduce(tape.exists(), MPI.LAND)
+    if plays and shim.trace_play(os.fsencode(tape), os.fsencode(folder)):
+        raise OSError(f"cannot read {tape}")
     shim.trace_start()
     with TracedSimulation(config, comm, arguments.petsc) as simulation:
         result = simulation.solve()
+        shim.trace_end_turn()
         if shim.trace_stop(os.fsencode(folder / f"{comm.rank}.log")):
             raise OSError(f"cannot write a log in {folder}")
+    if not plays and shim.trace_save_tape(os.fsencode(tape)):
+        raise OSError(f"cannot write {tape}")
     if comm.rank == 0:
-        (folder / "run.json").write_text(json.dumps({"labels": LABELS, "result": vars(result)}))
+        (folder / "run.json").write_text(
+            json.dumps({"labels": LABELS, "played": plays, "result": vars(result)})
+        )
 
 
 if __name__ == "__main__":

@@ -46,26 +46,35 @@ def build_shim(folder: Path) -> Path:
 def trace(
     ranks: int, arguments: Sequence[str], repeats: int = 1, before_each: Callable[[], None] = lambda: None
 ) -> dict:
-    """`arguments` are those of `paradin run`."""
-    runs = []
+    """`arguments` are those of `paradin run`. Each repeat runs live, and then from its tapes."""
+    runs: dict[bool, list] = {False: [], True: []}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         python = ["env", f"LD_PRELOAD={build_shim(folder)}", sys.executable, "-m", "mpi4py"]
         for _ in range(repeats):
             before_each()
-            launch(ranks, [*python, HERE / "trace_rank.py", folder, *arguments])
-            run = json.loads((folder / "run.json").read_text())
-            if not run["result"]["converged"]:
-                raise RuntimeError(f"the traced run failed: {run['result']['failure']}")
-            runs.append([read_log(folder / f"{rank}.log") for rank in range(ranks)])
-    each = [critical_path(logs, run["labels"])["path_seconds"] for logs in runs]
-    return critical_path(median_logs(runs), run["labels"]) | {"runs": each, "result": run["result"]}
+            for tape in folder.glob("*.tape"):
+                tape.unlink()
+            for _ in ("live", "played"):
+                launch(ranks, [*python, HERE / "trace_rank.py", folder, *arguments])
+                run = json.loads((folder / "run.json").read_text())
+                if not run["result"]["converged"]:
+                    raise RuntimeError(f"the traced run failed: {run['result']['failure']}")
+                runs[run["played"]].append([read_log(folder / f"{rank}.log") for rank in range(ranks)])
+    best, labels = runs[True] or runs[False], run["labels"]
+    return critical_path(median_logs(best), labels) | {
+        "live_seconds": critical_path(median_logs(runs[False]), labels)["path_seconds"],
+        "played": bool(runs[True]),
+        "runs": [critical_path(logs, labels)["path_seconds"] for logs in best],
+        "result": run["result"],
+    }
 
 
 def table(traced: dict) -> str:
     total, result = traced["path_seconds"], traced["result"]
+    live = f" ({traced['live_seconds'] * 1e3:.1f} ms live)" if traced["played"] else ", live only"
     lines = [
-        f"critical path {total * 1e3:.1f} ms; windows {result['windows']}, Newton iterations "
+        f"critical path {total * 1e3:.1f} ms{live}; windows {result['windows']}, Newton iterations "
         f"{result['newton_iterations']}, linear iterations {result['linear_iterations']}",
         f"{'':20}{'on the path':>18}{'mean rank':>14}{'ranks on it':>13}",
     ]

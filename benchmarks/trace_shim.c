@@ -125,10 +125,14 @@ static void completed(MPI_Request request, const MPI_Status *status) {
   if (!p->persistent) *p = pending[--pendings];
 }
 
+#include "trace_tape.h"
+
 #define BUFFER void *b, int n, MPI_Datatype t, int peer, int tag, MPI_Comm comm
 #define PASSED b, n, t, peer, tag, comm
 #define WRAP(name, parameters, arguments, before, after) \
-  int MPI_##name parameters { pause_clock(0); before; int e = PMPI_##name arguments; after; return resume_clock(e); }
+  int MPI_##name parameters { \
+    pause_clock(0); turn(" " #name " ", LOCK_UN); before; int e = PMPI_##name arguments; after; \
+    turn(" " #name " ", LOCK_EX); return resume_clock(e); }
 #define POLL(name, parameters, arguments, before, after) \
   int MPI_##name parameters { \
     pause_clock(1); before; int e = PMPI_##name arguments; \

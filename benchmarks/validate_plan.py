@@ -25,6 +25,7 @@ CASES = {
 SPEEDUP_GOALS = {"heat-64": 50, "heat-256": 124, "burgers": 8}
 MEASURED_GOAL, TRACED_GOAL = 0.20, 0.25
 MOST_MEASURED = 2
+PROJECTIONS = 3
 ERROR_MARGIN = 0.02  # the planner's
 CONVERGED = ["-ts_paradin_window", "auto", "-pc_type", "paradin", "-ts_paradin_reuse_jacobian"]
 KINDS = ("chosen", "parareal", "one-window")
@@ -102,14 +103,13 @@ def compare(case: str, ranks: int, kind: str, given: argparse.Namespace) -> dict
 
 def project(case: str, given: argparse.Namespace) -> dict:
     """The median of several plans, and a real run of its settings on the full grid."""
-    plans = sorted(
-        (plan(case, 480, given) for _ in range(given.repeats)), key=lambda p: p["projected_speedup"]
-    )
+    plans = sorted((plan(case, 480, given) for _ in range(PROJECTIONS)), key=lambda p: p["projected_speedup"])
     planned, goal = plans[(len(plans) - 1) // 2], SPEEDUP_GOALS[case]
     run = paradin(MOST_MEASURED, "run", *CASES[case], *planned["options"])
     converged = paradin(MOST_MEASURED, "run", *CASES[case], *CONVERGED)
     deviation = abs(run["error"]["l2"] / converged["error"]["l2"] - 1)
-    borne_out = deviation <= ERROR_MARGIN and run["windows"] == planned["counts"]["windows"]
+    counts = planned["counts"]
+    borne_out = deviation <= ERROR_MARGIN and run["linear_iterations"] <= 1.1 * counts["sweeps"]
     return {
         "case": case,
         "goal": goal,
@@ -122,11 +122,11 @@ def project(case: str, given: argparse.Namespace) -> dict:
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="*", choices=CASES, default=["heat-64"], help="to validate on")
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=["heat-64", "burgers"], help="to check")
     parser.add_argument("--ranks", nargs="*", type=int, default=[1, 2, 8, 32])
     parser.add_argument("--settings", nargs="*", choices=KINDS, default=KINDS)
     parser.add_argument("--project", nargs="*", choices=SPEEDUP_GOALS, default=list(SPEEDUP_GOALS))
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--seconds", help="that each plan may search")
     parser.add_argument("--busy", action="store_true", help="trace 1 and 2 ranks too: the machine is in use")
     parser.add_argument("--parts", action="store_true", help="show where each traced path's time goes")
@@ -147,7 +147,9 @@ def main() -> int:
     for case in given.cases:
         for ranks in given.ranks:
             for kind in given.settings:
-                if kind == "one-window" and ranks <= MOST_MEASURED:
+                if (kind == "one-window" and ranks <= MOST_MEASURED) or (
+                    case == "burgers" and kind != "chosen"
+                ):
                     continue
                 row = compare(case, ranks, kind, given)
                 line = (

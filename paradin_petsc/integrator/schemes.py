@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 
-@dataclass(frozen=True)
+# Not frozen: every rank makes one for each level of a window, and that would take four times as long.
+@dataclass(slots=True)
 class Step:
     """The equation of the level u at `start + size`, after the levels u1 and u2, for F(t, u, du/dt) = 0:
 

@@ -15,6 +15,7 @@ from scipy.sparse import csr_matrix, identity
 from paradin_petsc.integrator import guesses
 from paradin_petsc.integrator.coarse_grids import CoarseGrids
 from paradin_petsc.integrator.equation import Equation
+from paradin_petsc.integrator.schemes import Scheme, Step
 from paradin_petsc.planner import probe
 from paradin_petsc.planner.case import Case, Options
 from paradin_petsc.planner.settings import DIRECT, PARAREAL
@@ -74,7 +75,7 @@ class Kernels:
         self.fine = Scaling(Profile(1, warm.usual, cold.first), self._several(self._options))
         self.between_renewals = self.fine
         if self.large:
-            for part in ("residual", "assembly", "factor", "solve"):
+            for part in ("first_residual", "residual", "assembly", "factor", "solve"):
                 each = (table.get(part, 0.0) / self.fine.several.levels for table in self.fine.several.tables)
                 self.limit(part, *each)
         else:
@@ -180,6 +181,17 @@ class Kernels:
         # Only the first grid to be timed sees what a process pays for its first splines.
         first = max(0.0, cold - one, *(cost.first for cost in list(self._guesses.values())[:1]))
         return GuessCost(first, max(0.0, one - a_step - a_level), a_step, a_level)
+
+    @cached_property
+    def listing_a_step(self) -> float:
+        """Every rank lists all the steps of a window, and compares them with those of the last."""
+        scheme, count = Scheme(), 256
+
+        def listing() -> None:
+            steps = [scheme.step(float(n), 1.0, 1.0) for n in range(count)]
+            all(map(Step.is_like, steps, steps))
+
+        return self.pace.seconds_of(listing) / count
 
     @cached_property
     def message_call(self) -> float:

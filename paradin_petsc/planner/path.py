@@ -116,7 +116,7 @@ class _Path:
         (owned, jacobians), fine = _holding(self.setting, levels), self.kernels.fine
         self.reduce("run", 1)
         self.parts["set-up"] += fine.first("set_up") + fine.first("assembly", jacobians)
-        self.parts["set-up"] += sum(fine.first(part, owned) for part in ("window", "residual"))
+        self.parts["set-up"] += sum(fine.first(part, owned) for part in ("window", "first_residual"))
         self.parts["symbolic factorization"] += fine.first("factor", jacobians)
         if self.setting.guess in COARSE_GUESSES:
             self.parts["guess"] += self.guess_cost().first
@@ -143,10 +143,12 @@ class _Path:
             parts["guess"] += work.windows * usual("guess")
         elif setting.guess in COARSE_GUESSES:
             self.coarse_guess(levels, work.windows, crossed * solve)
-        parts["residuals"] += work.residuals * usual("residual")
+        parts["residuals"] += work.windows * usual("first_residual")
+        parts["residuals"] += max(0.0, work.residuals - work.windows) * usual("residual")
         parts["assembly"] += work.renewals * fine.usual("assembly", jacobians)
         parts["factorization"] += work.renewals * fine.usual("factor", jacobians)
         parts["Newton and windows"] += work.windows * usual("window")
+        parts["Newton and windows"] += work.windows * (levels - owned) * self.kernels.listing_a_step
         parts["Newton and windows"] += work.iterations * usual("iteration")
         # A prediction that needs no iteration is still judged, at about half an iteration's overhead.
         parts["Newton and windows"] += max(0.0, work.windows - work.iterations) * usual("iteration") / 2
@@ -169,6 +171,7 @@ class _Path:
         """The messages outside the sweeps."""
         ranks, size = self.setting.ranks, self.kernels.vector_bytes
         self.parts[MESSAGES] += work.windows * min(levels, KEPT) * self.network.tree(ranks, size)
+        self.hop("Newton and windows", work.windows * min(levels, KEPT), 0)
         if self.setting.pipeline and not work.sweeps:
             self.hop("Newton and windows", work.windows, size)
             if self.setting.guess in COARSE_GUESSES:

@@ -106,6 +106,7 @@ class _Stopwatch:
         self.samples: dict[str, list[float]] = defaultdict(list)
         self.gaps: list[list[float]] = []  # for each window: up to each residual, and after the last
         self.levels, self.set_up = 0, set_up
+        self._first_solves: list[float] = []  # of each window
         self._active = 1.0  # the share of the levels that a pipeline has not finished
         self._part, self._counting, self._since = "", True, thread_time()
 
@@ -123,6 +124,8 @@ class _Stopwatch:
         if not begins:
             if self._counting:
                 self.samples[self._part].append(self.lap() / self._active)
+                if self._part == "solve" and len(self.gaps[-1]) == 2:
+                    self._first_solves.append(self.samples["solve"][-1])
         else:
             self.close_gap()
             part = _PARTS.get(event, event.lower())
@@ -137,6 +140,8 @@ class _Stopwatch:
                 self._active = probe.wave_length(self.ts) / self.levels or 1.0
             elif part == "residual" and self._part in ("guess", "solve") and self._counting:
                 self.gaps[-1].append(0.0)
+                # The program meets these times anew, and may have data to work out for them.
+                part = "first_residual" if self._part == "guess" else part
             self._part = part
         self.lap()
         if begins and event == "Guess":
@@ -147,6 +152,9 @@ class _Stopwatch:
         iteration = statistics.median(later or [gaps[-1] / 2 for gaps in self.gaps] or [0.0])
         windows = [max(0.0, sum(gaps) - iteration * (len(gaps) - 2)) for gaps in self.gaps]
         samples = {**self.samples, "window": windows or [0.0]}
+        if len(self._first_solves) > 2:
+            # A sweep finds each rank's factors as the window's other work has left them: out of the cache.
+            samples["solve"] = self._first_solves
         usual = {part: summary(times[1:] or times) for part, times in samples.items()}
         first = {part: max(0.0, summary(times[:1]) - usual[part]) for part, times in samples.items()}
         usual["iteration"], first["set_up"] = summary([iteration]), summary([self.set_up])

@@ -15,7 +15,7 @@ FREE = Network(0.0, np.inf)
 
 
 def kernels(first=None, **usual):
-    first = first or {}
+    first, usual = first or {}, usual | {"first_residual": usual.get("residual", 0)}
     double = Profile(2, *({part: 2 * cost for part, cost in costs.items()} for costs in (usual, first)))
     scaling = Scaling(Profile(1, usual, first), double)
     return SimpleNamespace(
@@ -29,7 +29,7 @@ def kernels(first=None, **usual):
         vector_bytes=1000,
         matrix_bytes=8000,
         process_bytes=0,
-        **dict.fromkeys(("message_call", "matrix_relay", "vector_relay"), 0),
+        **dict.fromkeys(("listing_a_step", "message_call", "matrix_relay", "vector_relay"), 0),
     )
 
 

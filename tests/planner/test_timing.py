@@ -25,7 +25,7 @@ def test_a_slow_spell_changes_the_typical_speed_but_no_ratio(machine):
     quick = pace.seconds_of(lambda: machine.work(0.01))
     machine.slowness = 2.5
     assert [pace.seconds_of(lambda: machine.work(0.01)) for _ in range(9)] == pytest.approx(9 * [quick])
-    assert (quick, pace.typical) == pytest.approx((0.01, 2.5))
+    assert (quick, pace.typical) == pytest.approx((0.01, 2.5 ** (18 / 29)))  # 18 of 29 readings were slow
 
 
 def test_of_long_samples_the_quickest_counts(machine):

@@ -74,6 +74,13 @@ def test_the_shim_matches_every_message_of_a_real_run_and_finds_its_sweep(launch
     assert done.returncode == 0, done.stderr
     run = json.loads((tmp_path / "run.json").read_text())
     logs = [read_log(tmp_path / f"{rank}.log") for rank in range(3)]
+    # The same again from the tapes: it must do the same work, and so get the same answer.
+    assert launch(list(map(str, command)), ranks=3).returncode == 0
+    again = json.loads((tmp_path / "run.json").read_text())
+    assert (run["played"], again["played"]) == (False, True)
+    assert again["result"]["error"] == run["result"]["error"]
+    for rank, log in enumerate(logs):
+        assert [record[:5] for record in read_log(tmp_path / f"{rank}.log")] == [record[:5] for record in log]
     assert all({record[0] for record in log} == {WORK, SEND, RECEIVE, ENTER, LEAVE} for log in logs)
     # One second before each send of a sweep, in place of the clock: three ranks make a chain of two.
     sweep = run["labels"].index("FineSolve")
