@@ -57,7 +57,8 @@ def projections(rows: list[Record]) -> str:
         (
             TITLES.get(row["case"], row["case"]),
             f"{row['plan']['projected_seconds']:.3f}",
-            f"{row['plan']['projected_speedup']:.1f}x ({min(row['speedups']):.1f} to {max(row['speedups']):.1f})",
+            f"{row['plan']['projected_speedup']:.1f}x "
+            f"({min(row['speedups']):.1f} to {max(row['speedups']):.1f})",
             f"{row['goal']}x",
             _verdict(row),
             f"{row['plan']['lagged_baseline']['projected_speedup']:.1f}x",

@@ -69,6 +69,7 @@ class Pipeline:
             )
         ]
         self._final = 0  # all groups know that this many leading levels need no iteration
+        self._joint_renewal = 0
         self._status = MPI.Status()
         self.system: Bidiagonal | None = None
 
@@ -82,6 +83,7 @@ class Pipeline:
         self._window, self._tolerances = window, tolerances
         self._most = min(tolerances.most_iterations, MOST_ITERATIONS)
         self._norms: list[float] = []  # of the local levels together, before each iteration and at the end
+        self._too_slow: list[int] = []  # the iterations after which this group needed a renewal
         self._fresh = self._stale = False
         self.u[:] = guess
         _, u1, u2 = window.with_earlier(self.u)
@@ -131,7 +133,7 @@ class Pipeline:
                     return True
                 self._updates[: EARLIER + first] = 0
             going = len(self._norms) <= self._most and self._sweep(first) and self._evaluate(first)
-            renew = going and self._too_slow(first)
+            renew = going and self._renews(first)
         self._send(GAVE_UP)
         while upstream == UPDATE:
             upstream = self._receive()
@@ -227,25 +229,30 @@ class Pipeline:
         halved = len(norms) <= STALL_ITERATIONS or norms[-1] <= norms[-1 - STALL_ITERATIONS] / 2
         return not halved and not all(level.passed for level in self._levels[first:])
 
-    def _too_slow(self, first: int) -> bool:
-        return any(
-            not level.passed
-            and self._reuse.would_pay(
-                level.norm_before, level.norm, self._tolerances.allowed(level.start, False)
-            )
-            for level in self._levels[first:]
-        )
+    def _renews(self, first: int) -> bool:
+        """Renewals in one iteration overlap, and those in different ones can add up.
+
+        So a group that needs none yet still joins in where another needed one in the last window.
+        """
+        iteration, allowed = len(self._norms) - 1, self._tolerances.allowed
+        unsolved = [level for level in self._levels[first:] if not level.passed]
+        if any(self._reuse.would_pay(v.norm_before, v.norm, allowed(v.start, False)) for v in unsolved):
+            self._too_slow.append(iteration)
+            return True
+        return bool(unsolved) and iteration == self._joint_renewal
 
     def _conclude(self, solved: bool, trusted: np.ndarray) -> Outcome:
         """One sum over all ranks tells how the window went."""
         layout, faults, known = self.layout, self._window.faults, len(self._norms)
-        tally = np.zeros((3, self._most + 4))
-        flags, reached, squares = tally
+        tally = np.zeros((4, self._most + 4))
+        flags, reached, squares, too_slow = tally
+        too_slow[self._too_slow] = 1
         flags[:4] = bool(faults), not solved, not trusted.all(), self._stale
         if known:
             reached[:known], squares[:known], squares[known:] = 1, self._norms, self._norms[-1]
             squares *= squares
         layout.ranks.world.Allreduce(MPI.IN_PLACE, tally)
+        self._joint_renewal = int(np.argmax(too_slow > 0))
         faulty, gave_up, doubtful, stale = flags[:4]
         iterations = max(0, int(np.count_nonzero(reached)) - 1)
         norms = tuple(np.sqrt(squares[: iterations + 1] / layout.ranks.space_ranks).tolist())
