@@ -27,7 +27,7 @@ class Outcome:
     linear_iterations: int
     norms: tuple[float, ...]
     reason: int
-    stale: bool  # some iteration used an old Jacobian
+    stale: bool  # some iteration used an old or a shared Jacobian
 
 
 def level_norm(layout: Layout, level: np.ndarray) -> float:
@@ -62,11 +62,15 @@ class Tolerances:
         """The residual norm that passes, of a level or of many. `start` is the one a stepper starts from."""
         return np.maximum(self.atol, self.rtol * start * (1 if fresh else STALE_MARGIN))
 
-    def settled(self, norm: Any, norm_before: Any, change: Any, size: Any, at_floor: bool) -> Any:
-        """A small update proves little unless the error that it leaves is small too, or is all rounding."""
+    def settled(self, norm: Any, norm_before: Any, change: Any, size: Any, fresh: bool, stalled: bool) -> Any:
+        """A small update proves little unless the error that it leaves is small too, or is all rounding.
+
+        A Jacobian that is not `fresh` may be far too stiff, so its update must have halved the residual.
+        """
         left = change * np.minimum(1, norm / np.maximum(norm_before, _TINY))
         small = (change > 0) & (change <= self.stol * size) & np.isfinite(norm)
-        return small & ((left <= ROUND_OFF * self.stol * size) | at_floor)
+        exact = left <= ROUND_OFF * self.stol * size
+        return small & ((exact | stalled) if fresh else exact & (norm <= norm_before / 2))
 
 
 class Judge:
@@ -97,7 +101,7 @@ class Judge:
         fresh: bool,
         stalled: bool,
     ) -> None:
-        """`fresh`: `update` came from a new Jacobian. `stalled`: it did not halve the residual."""
+        """`fresh`: `update` came from the levels' own new Jacobians. `stalled`: the residual did not halve."""
         layout, tolerances = self._window.layout, self._tolerances
         u, u1, _ = levels
         # To first order, the residual that the time stepper starts from, and measures -snes_rtol against.
@@ -111,7 +115,7 @@ class Judge:
         passed = (norms <= self.allowed) & np.isfinite(first)
         settled = np.zeros_like(passed)
         if update is not None:
-            settled = tolerances.settled(norms, self._norms, change, size, fresh and stalled)
+            settled = tolerances.settled(norms, self._norms, change, size, fresh, stalled)
             settled &= np.isfinite(first)
         self.solved, hoped = leading(layout, passed, passed | settled)
         if update is not None and hoped > self.solved:

@@ -142,12 +142,13 @@ class WindowNewton:
         contraction = norms[-1] / norms[-2] if len(norms) > 1 and norms[-2] else None
         if not self._keeps(contraction):
             self._window.equation.begin_assembly(self._careful and contraction is None)
-            self.system = self._window.jacobian(self._levels(u), self._stores)
+            share = self._window.stride > 1 and (contraction is None or contraction <= 0.5)
+            self.system = self._window.jacobian(self._levels(u), self._stores, share)
             self._window.faults.agree()
             assert self.system is not None
             self._operator.load(self.system)
             self._reuse.renewed()
-            self._fresh = True
+            self._fresh = not share
         if operator != preconditioner:
             operator.assemble()
 
@@ -196,7 +197,9 @@ class WindowNewton:
                 self._assess(reason != Reason.DIVERGED_MAX_IT)
         solved = self._judge.solved
         if solved and self._judged is not None:
-            trusted = trusted_levels(window, self._judged, self._judge.linearized, solved, stepper)
+            trusted = trusted_levels(
+                window, self._judged, self._judge.linearized, solved, stepper, self._stale
+            )
             window.faults.agree()
             (solved,) = leading(self.layout, trusted)
         iterations = snes.getIterationNumber()

@@ -104,9 +104,11 @@ class Pipeline:
         if self._levels:
             solved = self._iterate(solved, renew)
             if solved:
-                trusted = trusted_levels(window, self._shifts, self._linearized, self.layout.count, stepper)
+                trusted = trusted_levels(
+                    window, self._shifts, self._linearized, self.layout.count, stepper, self._stale
+                )
         elif renew:
-            self.system = window.jacobian(self._shifts, self._stores)
+            self.system = window.jacobian(self._shifts, self._stores, False)
         return self._conclude(solved, trusted)
 
     @property
@@ -154,7 +156,9 @@ class Pipeline:
     def _renew(self) -> bool:
         window = self._window
         window.equation.begin_assembly()
-        self.system, self._fresh = window.jacobian(self._shifts, self._stores), True
+        stalled = len(self._norms) > 1 and self._norms[-1] > self._norms[-2] / 2
+        share = window.stride > 1 and not stalled
+        self.system, self._fresh = window.jacobian(self._shifts, self._stores, share), not share
         if self.system is not None:
             self._solvers.factor_all(self.system)
         return not window.faults.in_group()
@@ -201,7 +205,7 @@ class Pipeline:
             )
             if not level.passed:
                 sound &= level.norm < (GROWTH * level_norm(self.layout, level.rhs) if updated else math.inf)
-        self._stale |= not self._fresh
+        self._stale |= not self._fresh and (updated or self.system is not None)
         self._fresh = False
         norms = self._norms
         norms.append(math.hypot(*(level.norm for level in self._levels)))
@@ -217,9 +221,9 @@ class Pipeline:
             return True
         if not updated:
             return False
-        at_floor = level.fresh and level.norm > level.norm_before / 2
+        stalled = level.norm > level.norm_before / 2
         sizes = level_norm(layout, level.x[-1]), level_norm(layout, u)
-        if not tolerances.settled(level.norm, level.norm_before, *sizes, at_floor):
+        if not tolerances.settled(level.norm, level.norm_before, *sizes, level.fresh, stalled):
             return False
         # A level solver that does next to nothing gives small updates too.
         return level_norm(layout, a.times(level.x[-1]) - level.rhs) <= level_norm(layout, level.rhs) / 2

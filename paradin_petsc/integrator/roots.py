@@ -14,15 +14,17 @@ LINEARITY = 0.25  # a step whose equation is this close to linear has no nearer 
 PROBE = 0.3
 SAME_ROOT = 0.05  # of the step
 STILL = 1e-10  # of the state: a field that moves less than this has not left its root
+TOO_STIFF = 10.0
 FEW_UNKNOWNS = 32  # in a system this small, each unknown is taken for a field with a scale of its own
 
 
 def trusted_levels(
-    window: Window, levels: Levels, linearized: np.ndarray, solved: int, stepper: Stepper
+    window: Window, levels: Levels, linearized: np.ndarray, solved: int, stepper: Stepper, stale: bool
 ) -> np.ndarray:
     """Which local levels, of the window's `solved` leading ones, are what Newton finds from the level before.
 
     `linearized` is A_n (u_n - u_(n-1)). Fields are judged apart, so that a large one hides no small one.
+    A `stale` A_n that is far too stiff has made the tolerance far too loose, so that fails the level too.
     """
     layout, (u, u1, u2) = window.layout, levels
     few = layout.level_size <= FEW_UNKNOWNS and layout.ranks.space_ranks == 1
@@ -43,6 +45,8 @@ def trusted_levels(
         safe = ((gap <= LINEARITY * size) & (size < np.inf)) | (moved <= STILL * state)
         if safe.all():
             return True
+        if stale and gap.max() > TOO_STIFF * size.max():
+            return False
         # The Jacobian may be old or only approximate, so let the function itself decide.
         (bend,) = largest(
             window.level_residual(step, u1[i] + PROBE * move, u1[i], u2[i]) - (1 - PROBE) * start

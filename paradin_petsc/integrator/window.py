@@ -33,8 +33,8 @@ class Window:
         faults: Faults,
         stride: int = 1,
     ) -> None:
-        """Runs of `stride` equal steps share the Jacobian of their first level."""
-        self._stride = stride
+        """Runs of `stride` equal steps may share the Jacobian of their first level."""
+        self.stride = stride
         self.equation, self.layout, self.steps, self.faults = equation, layout, steps, faults
         self.start, self._before_start = history.states[-1], history.earlier_state
         self.local_steps = steps[layout.levels.start : layout.levels.stop]
@@ -85,13 +85,14 @@ class Window:
             b = b - _scaled(self.equation.jacobian(step.start, u1, 0.0, step.shift), step.explicit)
         return _scaled(jacobian, step.theta), b
 
-    def jacobian(self, levels: Levels, stores: Sequence[LevelStore]) -> Bidiagonal | None:
+    def jacobian(self, levels: Levels, stores: Sequence[LevelStore], share: bool) -> Bidiagonal | None:
         """None if the program failed on this time group."""
         u, u1, u2 = levels
         pairs: list[tuple[csr_matrix, csr_matrix]] = []
 
         def assemble(i: int, step: Step) -> None:
-            shares = i and self.layout.levels[i] % self._stride and step.is_like(self.local_steps[i - 1])
+            follows = share and i and self.layout.levels[i] % self.stride
+            shares = follows and step.is_like(self.local_steps[i - 1])
             pairs.append(pairs[-1] if shares else self._level_matrices(step, u[i], u1[i], u2[i]))
 
         with logged("Assembly"):

@@ -75,24 +75,6 @@ def test_a_window_that_needs_a_line_search_goes_to_the_snes():
 
 
 @pytest.mark.parallel([1, 2])
-def test_steps_with_several_roots_get_the_steppers_root():
-    random = np.random.default_rng(11)
-    for _ in range(6):
-        dt, push, speed = random.uniform([1.2, 0.2, 0.1], [4, 1.0, 0.6])
-        program = Ode(
-            lambda t, u, push=push, speed=speed: u - u**3 + push * np.sin(speed * t),
-            lambda t, u: np.diag(1 - 3 * u**2),
-            random.uniform(-1.5, 1.5, 1),
-            dt,
-            20,
-            "dense",
-        )
-        lenient = {"prepare": lambda ts: ts.setErrorIfStepFails(False), "watch": True}
-        theirs, ours = stepped(program, **lenient), solve(program, PIPELINE, **lenient)
-        np.testing.assert_allclose(ours.seen[: theirs.steps + 1], theirs.seen[: theirs.steps + 1], atol=1e-6)
-
-
-@pytest.mark.parallel([1, 2])
 def test_a_steady_state_stays_in_the_pipeline():
     program = Ode(lambda t, u: 0.3 - u**3, lambda t, u: np.diag(-3 * u**2), [0.6, 0.7], 1.0, 200, "dense")
     ours = solve(program, PIPELINE)

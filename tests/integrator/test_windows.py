@@ -44,7 +44,7 @@ def test_stiff_problems_all_at_once_from_a_constant_guess(name):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("guess", ["constant", "extrapolate", "coarse"])
+@pytest.mark.parametrize("guess", ["constant", "extrapolate", "coarse", "extrapolate -ts_paradin_pipeline"])
 def test_steps_with_several_roots_get_the_steppers_root(guess):
     random = np.random.default_rng(11)
     for _ in range(6):
@@ -195,3 +195,24 @@ def test_a_large_field_hides_no_other_root_of_a_small_one():
         theirs, ours = stepped(program, **lenient), solve(program, **lenient)
         count = theirs.steps + 1
         np.testing.assert_allclose(ours.seen[:count], theirs.seen[:count], atol=1e-4)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("stiffness", [1e7, 1e10, 1e13, 1e17])
+@pytest.mark.parametrize("pipeline", ["true", "false"])
+@pytest.mark.parametrize("text", ["4 -ts_paradin_jacobian_stride 4", "2 -ts_paradin_reuse_jacobian"])
+@pytest.mark.parametrize("target", [lambda t: 1.0, lambda t: 1 + t])
+def test_a_jacobian_from_before_a_penalty_ended_passes_no_wrong_level(stiffness, pipeline, text, target):
+    def penalty(t):
+        return stiffness * (t < 0.55)
+
+    program = Ode(
+        lambda t, u: np.cos(t) - penalty(t) * (u - target(t)),
+        lambda t, u: np.array([[-penalty(t)]]),
+        [1.0],
+        0.1,
+        12,
+        "dense",
+    )
+    ours = solve(program, f"-ts_paradin_window {text} -ts_paradin_pipeline {pipeline}")
+    assert ours.u[0] == pytest.approx(target(0.5) + 0.1 * np.cos(np.arange(6, 13) / 10).sum(), abs=1e-6)
