@@ -28,6 +28,7 @@ MOST_MEASURED = 2
 PROJECTIONS = 3
 ERROR_MARGIN = 0.02  # the planner's
 CONVERGED = ["-ts_paradin_window", "auto", "-pc_type", "paradin", "-ts_paradin_reuse_jacobian"]
+TO_FIT = {"heat-256": ["-ts_paradin_jacobian_stride", "24"]}  # its 240 factors are too much for one machine
 KINDS = ("chosen", "parareal", "one-window")
 
 
@@ -105,7 +106,7 @@ def project(case: str, given: argparse.Namespace) -> dict:
     """The median of several plans, and a real run of its settings on the full grid."""
     plans = sorted((plan(case, 480, given) for _ in range(PROJECTIONS)), key=lambda p: p["projected_speedup"])
     planned, goal = plans[(len(plans) - 1) // 2], SPEEDUP_GOALS[case]
-    run = paradin(MOST_MEASURED, "run", *CASES[case], *planned["options"])
+    run = paradin(MOST_MEASURED, "run", *CASES[case], *planned["options"], *TO_FIT.get(case, []))
     converged = paradin(MOST_MEASURED, "run", *CASES[case], *CONVERGED)
     deviation = abs(run["error"]["l2"] / converged["error"]["l2"] - 1)
     counts = planned["counts"]

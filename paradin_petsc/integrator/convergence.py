@@ -101,7 +101,7 @@ class Judge:
         fresh: bool,
         stalled: bool,
     ) -> None:
-        """`fresh`: `update` came from the levels' own new Jacobians. `stalled`: the residual did not halve."""
+        """`fresh`: `update` came from new, unshared Jacobians. `stalled`: the residual did not halve."""
         layout, tolerances = self._window.layout, self._tolerances
         u, u1, _ = levels
         # To first order, the residual that the time stepper starts from, and measures -snes_rtol against.

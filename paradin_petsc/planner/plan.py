@@ -36,6 +36,7 @@ TRIAL_BYTES = 4e9
 _SCHEME = ("ts_paradin_scheme", "ts_paradin_theta", "ts_paradin_theta_endpoint")
 _REPORTS = ("monitor", "view", "converged_reason")
 _FORMS = ("pc_paradin_form", "pc_paradin_fine_form", "pc_paradin_coarse_form")
+_KRYLOV_STOPS = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_convergence_test")
 _OWN_STEPS = ("ts_dt", "ts_time_", "ts_paradin_time_steps", "ts_adapt_", "ts_init_time", "ts_max_steps")
 
 
@@ -174,6 +175,10 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
     best = search.finalists[0]
     others = {c.setting.pc: c for c in reversed(first.accurate) if c.setting.pc != best.setting.pc}
     options = {"ts_type": "paradin", **best.setting.options()}
+    if search.yardstick.case.spec.unknowns < case.spec.unknowns and not any(
+        name in _KRYLOV_STOPS for name in (*pinned, *common)
+    ):
+        _fix_sweeps(options, best)
     options |= {name: value for name, value in pinned.items() if name not in options}
     trials = len(first.tried) + (search is not first) * len(search.tried)
     # Later timings have refined the kernels, so everything gets its price anew.
@@ -181,6 +186,14 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
     best, *rest = (space.price(c.setting, c.counts, c.deviation, pace) for c in (best, *others.values()))
     baseline, lagged = (costs.baseline(b.stepping, b.iterations_a_step, pace) for b in (baseline, lagged))
     return Plan(best, rest, options, baseline, lagged, search.yardstick.case, small, trials, not scheme)
+
+
+def _fix_sweeps(options: dict[str, str | None], best: Candidate) -> None:
+    """On another grid the same tolerance may take a sweep more or less, and the plan is for this many."""
+    work = best.counts.values()
+    if best.setting.ksp == "fgmres" and sum(w.iterations for w in work) == 1:
+        del options["ksp_rtol"]
+        options |= {"ksp_max_it": str(round(sum(w.sweeps for w in work))), "ksp_convergence_test": "skip"}
 
 
 def _search_unknowns(case: Case) -> float:

@@ -93,6 +93,7 @@ class Space:
             replace(
                 s,
                 pc=PARAREAL,
+                snes_rtol=0.1,
                 ksp="fgmres",
                 blocks=max(2, round(s.window ** (1 - 1 / grids))),
                 cycle_levels=grids,

@@ -77,6 +77,18 @@ def test_counts_from_a_smaller_grid_are_said_to_be_so(launch, tmp_path):
     assert plan["counts"]["windows"] == 30
 
 
+def test_a_plan_from_a_smaller_grid_fixes_its_sweeps(launch, tmp_path):
+    problem = [CONFIGS / "heat.yaml", *sets(grid_nx=40, grid_ny=40, time_steps=500)]
+    pinned = (
+        "-ts_paradin_window all -pc_type paradin_parareal -ksp_type fgmres -ts_paradin_jacobian_stride 50"
+    )
+    pinned += " -ts_paradin_guess increment -pc_paradin_blocks 10 -pc_paradin_cycle_levels 2 -snes_rtol 0.1"
+    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 10, "--seconds", 0.1, *pinned.split()])
+    assert not plan["counts"]["full_size"] and "-ksp_max_it" in plan["options"]
+    run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=2)
+    assert (run["newton_iterations"], run["linear_iterations"]) == (1, plan["counts"]["sweeps"])
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
