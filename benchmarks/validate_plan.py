@@ -127,7 +127,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--ranks", nargs="*", type=int, default=[1, 2, 8, 32])
     parser.add_argument("--settings", nargs="*", choices=KINDS, default=KINDS)
     parser.add_argument("--project", nargs="*", choices=SPEEDUP_GOALS, default=list(SPEEDUP_GOALS))
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", help="that each plan may search")
     parser.add_argument("--busy", action="store_true", help="trace 1 and 2 ranks too: the machine is in use")
     parser.add_argument("--parts", action="store_true", help="show where each traced path's time goes")
