@@ -38,13 +38,33 @@ prepare_mpi() {
     if [ "$1" -gt "$(count_cores)" ]; then default OMPI_MCA_mpi_yield_when_idle 1; fi
 }
 
+can_use_apt() {
+    command -v apt-get >/dev/null && { [ "$(id -u)" = 0 ] || command -v sudo >/dev/null; }
+}
+
+apt_get() {
+    local command=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 "$@")
+    if [ "$(id -u)" = 0 ]; then "${command[@]}"; else sudo "${command[@]}"; fi
+}
+
+is_installed() { [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ]; }
+
+install_packages() {
+    local package missing=()
+    for package; do is_installed "$package" || missing+=("$package"); done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    say "installing with apt-get: ${missing[*]}"
+    can_use_apt && apt_get update >&2 && apt_get install -y --no-install-recommends "${missing[@]}" >/dev/null
+}
+
 # build_petsc VENV: PETSc and petsc4py from source, into the venv.
 build_petsc() {
     command -v mpicc >/dev/null || fail "building PETSc needs MPI's compilers (mpicc), make, BLAS and LAPACK"
     say "building PETSc and petsc4py from source; this takes 10 to 30 minutes"
-    "$1/bin/python" -m pip install setuptools wheel numpy cython mpi4py >&2
-    "$1/bin/python" -m pip install petsc >&2
-    "$1/bin/python" -m pip install petsc4py >&2
+    "$1/bin/python" -m pip install setuptools wheel numpy cython >&2
+    "$1/bin/python" -m pip install --no-cache-dir --no-binary mpi4py mpi4py >&2 # for this very mpicc
+    "$1/bin/python" -m pip install --no-cache-dir petsc >&2
+    "$1/bin/python" -m pip install --no-cache-dir --no-build-isolation petsc4py >&2
 }
 
 # has_petsc4py PYTHON: whether it has a petsc4py that we can use. Starts neither PETSc nor MPI.
