@@ -7,7 +7,8 @@ from operator import add
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from paradin_petsc.blocks.level import LevelStore, same_pattern, scaled_rows, with_values
+from paradin_petsc.blocks.level import LevelStore
+from paradin_petsc.blocks.rows import same_pattern, scaled_rows, with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Galerkin, Rediscretized, Transfer
 from paradin_petsc.errors import ParadinError

@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from paradin_petsc.blocks import conditioning, costs
 from paradin_petsc.blocks.factored import FactoredSolver
-from paradin_petsc.blocks.level import DENSE_SHARE
 from paradin_petsc.blocks.level_solver import LevelSolvers
-from paradin_petsc.blocks.product import ProductFailure, ProductLimits, ProductSolver
+from paradin_petsc.blocks.product_solver import ProductFailure, ProductLimits, ProductSolver
+from paradin_petsc.blocks.rows import DENSE_SHARE
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.events import logged

@@ -3,102 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
-from paradin_petsc.parallel import capi
-
-UNASSEMBLED_TYPES = ("shell", "python", "mffd", "schurcomplement", "composite")
-DENSE_SHARE = 0.3  # LAPACK beats sparse kernels on a matrix that is fuller than this
-
-
-def same_pattern(first: csr_matrix, second: csr_matrix) -> bool:
-    return all(
-        mine is theirs or np.array_equal(mine, theirs)
-        for mine, theirs in ((first.indptr, second.indptr), (first.indices, second.indices))
-    )
-
-
-def with_values(pattern: csr_matrix, values: np.ndarray) -> csr_matrix:
-    """A matrix that shares the index arrays of `pattern`, without the constructor's checks."""
-    made = csr_matrix.__new__(csr_matrix)
-    made.__dict__.update(pattern.__dict__)
-    made.data = values
-    return made
-
-
-def row_of_entries(csr: csr_matrix) -> np.ndarray:
-    return np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr))
-
-
-def per_row(reduce: Any, csr: csr_matrix, values: np.ndarray) -> np.ndarray:
-    """Reduce `values`, one for each entry of `csr`, along the rows; 0 for an empty row."""
-    result = np.zeros(csr.shape[0], values.dtype)
-    filled = csr.indptr[1:] > csr.indptr[:-1]
-    result[filled] = reduce.reduceat(values, csr.indptr[:-1][filled])
-    return result
-
-
-def row_norms(csr: csr_matrix) -> np.ndarray:
-    return per_row(np.add, csr, np.abs(csr.data))
-
-
-def scaled_rows(csr: csr_matrix, factors: np.ndarray) -> csr_matrix:
-    return with_values(csr, csr.data * np.repeat(factors, np.diff(csr.indptr)))
-
-
-def petsc_arrays(csr: csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    index = PETSc.IntType
-    return csr.indptr.astype(index, copy=False), csr.indices.astype(index, copy=False), csr.data
-
-
-def to_petsc(csr: csr_matrix, comm: MPI.Intracomm, dense: bool = False) -> PETSc.Mat:
-    """The square Mat whose local rows are `csr`. On one rank, a sparse Mat shares its arrays."""
-    size = (csr.shape,) * 2
-    if dense:
-        mat = PETSc.Mat().createDense(size, array=csr.toarray(order="F").ravel(order="F"), comm=comm)
-    elif comm.size == 1:
-        mat = PETSc.Mat().createAIJWithArrays(size, petsc_arrays(csr), comm=comm)
-    else:
-        mat = PETSc.Mat().createAIJ(size, csr=petsc_arrays(csr), comm=comm)
-    mat.assemble()
-    return mat
-
-
-class RowReader:
-    """Reads the local rows of a Mat of any assembled type, quickly when only its values changed."""
-
-    def __init__(self) -> None:
-        self._pattern: csr_matrix | None = None
-        self._seen: tuple[int, int] | None = None
-
-    def __call__(self, mat: PETSc.Mat) -> csr_matrix:
-        kind = mat.getType()
-        shape = (mat.getLocalSize()[0], mat.getSize()[1])
-        if kind in ("seqdense", "mpidense"):
-            if self._pattern is None or self._seen is not None or self._pattern.shape != shape:
-                self._pattern, self._seen = csr_matrix(np.ones(shape)), None
-            return with_values(self._pattern, np.array(mat.getDenseArray(readonly=True), order="C").ravel())
-        if not kind.startswith(("seqaij", "mpiaij")):
-            converted = mat.convert("aij", PETSc.Mat())
-            try:
-                return self(converted)
-            finally:
-                converted.destroy()
-        int64 = np.ctypeslib.as_ctypes_type(np.dtype(np.int64))
-        seen = (capi.get("PetscObjectGetId", int64, mat), capi.get("MatGetNonzeroState", int64, mat))
-        if kind == "seqaij" and seen == self._seen and self._pattern is not None:
-            return with_values(self._pattern, capi.copy_values(mat, len(self._pattern.indices)))
-        indptr, indices, values = mat.getValuesCSR()
-        rows = csr_matrix((values, indices, indptr), shape=shape)
-        if self._pattern is None or self._pattern.shape != shape or not same_pattern(rows, self._pattern):
-            self._pattern = with_values(rows, np.empty(0))
-        self._seen = seen
-        return with_values(self._pattern, values)
+from paradin_petsc.blocks.rows import (
+    DENSE_SHARE,
+    petsc_arrays,
+    row_norms,
+    row_of_entries,
+    same_pattern,
+    to_petsc,
+    with_values,
+)
 
 
 class LevelMatrix:

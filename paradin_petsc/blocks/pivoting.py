@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy.linalg import lapack
 from scipy.sparse import csr_matrix, vstack
 
-from paradin_petsc.blocks.level import RowReader, per_row, row_norms, row_of_entries, scaled_rows
+from paradin_petsc.blocks.rows import RowReader, per_row, row_norms, row_of_entries, scaled_rows
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.faults import ZERO_PIVOT_REASON

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
-from paradin_petsc.blocks.level import UNASSEMBLED_TYPES, RowReader, same_pattern, with_values
+from paradin_petsc.blocks.rows import RowReader, has_entries, same_pattern, with_values
 from paradin_petsc.integrator.internals import domain_error_flag
 from paradin_petsc.parallel import capi
 
@@ -59,9 +59,9 @@ class Equation:
         self._snes_residual = self.snes.getFunction()[0]
         self._outside_domain = domain_error_flag(self.snes)
         self._borrowed = [self._operator, self._preconditioner, self._snes_residual]
-        self.matrix_free = self._operator.getType() in UNASSEMBLED_TYPES
+        self.matrix_free = not has_entries(self._operator)
         self.is_dense = self._operator.getType().endswith("dense")
-        self.has_matrix = self._preconditioner.getType() not in UNASSEMBLED_TYPES
+        self.has_matrix = has_entries(self._preconditioner)
 
     @property
     def has_null_space(self) -> bool:

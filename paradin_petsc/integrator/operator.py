@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix, vstack
 
-from paradin_petsc.blocks.level import petsc_arrays
+from paradin_petsc.blocks.rows import petsc_arrays
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.parallel.layout import Layout

@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from paradin_petsc.blocks.level import LevelStore, with_values
+from paradin_petsc.blocks.level import LevelStore
+from paradin_petsc.blocks.rows import with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.integrator.equation import Equation
 from paradin_petsc.integrator.history import History

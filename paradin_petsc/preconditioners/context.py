@@ -12,9 +12,9 @@ from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.coarsening import CoarseStores
 from paradin_petsc.blocks.forms import BlockSolver
-from paradin_petsc.blocks.level import UNASSEMBLED_TYPES, RowReader, row_norms, same_pattern
 from paradin_petsc.blocks.level_solver import LevelSolvers
-from paradin_petsc.blocks.product import ProductLimits
+from paradin_petsc.blocks.product_solver import ProductLimits
+from paradin_petsc.blocks.rows import RowReader, has_entries, row_norms, same_pattern
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import capi
@@ -134,7 +134,7 @@ class TimePC(Context):
                 f"-{prefix}pc_paradin_space_ranks {space_ranks} does not divide the {comm.size} ranks: "
                 "choose a divisor"
             )
-        if mat.getType() in UNASSEMBLED_TYPES:
+        if not has_entries(mat):
             raise ParadinError(
                 f"a Mat of type {mat.getType()} has no entries to factor: "
                 "give KSPSetOperators an assembled Pmat"

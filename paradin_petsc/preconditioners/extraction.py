@@ -9,7 +9,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
-from paradin_petsc.blocks.level import LevelStore, with_values
+from paradin_petsc.blocks.level import LevelStore
+from paradin_petsc.blocks.rows import with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.parallel.communicators import RankGrid

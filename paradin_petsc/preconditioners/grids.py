@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix, identity, kron, vstack
 
-from paradin_petsc.blocks.level import RowReader
+from paradin_petsc.blocks.rows import RowReader
 from paradin_petsc.blocks.transfer import Galerkin
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.contexts import mark_outdated

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
-from paradin_petsc.blocks.level import row_of_entries
+from paradin_petsc.blocks.rows import row_of_entries
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.preconditioners.ordering import (
     Ordering,

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import time_matrices as matrices
 from linear_solves import PC_TYPES, WORLD, Solver, refused
 
-from paradin_petsc.blocks import product
+from paradin_petsc.blocks import product_solver
 from paradin_petsc.parallel.contexts import context_of
 
 INSULATED = sp.diags([-1.0, [1.0] + [2.0] * 14 + [1.0], -1.0], [-1, 0, 1], (16, 16))
@@ -57,7 +57,7 @@ def test_products_of_any_length_are_right_or_refused(transpose):
 @pytest.mark.parametrize("size", [4, 12], ids=["dense", "sparse"])
 @pytest.mark.parametrize("transpose", [False, True])
 def test_the_products_solve_the_system_without_refinement(size, transpose, monkeypatch):
-    monkeypatch.setattr(product, "MOST_REFINEMENTS", 1)
+    monkeypatch.setattr(product_solver, "MOST_REFINEMENTS", 1)
     with Solver(matrices.varying(7, size), f"{PRODUCT} -pc_paradin_blocks 2") as solver:
         assert solver.error(transpose) < 1e-13
 

@@ -8,10 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level import LevelMatrix, scaled_rows
+from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.level_solver import Configure, LevelSolvers, use_lu, use_python_pc
+from paradin_petsc.blocks.partial_products import BlockProducts
 from paradin_petsc.blocks.pivoting import BandedLU, bandwidth
-from paradin_petsc.blocks.products import BlockProducts
+from paradin_petsc.blocks.rows import scaled_rows
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.events import logged

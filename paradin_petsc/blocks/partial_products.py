@@ -13,7 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix, vstack
 
-from paradin_petsc.blocks.level import DENSE_SHARE, RowReader, per_row, to_petsc
+from paradin_petsc.blocks.rows import DENSE_SHARE, RowReader, per_row, to_petsc
 from paradin_petsc.parallel.communicators import subset
 from paradin_petsc.parallel.layout import Layout, Segment, even_bounds
 
