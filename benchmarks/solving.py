@@ -16,15 +16,15 @@ from petsc4py import PETSc
 
 from benchmarks.cases import ROOT, Case, Options, Record
 from benchmarks.jobs import failed
-from paradin_petsc.cli.config import Config, load_config
-from paradin_petsc.cli.database import replace_options
-from paradin_petsc.cli.observers import Observer
-from paradin_petsc.cli.report import peak_memory
-from paradin_petsc.cli.simulation import Simulation
-from paradin_petsc.cli.stepper import set_stepper_defaults
+from paradin_petsc.config import Config, load_config
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator import WindowEnd
+from paradin_petsc.job.report import peak_memory
 from paradin_petsc.problems.problem import Problem
+from paradin_petsc.simulation.database import replace_options
+from paradin_petsc.simulation.observers import Observer
+from paradin_petsc.simulation.simulation import Simulation
+from paradin_petsc.simulation.stepper import set_stepper_defaults
 
 WORLD = MPI.COMM_WORLD
 SET_UP_SHARE = 0.1

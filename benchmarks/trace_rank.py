@@ -15,16 +15,16 @@ from mpi4py import MPI
 from trace_path import UNTIMED
 
 from paradin_petsc.cli.arguments import parse_arguments
-from paradin_petsc.cli.config import load_config
+from paradin_petsc.config import load_config
 from paradin_petsc.plugin import registry, startup
 
 startup.started_by_host = True
 petsc4py.init(["paradin"])
 registry.register_types()
 
-from paradin_petsc.cli.simulation import Simulation
 from paradin_petsc.parallel.events import NAMES
 from paradin_petsc.planner.probe import listening
+from paradin_petsc.simulation.simulation import Simulation
 
 LABELS = [UNTIMED, "set-up", "end of window", *NAMES, *(f"after {name}" for name in NAMES)]
 NUMBERS = {label: number for number, label in enumerate(LABELS)}

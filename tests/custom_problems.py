@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from paradin_petsc.cli.config import load_config
+from paradin_petsc.config import load_config
 from paradin_petsc.problems import build_problem
 
 

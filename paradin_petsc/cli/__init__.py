@@ -1,1 +1,1 @@
-"""Commands, config files, output and plots."""
+"""The `paradin` command: one file for each subcommand."""

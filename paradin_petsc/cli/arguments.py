@@ -1,4 +1,4 @@
-"""The command line of `paradin run`: ours have two dashes, PETSc's have one."""
+"""The command line of `run` and `plan`: our options have two dashes, PETSc's have one."""
 
 import difflib
 from collections.abc import Sequence
@@ -6,17 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from paradin_petsc.errors import ParadinError
-
-USAGE = """\
-usage: paradin run CONFIG [--set a.b=VALUE]... [--json FILE] [PETSc options]
-
-  --set a.b=VALUE        replace a value of the config, as in --set grid.nx=128
-  --json FILE            write the summary as JSON
-  -paradin_time_ranks T  split the ranks into T time groups (default: one group a rank)
-  -ts_type beuler        step through time instead, with the ranks splitting space
-  -help                  with a CONFIG, list PETSc's options and ours, then run
-
-PETSc options win over the config's petsc section."""
 
 
 @dataclass

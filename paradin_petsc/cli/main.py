@@ -3,11 +3,14 @@
 import difflib
 import importlib
 import os
+import signal
 import sys
+import traceback
 from collections.abc import Sequence
 
 from paradin_petsc import __version__
-from paradin_petsc.errors import ParadinError
+from paradin_petsc.plugin import failure
+from paradin_petsc.simulation.failures import explain
 
 COMMANDS = {
     "run": ("run", "solve the problem of a config file"),
@@ -42,11 +45,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         advice = f"did you mean '{close[0]}'?" if close else f"the commands are {', '.join(COMMANDS)}"
         print(f"paradin: unknown command '{command}'; {advice}", file=sys.stderr)
         return 2
-    if command in ("run", "plan") and not any(name in os.environ for name in THREAD_VARIABLES):
-        # The ranks fill the cores already. BLAS reads these as NumPy loads, so this is the last moment.
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    if command in ("run", "plan"):
+        # A KeyboardInterrupt would leave some ranks in a collective call, and pass for a trial's own failure.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        if not any(name in os.environ for name in THREAD_VARIABLES):
+            # The ranks fill the cores already. BLAS reads these as NumPy loads, so this is the last moment.
+            os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     try:
         return int(importlib.import_module(f"paradin_petsc.cli.{COMMANDS[command][0]}").main(arguments[1:]))
-    except ParadinError as error:
-        print(f"paradin: {error}", file=sys.stderr)
+    except Exception as error:
+        if os.environ.get("PARADIN_TRACEBACK"):
+            traceback.print_exception(error)
+        failure.report(f"paradin: {explain(error)}", 1)
         return 1

@@ -1,7 +1,6 @@
 """`paradin plan`: reads the input, starts PETSc on one process, and prints the plan."""
 
 import math
-import signal
 import time
 from dataclasses import replace
 from typing import Any
@@ -9,12 +8,11 @@ from typing import Any
 from mpi4py import MPI
 
 from paradin_petsc.cli.arguments import Arguments, parse_arguments
-from paradin_petsc.cli.config import Config, TimeConfig, load_config
-from paradin_petsc.cli.failures import conclude
-from paradin_petsc.cli.files import prepare_to_write
-from paradin_petsc.cli.settings import PROCESS_OPTIONS, Options
+from paradin_petsc.config import Config, TimeConfig, load_config
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.plugin import registry, startup
+from paradin_petsc.simulation.settings import PROCESS_OPTIONS, Options
+from paradin_petsc.storage.files import prepare_to_write, write_json
 
 USAGE = """\
 usage: paradin plan CONFIG --ranks N [--set a.b=VALUE]... [--json FILE] [PETSc options]
@@ -33,16 +31,6 @@ PETSc options given here are kept. The config's petsc section is one candidate a
 
 DEFAULTS = {"--ranks": math.nan, "--latency": 2.0, "--bandwidth": 10.0, "--memory": 4.0, "--seconds": 40.0}
 MOST_RANKS = 10**7
-
-
-def main(argv: list[str]) -> int:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a trial would take a KeyboardInterrupt for its own failure
-    failure = None
-    try:
-        _plan(argv)
-    except Exception as error:
-        failure = error
-    return 0 if conclude(MPI.COMM_WORLD, failure) else 1
 
 
 def _number(name: str, text: str) -> float:
@@ -71,11 +59,11 @@ def parse_plan_arguments(argv: list[str]) -> tuple[Arguments, dict[str, float]]:
     return parse_arguments(rest), numbers
 
 
-def _plan(argv: list[str]) -> None:
+def main(argv: list[str]) -> int:
     arguments, numbers = parse_plan_arguments(argv)
     if arguments.wants_usage or "help" in arguments.petsc:
         print(USAGE)
-        return
+        return 0
     if arguments.config is None or math.isnan(numbers["--ranks"]):
         raise ParadinError("plan needs a config and a rank count, as in `paradin plan heat.yaml --ranks 64`")
     if MPI.COMM_WORLD.size > 1:
@@ -92,6 +80,7 @@ def _plan(argv: list[str]) -> None:
     petsc4py.init(["paradin"])
     registry.register_types()
     _report(config, arguments, numbers)
+    return 0
 
 
 def _solver_options(options: Options) -> dict[str, str | None]:
@@ -100,14 +89,13 @@ def _solver_options(options: Options) -> dict[str, str | None]:
 
 def _report(config: Config, arguments: Arguments, numbers: dict[str, float]) -> None:
     # These import PETSc, which has only now been started.
-    from paradin_petsc.cli.database import read_options, replace_options
-    from paradin_petsc.cli.report import write_json
-    from paradin_petsc.cli.simulation import Simulation
     from paradin_petsc.parallel.options import misspelt_options
     from paradin_petsc.planner.case import Case
     from paradin_petsc.planner.path import Network
     from paradin_petsc.planner.plan import Machine, make_plan
     from paradin_petsc.planner.report import as_data, as_text
+    from paradin_petsc.simulation.database import read_options, replace_options
+    from paradin_petsc.simulation.simulation import Simulation
 
     class TimedSimulation(Simulation):
         def _create_ts(self) -> Any:

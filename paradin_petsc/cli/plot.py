@@ -5,9 +5,9 @@ import importlib.util
 import math
 from pathlib import Path
 
-from paradin_petsc.cli.files import atomic_file, prepare_to_write
-from paradin_petsc.cli.results import Index, Results
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.storage.files import atomic_file, prepare_to_write
+from paradin_petsc.storage.results import Index, Results
 
 PICTURE_FORMATS = (".png", ".pdf", ".svg")
 
@@ -71,7 +71,7 @@ def main(argv: list[str]) -> int:
     if importlib.util.find_spec("matplotlib") is None:
         raise ParadinError("plot needs Matplotlib, which is optional: pip install matplotlib")
 
-    from paradin_petsc.cli.figures import draw
+    from paradin_petsc.storage.figures import draw
 
     figure = draw(results, index, step, arguments.slice)
     prepare_to_write(picture)

@@ -1,36 +1,32 @@
-"""`paradin run`: reads the input, starts MPI and PETSc, and turns the outcome into an exit status."""
+"""`paradin run`: reads the input, starts MPI and PETSc, and runs the job."""
 
 import os
-import signal
 from collections.abc import Mapping
 
 from mpi4py import MPI
 
-from paradin_petsc.cli.arguments import USAGE, parse_arguments
-from paradin_petsc.cli.config import load_config
-from paradin_petsc.cli.failures import conclude, together
-from paradin_petsc.cli.settings import PROCESS_OPTIONS, merge_settings
-from paradin_petsc.cli.signals import StopRequest
+from paradin_petsc.cli.arguments import parse_arguments
+from paradin_petsc.config import load_config
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.job.signals import StopRequest
 from paradin_petsc.plugin import library, registry, startup
+from paradin_petsc.simulation.failures import together
+from paradin_petsc.simulation.settings import PROCESS_OPTIONS, merge_settings
+
+USAGE = """\
+usage: paradin run CONFIG [--set a.b=VALUE]... [--json FILE] [PETSc options]
+
+  --set a.b=VALUE        replace a value of the config, as in --set grid.nx=128
+  --json FILE            write the summary as JSON
+  -paradin_time_ranks T  split the ranks into T time groups (default: one group a rank)
+  -ts_type beuler        step through time instead, with the ranks splitting space
+  -help                  with a CONFIG, list PETSc's options and ours, then run
+
+PETSc options win over the config's petsc section."""
 
 
 def main(argv: list[str]) -> int:
-    # A KeyboardInterrupt would reach the ranks at different points and leave some in a collective.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
     comm = MPI.COMM_WORLD
-    meeting = comm.Dup()
-    status, failure = 1, None
-    try:
-        status = _run(argv, comm)
-    except Exception as error:
-        failure = error
-    succeeded = conclude(meeting, failure)
-    meeting.Free()
-    return status if succeeded else 1
-
-
-def _run(argv: list[str], comm: MPI.Intracomm) -> int:
     arguments = parse_arguments(argv)
     if arguments.wants_usage:
         if comm.rank == 0:
@@ -51,12 +47,12 @@ def _run(argv: list[str], comm: MPI.Intracomm) -> int:
     stop.listen()  # PETSc has put in its own handlers
 
     # These import PETSc, which must have its options by now.
-    from paradin_petsc.cli.database import read_options
-    from paradin_petsc.cli.job import run_job
+    from paradin_petsc.job.job import run_job
+    from paradin_petsc.simulation.database import read_options
 
     if comm.rank >= comm.size / merge_settings(config.petsc, read_options(), comm.size).time_groups:
         library.silence_petsc_stdout()  # each time group has a copy of the TS, and the first speaks for all
-    return run_job(config, arguments, comm, stop)
+    return run_job(config, arguments.config, arguments.json, comm, stop)
 
 
 def _require_options_file(options: Mapping[str, str | None]) -> None:

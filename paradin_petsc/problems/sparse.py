@@ -6,21 +6,14 @@ Writing a sequential AIJ matrix's value array in place is about five times faste
 from __future__ import annotations
 
 import ctypes
-from functools import cache
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..parallel import capi
 from .slab import Indices
 from .spec import Array
-
-
-@cache
-def _petsc_library() -> ctypes.CDLL | None:
-    """petsc4py does not wrap MatSeqAIJGetArray, but its extension module links to it."""
-    library = ctypes.CDLL(PETSc.__file__)
-    return library if hasattr(library, "MatSeqAIJGetArray") else None
 
 
 class SparsePattern:
@@ -50,13 +43,11 @@ class SparsePattern:
 
     def fill(self, matrix: PETSc.Mat, source: Array) -> None:
         """Make `matrix`, of any type, hold the entries of `source` and nothing else. Collective."""
-        library = _petsc_library()
-        if library is not None and self._is_stored_like(matrix):
-            handle, address = ctypes.c_void_p(matrix.handle), ctypes.c_void_p()
-            _check(library.MatSeqAIJGetArray(handle, ctypes.byref(address)))
+        if self._is_stored_like(matrix):
+            address = capi.pointer("MatSeqAIJGetArray", matrix)
             values = np.frombuffer(memoryview(self._array_type.from_address(address.value or 0)))
             source.take(self._places, out=values, mode="clip")  # "raise" would buffer the output
-            _check(library.MatSeqAIJRestoreArray(handle, ctypes.byref(address)))
+            capi.call("MatSeqAIJRestoreArray", matrix, ctypes.byref(address))
         else:
             if matrix.assembled:
                 matrix.zeroEntries()
@@ -68,8 +59,3 @@ class SparsePattern:
             return False
         row_starts, columns = matrix.getRowIJ()
         return np.array_equal(row_starts, self._row_starts) and np.array_equal(columns, self._columns)
-
-
-def _check(code: int) -> None:
-    if code:
-        raise PETSc.Error(code)

@@ -9,6 +9,7 @@ from benchmarks.paper import experiments, published, study, tables
 from benchmarks.paper.projection import Counts
 
 
+@pytest.mark.slow
 def test_the_command_solves_a_row_and_keeps_unfinished_tables_out_of_the_page(launch, tmp_path):
     shutil.copy(ROOT / "docs" / "paper.md", tmp_path)
     command = [sys.executable, "-m", "benchmarks.paper", "--results", tmp_path, "--docs", tmp_path]

@@ -6,11 +6,11 @@ from pathlib import Path
 import matplotlib.image
 import numpy as np
 import pytest
-from cli.runs import BEULER, SLOPE, linear_config, run_here, shared_folder
+from runs import BEULER, SLOPE, linear_config, run_here, shared_folder
 
-from paradin_petsc.cli.figures import draw
 from paradin_petsc.cli.main import main
-from paradin_petsc.cli.results import Results
+from paradin_petsc.storage.figures import draw
+from paradin_petsc.storage.results import Results
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "format-1"
 

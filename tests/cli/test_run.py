@@ -5,7 +5,7 @@ import re
 import sys
 
 import pytest
-from cli.runs import BEULER, HEAT, HEAT_ERRORS, PARADIN, messages, run_here, shared_folder
+from runs import BEULER, HEAT, HEAT_ERRORS, PARADIN, messages, run_here, shared_folder
 
 from paradin_petsc.errors import ParadinError
 
@@ -20,6 +20,7 @@ def run(launch, tmp_path):
     return lambda *words, **how: launch([*PARADIN, "run", "run.yaml", *words], cwd=tmp_path, **how)
 
 
+@pytest.mark.slow
 def test_summary_json_and_petscs_views_on_time_and_space_ranks(run, tmp_path):
     views = ["-ts_view", "-log_view", "-options_left"]
     done = run("--json", "out/run.json", "-paradin_time_ranks", "2", *views, ranks=4)
@@ -36,6 +37,7 @@ def test_summary_json_and_petscs_views_on_time_and_space_ranks(run, tmp_path):
     assert 1e7 < report["peak_memory_bytes"]["rank"] < report["peak_memory_bytes"]["total"] / 2
 
 
+@pytest.mark.slow
 def test_the_baseline_runs_from_the_same_config(run):
     done = run(*BEULER, "-options_left", ranks=2)
     assert (done.returncode, messages(done)) == (0, [])
@@ -51,6 +53,7 @@ def test_another_solver_leaves_none_of_the_configs_options_unused(tmp_path, caps
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_the_environment_beats_the_config_and_the_command_line_beats_both(run, tmp_path):
     options = "-ts_paradin_window 30 -pc_type paradin -paradin_time_ranks 1"
     words = ["--set", "petsc.log_view=", "--json", "run.json", "-pc_type", "paradin_jacobi"]
@@ -67,6 +70,7 @@ def test_help_lists_our_options_among_petscs(run):
         assert option in done.stdout
 
 
+@pytest.mark.slow
 def test_misspelt_options_are_reported_once(run):
     said = messages(run("-pc_paradin_blokcs", "3", "-snes_rtl", "1e-3", ranks=2))
     assert len(said) == 2
@@ -97,6 +101,7 @@ def test_what_cannot_work_is_refused_on_every_rank(tmp_path, words, message):
     assert (folder / "run.yaml").read_text() == PAPER
 
 
+@pytest.mark.slow
 def test_non_convergence_is_one_message_and_shows_in_the_json(run, tmp_path):
     done = run("-snes_max_it", "0", "-ts_paradin_window", "auto", "--json", "run.json", ranks=2)
     said = messages(done)
@@ -108,20 +113,20 @@ def test_non_convergence_is_one_message_and_shows_in_the_json(run, tmp_path):
 FAILS_ALONE = """
 import sys
 from mpi4py import MPI
-from paradin_petsc.cli import failures, run
+from paradin_petsc.cli import main, run
 
 def load_config(*arguments, real=run.load_config):
     if MPI.COMM_WORLD.rank == 1:
         raise MemoryError
     return real(*arguments)
 
-failures.PATIENCE_SECONDS = 0.1
 run.load_config = load_config
-sys.exit(run.main(["run.yaml"]))
+sys.exit(main.main(["run", "run.yaml"]))
 """
 
 
+@pytest.mark.slow
 def test_a_rank_that_fails_alone_ends_the_job(launch, tmp_path):
     done = launch([sys.executable, "-c", FAILS_ALONE], ranks=2, cwd=shared_folder(tmp_path, HEAT))
     said = messages(done)
-    assert done.returncode != 0 and len(said) == 1 and "rank 1: out of memory" in said[0]
+    assert done.returncode != 0 and len(said) == 1 and "out of memory" in said[0]

@@ -25,6 +25,7 @@ def test_reference_errors(row):
 
 @pytest.mark.parallel([2, 3])
 @pytest.mark.parametrize("row", [row for row in REFERENCE if row[1] == 60], ids=lambda row: row[0])
+@pytest.mark.slow
 def test_reference_errors_when_split_in_space(row):
     assert_matches_reference(row, WORLD)
 

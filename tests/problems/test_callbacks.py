@@ -88,7 +88,7 @@ def assert_close(found, expected, tolerance):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
-@pytest.mark.parallel([1, 2, 3, 5])
+@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("case", CASES)
 def test_jacobian_matches_finite_differences_of_the_serial_residual(case):
     spec = spec_of(*CASES[case])
@@ -97,6 +97,13 @@ def test_jacobian_matches_finite_differences_of_the_serial_residual(case):
         residual, jacobian = split.residual(state), split.jacobian(state)
         assert_close(residual, whole.residual(state), 1e-14)
         assert_close(jacobian, finite_differences(whole.residual, state), 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(5)
+@pytest.mark.parametrize("case", CASES)
+def test_jacobian_on_slabs_of_one_grid_line(case):
+    test_jacobian_matches_finite_differences_of_the_serial_residual(case)
 
 
 def test_jacobian_for_every_combination_of_sides():

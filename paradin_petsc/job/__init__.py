@@ -1,0 +1,1 @@
+"""What `paradin run` does around a simulation: recording, restart, progress and the report."""

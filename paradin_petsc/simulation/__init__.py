@@ -1,0 +1,1 @@
+"""From a config to a solved TS. Nothing here writes a file."""

@@ -1,0 +1,188 @@
+"""From a config to a ready TS, and from there to a timed result.
+
+    with Simulation(config, comm, {"ts_type": "beuler"}) as simulation:
+        result = simulation.solve()
+
+A simulation solves once. Closing it leaves the options database as it was found, so any number can follow
+each other in one process.
+"""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from paradin_petsc import integrator
+from paradin_petsc.config import Config
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.parallel import split_communicator
+from paradin_petsc.plugin.failure import root_cause
+from paradin_petsc.problems import build_problem
+from paradin_petsc.simulation.database import mark_used, read_options, replace_options
+from paradin_petsc.simulation.footprint import require_memory
+from paradin_petsc.simulation.observers import ErrorMeter, Observer, StepWatcher, TimedObservers
+from paradin_petsc.simulation.settings import Options, merge_settings
+from paradin_petsc.simulation.stepper import describe_stepper, set_stepper_defaults, stepper_failure
+
+UNLIMITED_STEPS = 2**31 - 2
+STEP_OPTIONS = (
+    *("ts_dt", "ts_time_step", "ts_paradin_time_steps", "ts_adapt_type", "ts_max_snes_failures"),
+    *("ts_init_time", "ts_max_time", "ts_time_span"),
+)
+"""With any of these, the config's number of steps no longer leads to the final time."""
+
+
+@dataclass(frozen=True)
+class Result:
+    converged: bool
+    failure: str
+    """Why the solve failed; empty if it converged or an observer stopped it."""
+    steps: int
+    time: float
+    solve_seconds: float
+    newton_iterations: int
+    linear_iterations: int
+    error: dict[str, float] | None
+    method: dict[str, str | int]
+    windows: int
+    time_groups: int
+    space_ranks: int
+
+
+class Simulation:
+    """Collective over `comm`. `options` (no dash) win over PETSc's database, and that over the config."""
+
+    def __init__(self, config: Config, comm: MPI.Intracomm, options: Options | None = None) -> None:
+        self.config = config
+        self.comm = comm
+        self._found = read_options()
+        self.settings = merge_settings(config.petsc, {**self._found, **(options or {})}, comm.size)
+        self.time_comm, self.space_comm = split_communicator(comm, self.settings.time_groups)
+        require_memory(config, self.settings, comm)
+        self._seconds = 0.0
+        replace_options(self._found, self.settings.options)
+        mark_used(self.settings.optional)
+        try:
+            self.problem = build_problem(config.problem, self.space_comm)
+            with self._timed():
+                self.ts = self._create_ts()
+        except BaseException:
+            replace_options(read_options(), self._found)
+            raise
+        self.errors = ErrorMeter(self.problem, comm)
+
+    def _create_ts(self) -> PETSc.TS:
+        options = self.settings.options
+        ts = self.problem.create_ts(self.config.time.end, self.config.time.steps)
+        ts.setErrorIfStepFails(False)
+        if self.settings.all_at_once:
+            integrator.set_time_communicator(ts, self.time_comm)
+            integrator.set_coarse_grids(ts, self.problem.coarsened)
+        else:
+            set_stepper_defaults(ts, options)
+        own_steps = any(name in options for name in STEP_OPTIONS)
+        if own_steps or self.settings.ts_type not in ("paradin", "beuler"):
+            ts.setMaxSteps(UNLIMITED_STEPS)  # the config's count would end such a run early
+            ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setFromOptions()
+        return ts
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        self.comm.Barrier()
+        start = time.perf_counter()
+        try:
+            yield
+        except PETSc.Error as error:
+            if isinstance(cause := root_cause(error), ParadinError):
+                raise cause from None
+            raise
+        self.comm.Barrier()
+        self._seconds += time.perf_counter() - start
+
+    def continue_from(
+        self, step: int, now: float, state: np.ndarray, earlier_time: float, earlier_state: np.ndarray
+    ) -> None:
+        """Start at a level of an earlier run. The arrays are this rank's rows."""
+        self.ts.setStepNumber(step)
+        self.ts.setTime(now)
+        self.ts.getSolution().setArray(state)
+        if self.settings.all_at_once and step > 0:
+            integrator.resume(self.ts, earlier_time, earlier_state)
+
+    def at_end(self, step: int, now: float) -> bool:
+        cut_short = "ts_max_steps" in self.settings.options and step >= self.ts.getMaxSteps()
+        return cut_short or self.at_final_time(now)
+
+    def at_final_time(self, now: float) -> bool:
+        end = self.ts.getMaxTime()
+        round_off = 1e-12 + self.config.time.steps * math.ulp(1.0)  # the time is a running sum
+        return bool(now >= end) or math.isclose(now, end, rel_tol=round_off)
+
+    def solve(self, observers: Sequence[Observer] = ()) -> Result:
+        ts = self.ts
+        watching = TimedObservers([self.errors, *observers])
+        if self.settings.all_at_once:
+            integrator.observe(ts, watching)
+        else:
+            StepWatcher(ts, watching, self.comm)
+        first_step = ts.getStepNumber()
+        if self.at_end(first_step, ts.getTime()):
+            ts.setMaxSteps(first_step)  # round-off in the time must not earn a finished run another step
+        with self._timed():
+            ts.solve(ts.getSolution())
+        # Every rank spent at least this long observing, so taking it off never flatters the solve.
+        seconds = self.comm.bcast(self._seconds) - self.comm.allreduce(watching.seconds, op=MPI.MIN)
+
+        step, now = ts.getStepNumber(), ts.getSolveTime()
+        if self.settings.all_at_once:
+            method = dict(integrator.describe(ts))
+            failure, windows = str(method.get("failure", "")), int(method.get("windows", 0))
+            for name in ("failure", "windows", "time_groups", "space_ranks"):
+                method.pop(name, None)
+        else:
+            method, failure, windows = describe_stepper(ts), stepper_failure(ts), step - first_step
+        failure = failure or self._unreported_failure(step, now)
+        return Result(
+            converged=not failure and self.at_end(step, now),
+            failure=failure,
+            steps=step,
+            time=now,
+            solve_seconds=seconds,
+            newton_iterations=ts.getSNESIterations(),
+            linear_iterations=ts.getKSPIterations(),
+            error=self.errors.total().norms(),
+            method={"ts": self.settings.ts_type, **method},
+            windows=windows,
+            time_groups=self.time_comm.size,
+            space_ranks=self.space_comm.size,
+        )
+
+    def _unreported_failure(self, step: int, now: float) -> str:
+        reason = self.ts.getConvergedReason()
+        finite = bool(np.isfinite(self.ts.getSolution().getArray(readonly=True)).all())
+        if not self.comm.allreduce(finite, op=MPI.LAND):
+            return f"the solution is not finite at step {step} (t = {now:g}); try more time steps"
+        if reason < 0 or not (self.at_end(step, now) or reason == PETSc.TS.ConvergedReason.CONVERGED_USER):
+            return f"the solve ended early, at step {step} (t = {now:g}), with TS reason {reason}"
+        return ""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects and communicators, and leave the options for -options_left. Collective."""
+        self.ts.destroy()
+        self.problem.destroy()
+        PETSc.garbage_cleanup(self.space_comm)
+        self.time_comm.Free()
+        self.space_comm.Free()
+
+    def __enter__(self) -> "Simulation":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        replace_options(read_options(), self._found)
+        self.destroy()

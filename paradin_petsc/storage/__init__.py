@@ -1,0 +1,1 @@
+"""Results, checkpoints and plots on disk. Nothing here starts PETSc or MPI."""

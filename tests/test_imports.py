@@ -1,0 +1,41 @@
+"""Imports point one way, between the package's folders and between its files."""
+
+import ast
+import graphlib
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "paradin_petsc").glob("*/**/*.py")
+}
+
+
+def imported_by(module):
+    """The modules that it names in any import statement, be that inside a function or for types only."""
+    path = MODULES[module]
+    package = ".".join(path.parent.relative_to(ROOT).parts)
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                yield f"{source}.{alias.name}" if f"{source}.{alias.name}" in MODULES else source
+
+
+@pytest.mark.parametrize("unit", [lambda name: name.split(".")[1], str], ids=["folders", "files"])
+def test_imports_form_no_circle(unit):
+    needs = {unit(module): set() for module in MODULES}
+    for module in MODULES:
+        needs[unit(module)] |= {unit(name) for name in imported_by(module) if name in MODULES} - {
+            unit(module)
+        }
+    assert sum(map(len, needs.values())) > len(needs)
+    try:
+        graphlib.TopologicalSorter(needs).prepare()
+    except graphlib.CycleError as error:
+        pytest.fail(f"these import each other: {' <- '.join(error.args[1])}")
