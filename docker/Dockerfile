@@ -18,10 +18,12 @@ RUN /usr/bin/python3 -m venv --system-site-packages /opt/paradin \
  && useradd --create-home paradin
 
 # Containers usually forbid the cross-process memory access behind Open MPI's single-copy transfers.
+# Open MPI 4 and 5 each have their own setting for it.
 ENV PATH=/opt/paradin/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin \
     OPENBLAS_NUM_THREADS=1 \
     OMP_NUM_THREADS=1 \
-    OMPI_MCA_btl_vader_single_copy_mechanism=none
+    OMPI_MCA_btl_vader_single_copy_mechanism=none \
+    OMPI_MCA_smsc=^cma
 
 USER paradin
 WORKDIR /home/paradin

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -35,7 +36,7 @@ MPI_SETTINGS = {
 def clean_environment():
     kept = {name: value for name, value in os.environ.items() if not name.startswith(JOB_VARIABLES)}
     path = os.pathsep.join([str(Path(sys.executable).parent), kept.get("PATH", os.defpath)])
-    return {**kept, **MPI_SETTINGS, "PATH": path}
+    return {**kept, **MPI_SETTINGS, "PATH": path, "PYTHONFAULTHANDLER": "1"}
 
 
 def run_program(argv, ranks=None, timeout=120, cwd=None, env=None):
@@ -58,12 +59,28 @@ def run_program(argv, ranks=None, timeout=120, cwd=None, env=None):
         try:
             stdout, stderr = process.communicate(timeout=timeout)
         except subprocess.TimeoutExpired:
+            abort_ranks(process)
             stdout, stderr = stop(process)
             pytest.fail(f"{' '.join(command)} did not end within {timeout} s\n{stdout}\n{stderr}")
         except BaseException:
             stop(process)
             raise
     return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
+
+
+def abort_ranks(process):
+    """On SIGABRT, Python and Open MPI print a stack. mpiexec is paused, or it would end the slower ranks."""
+    launchers, ranks, waiting = [], [], [process.pid]
+    while waiting:
+        pid = waiting.pop()
+        children = [file.read_text() for file in Path(f"/proc/{pid}/task").glob("*/children")]
+        waiting += (found := [int(child) for text in children for child in text.split()])
+        (launchers if found else ranks).append(pid)
+    for pids, request in ((launchers, signal.SIGSTOP), (ranks, signal.SIGABRT), (launchers, signal.SIGCONT)):
+        for pid in pids:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, request)
+        time.sleep(0.5)
 
 
 def stop(process):

@@ -6,6 +6,7 @@ and appends a line for each outcome. The one-rank run comes first and notes what
 
 import faulthandler
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -54,13 +55,32 @@ def ranks_of(item):
     return int(next(size for size in sizes if size.isdigit()))
 
 
-@pytest.hookimpl(wrapper=True)
+def start_the_clock(config):
+    """When the time is up, the ranks print their stacks in turn. None ends before the last has printed."""
+    faulthandler.dump_traceback_later(SECONDS_PER_TEST + 0.2 * WORLD.rank, file=config.terminal)
+    signal.alarm(SECONDS_PER_TEST + 2 + WORLD.size // 5)
+
+
+def pytest_sessionstart(session):
+    start_the_clock(session.config)
+
+
 def pytest_runtest_protocol(item):
-    faulthandler.dump_traceback_later(SECONDS_PER_TEST, exit=True, file=item.config.terminal)
-    try:
-        return (yield)
-    finally:
-        faulthandler.cancel_dump_traceback_later()
+    start_the_clock(item.config)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_exception_interact(node):
+    start_the_clock(node.config)  # pytest has just stopped it
+
+
+def pytest_enter_pdb():
+    signal.alarm(0)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_unconfigure(config):
+    start_the_clock(config)  # for what runs at exit
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)

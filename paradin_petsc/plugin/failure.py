@@ -52,6 +52,10 @@ def report(message: str, status: int) -> None:
     signal.alarm(CLEAN_UP_SECONDS)
 
 
+def has_failed() -> bool:
+    return _all_failed
+
+
 def report_exit(code: object) -> int:
     """Treat the argument of sys.exit as Python does, and return the exit status."""
     if code is None or isinstance(code, int):

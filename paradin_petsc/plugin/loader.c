@@ -19,18 +19,27 @@ void    *PyEval_GetFrame(void);
 void    *PyErr_Occurred(void);
 void     PyErr_Print(void);
 
+PETSC_EXTERN PetscErrorCode PetscGarbageCleanup(MPI_Comm); /* from a private header */
+
+PETSC_EXTERN int paradin_stepped; /* set by contexts.py */
+int              paradin_stepped = 0;
+
+/* A program may run PETSc several times, from PetscInitialize to PetscFinalize. */
+static MPI_Comm group = MPI_COMM_NULL; /* what we made PETSC_COMM_WORLD; it outlasts a run */
+static MPI_Comm held_world;
+static int      python_in_this_run, python_is_ours;
+
 /* Python is never finalized: its objects would be destroyed after PETSc and MPI have gone. */
-static PetscErrorCode Construct(const char kind[], const char name[], void *object)
+static PetscErrorCode RunPython(const char statement[])
 {
-  char statement[256];
-  int  lock, failed;
+  int lock, failed;
 
   PetscFunctionBegin;
-  PetscCall(PetscSNPrintf(statement, sizeof(statement), "_paradin.construct('%s', '%s', %p)", kind, name, object));
   PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF)); /* NumPy computes infinities as it loads */
   if (!Py_IsInitialized()) {
     Py_SetProgramName(Py_DecodeLocale(PYTHON_EXECUTABLE, NULL)); /* finds the venv */
     Py_InitializeEx(0);                                          /* leaves the signal handlers alone */
+    python_is_ours = 1;
   }
   lock   = PyGILState_Ensure();
   failed = PyRun_SimpleStringFlags(PYTHON_PROLOGUE, NULL) || PyRun_SimpleStringFlags(statement, NULL);
@@ -40,6 +49,18 @@ static PetscErrorCode Construct(const char kind[], const char name[], void *obje
     fprintf(stderr, "paradin: %s cannot load paradin_petsc; run `paradin doctor`\n", PYTHON_EXECUTABLE);
     MPI_Abort(MPI_COMM_WORLD, 1);
   }
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode Construct(const char kind[], const char name[], void *object)
+{
+  char statement[256];
+
+  PetscFunctionBegin;
+  if (!python_in_this_run) PetscCall(RunPython("_paradin.begin_run()"));
+  python_in_this_run = 1;
+  PetscCall(PetscSNPrintf(statement, sizeof(statement), "_paradin.construct('%s', '%s', %p)", kind, name, object));
+  PetscCall(RunPython(statement));
   PetscFunctionReturn(0);
 }
 
@@ -89,7 +110,12 @@ static void RequireSamePetsc(void)
                            "; install petsc4py and paradin-petsc for the program's PETSc");
 }
 
-/* The twin of time_groups.py. */
+/* From here to EndRun, the twin of time_groups.py. */
+static const char HELP[] = "  -paradin_time_ranks <1>: Time groups that the ranks are split into, for a TS of paradin";
+static const char IDLE[] = "the ranks were split into time groups, but no TS of paradin took a step, so each group "
+                           "repeated the same work: give the program's TS -ts_type paradin, with its prefix and in its "
+                           "options database, or drop -paradin_time_ranks";
+
 static PetscErrorCode SplitIntoTimeGroups(void)
 {
   char      text[64] = "", message[256], *end;
@@ -99,6 +125,9 @@ static PetscErrorCode SplitIntoTimeGroups(void)
   PetscErrorCode (*update_fortran)(void);
 
   PetscFunctionBegin;
+  if (group != MPI_COMM_NULL && PETSC_COMM_WORLD == group) PETSC_COMM_WORLD = MPI_COMM_WORLD;
+  PetscCall(PetscOptionsHasHelp(NULL, &given));
+  if (given) PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s\n", HELP));
   PetscCall(PetscOptionsGetString(NULL, NULL, "-paradin_time_ranks", text, sizeof(text), &given));
   if (!given) PetscFunctionReturn(0);
   PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
@@ -116,11 +145,45 @@ static PetscErrorCode SplitIntoTimeGroups(void)
   PetscCallMPI(MPI_Comm_compare(PETSC_COMM_WORLD, MPI_COMM_WORLD, &relation));
   if (relation != MPI_IDENT && relation != MPI_CONGRUENT)
     Refuse(PETSC_COMM_WORLD, "-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD");
-  PetscCallMPI(MPI_Comm_split(MPI_COMM_WORLD, rank / (size / (int)groups), rank, &PETSC_COMM_WORLD));
+  PetscCallMPI(MPI_Comm_split(MPI_COMM_WORLD, rank / (size / (int)groups), rank, &group));
+  PETSC_COMM_WORLD = group;
   if (rank >= size / groups) PETSC_STDOUT = fopen("/dev/null", "w");
   /* Fortran has its own copy of the communicator. PETSc lacks this function if built without Fortran. */
   *(void **)&update_fortran = dlsym(RTLD_DEFAULT, "PetscInitializeFortran");
   if (update_fortran) PetscCall(update_fortran());
+  PetscFunctionReturn(0);
+}
+
+/* Runs early in PetscFinalize, while objects can still be destroyed. */
+static PetscErrorCode EndRun(void *unused)
+{
+  static int told;
+  int        rank;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
+  if (PETSC_COMM_WORLD == group && !paradin_stepped && rank == 0 && !told++) fprintf(stderr, "paradin: %s\n", IDLE);
+  if (python_in_this_run && python_is_ours) PetscCall(RunPython("_paradin.end_run()"));
+  python_in_this_run = 0;
+  PetscCall(PetscCommDestroy(&held_world));
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode PrepareForTheEnd(void)
+{
+  PetscContainer hook;
+
+  PetscFunctionBegin;
+  /* PetscFinalize collects Python's garbage collectively, but only on ranks that have a list of it. Now all do. */
+  PetscCall(PetscCommDuplicate(PETSC_COMM_WORLD, &held_world, NULL));
+  PetscCall(PetscGarbageCleanup(held_world));
+  PetscCall(PetscContainerCreate(PETSC_COMM_SELF, &hook));
+#if PETSC_VERSION_LT(3, 23, 0)
+  PetscCall(PetscContainerSetUserDestroy(hook, EndRun));
+#else
+  PetscCall(PetscContainerSetCtxDestroy(hook, (PetscCtxDestroyFn *)EndRun));
+#endif
+  PetscCall(PetscObjectRegisterDestroy((PetscObject)hook));
   PetscFunctionReturn(0);
 }
 
@@ -132,6 +195,7 @@ PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_paradin(void)
   RequireSamePetsc();
   PetscFunctionBegin;
   PetscCall(SplitIntoTimeGroups());
+  PetscCall(PrepareForTheEnd());
   FOR_EACH_TYPE(REGISTER)
   PetscCall(PetscPushErrorHandler(OnError, NULL));
   PetscCall(PetscRegisterFinalize(PetscPopErrorHandler));

@@ -1,9 +1,18 @@
 """-paradin_time_ranks for Python programs: a PETSC_COMM_WORLD for each group. loader.c has a twin."""
 
+import atexit
 import re
+import sys
 
 from ..errors import ParadinError
-from . import library
+from . import failure, library
+
+HELP = "  -paradin_time_ranks <1>: Time groups that the ranks are split into, for a TS of paradin"
+IDLE = (
+    "the ranks were split into time groups, but no TS of paradin took a step, so each group "
+    "repeated the same work: give the program's TS -ts_type paradin, with its prefix and in its "
+    "options database, or drop -paradin_time_ranks"
+)
 
 _groups: list[object] = []  # PETSc uses the communicator until the process ends
 
@@ -12,6 +21,8 @@ def requested_groups() -> int:
     from petsc4py import PETSc
 
     options = PETSc.Options()
+    if options.hasName("help"):
+        PETSc.Sys.Print(HELP)
     if not options.hasName("paradin_time_ranks"):
         return 1
     from mpi4py import MPI
@@ -38,7 +49,15 @@ def split_world(groups: int) -> None:
     elif members == list(range(world.size)):
         _groups.append(world.Split(group, world.rank))
         library.replace_world(_groups[-1])
+        if world.rank == 0:
+            atexit.register(_notice_idle_groups)
     else:
         raise ParadinError("-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD")
     if group > 0:
         library.silence_petsc_stdout()
+
+
+def _notice_idle_groups() -> None:
+    contexts = sys.modules.get("paradin_petsc.parallel.contexts")
+    if not (failure.has_failed() or (contexts and contexts.step_flag())):
+        sys.stderr.write(f"paradin: {IDLE}\n")
