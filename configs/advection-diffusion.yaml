@@ -12,5 +12,3 @@ problem:
     y_max: {neumann: 0}
 grid: {nx: 96, ny: 24}
 time: {end: 2, steps: 400}
-petsc:
-  ts_type: paradin

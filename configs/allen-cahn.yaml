@@ -9,5 +9,3 @@ problem:
   boundary: neumann
 grid: {nx: 64, ny: 64}
 time: {end: 20, steps: 200}
-petsc:
-  ts_type: paradin

@@ -3,5 +3,4 @@ problem: {equation: burgers}
 grid: {nx: 81, ny: 81}
 time: {end: 1.0, steps: 480}
 petsc:
-  ts_type: paradin
   ts_paradin_guess_coarsening: 3

@@ -4,5 +4,3 @@ problem:
   parameters: {order: 0.5, kappa: 0.01, beta: 1}
 grid: {nx: 256}
 time: {end: 1.0, steps: 240}
-petsc:
-  ts_type: paradin

@@ -3,7 +3,6 @@ problem: {equation: heat}
 grid: {nx: 64, ny: 64}
 time: {end: 1.0, steps: 480}
 petsc:
-  ts_type: paradin
   ts_paradin_window: all
   pc_type: paradin_parareal
   pc_paradin_blocks: 16

@@ -8,5 +8,3 @@ problem:
   boundary: 0
 grid: {nx: 64, ny: 64}
 time: {end: 2, steps: 200}
-petsc:
-  ts_type: paradin

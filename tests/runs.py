@@ -43,6 +43,20 @@ output: {file: out.vtk.series, every: 1}
 """
 CHECKPOINTED = SLOPE + "checkpoint: {file: run.checkpoint, every: 2}\n"
 
+# Linear in space and time, like `linear_config`, with an error of 1 in the second field alone.
+SYSTEM = """\
+problem:
+  equation: custom
+  viscosity: 1
+  fields:
+    T: {source: c - y + 2*t + 7, exact: 7*t + 2*x + 3*y}
+    c: {source: T - 7*t - 2*x - 3*y - 2, initial: y, boundary: y - 2*t, exact: y - 2*t - 1}
+grid: {nx: 4, ny: 6}
+time: {end: 0.7, steps: 7}
+output: {file: out.vtk.series}
+checkpoint: {file: run.checkpoint, every: 2}
+"""
+
 
 def linear_config(dimensions):
     """Linear in space and time, so the scheme reproduces it to round-off, and unlike along each axis."""
@@ -117,9 +131,8 @@ def assert_same_results(folder, expected_folder, tolerance=1e-7):
     assert list(found) == list(expected)
     for step, (time, mesh) in expected.items():
         assert abs(found[step][0] - time) < 1e-12
-        np.testing.assert_allclose(
-            found[step][1].point_data["u"], mesh.point_data["u"], rtol=0, atol=tolerance
-        )
+        for name, values in mesh.point_data.items():
+            np.testing.assert_allclose(found[step][1].point_data[name], values, rtol=0, atol=tolerance)
     history = history_of(folder)
     assert [window["step"] for window in history] == list(np.cumsum([window["levels"] for window in history]))
     assert history[-1]["step"] == max(expected)

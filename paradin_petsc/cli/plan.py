@@ -71,6 +71,11 @@ def main(argv: list[str]) -> int:
             "plan runs on one process: start it without mpiexec, and give the count as --ranks"
         )
     config = load_config(arguments.config, arguments.overrides)
+    if config.time.steps is None:
+        raise ParadinError(
+            "plan cannot model the adaptive steps that time.rtol and time.atol ask for; "
+            "plan equal ones with --set time.rtol= --set time.atol= --set time.steps=N"
+        )
     if arguments.json:
         prepare_to_write(arguments.json)
 
@@ -116,6 +121,7 @@ def _report(config: Config, arguments: Arguments, numbers: dict[str, float]) -> 
         raise ParadinError(message)
     replace_options(pinned, {})
 
+    assert config.time.steps
     case = Case(config.problem, config.time.end, config.time.steps, simulate)
     network = Network(numbers["--latency"] * 1e-6, numbers["--bandwidth"] * 1e9)
     machine = Machine(int(numbers["--ranks"]), network, numbers["--memory"] * 1e9)

@@ -50,7 +50,7 @@ def main(argv: list[str]) -> int:
     from paradin_petsc.job.job import run_job
     from paradin_petsc.simulation.database import read_options
 
-    if comm.rank >= comm.size / merge_settings(config.petsc, read_options(), comm.size).time_groups:
+    if comm.rank >= comm.size / merge_settings(config.options, read_options(), comm.size).time_groups:
         library.silence_petsc_stdout()  # each time group has a copy of the TS, and the first speaks for all
     return run_job(config, arguments.config, arguments.json, comm, stop)
 

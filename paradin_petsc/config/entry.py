@@ -16,18 +16,18 @@ from paradin_petsc.problems.spec import AXIS_NAMES
 
 TRUE_WORDS = ("true", "yes", "on")
 FALSE_WORDS = ("false", "no", "off")
+FIELD_KEYS = ("flux", "viscosity", "source", "initial", "boundary", "exact", "manufactured")
 
 # Keys that people write for ours, and keys that they put in the wrong section.
 _MEANT = {
     "dt": "time.steps",
     "nt": "time.steps",
-    "steps": "time.steps",
-    "end": "time.end",
     "t": "time.end",
     "t_end": "time.end",
-    "nx": "grid.nx",
-    "ny": "grid.ny",
-    "nz": "grid.nz",
+    **dict.fromkeys(("tol", "tolerance", "reltol"), "time.rtol"),
+    "abstol": "time.atol",
+    **{key: f"time.{key}" for key in ("end", "steps", "rtol", "atol")},
+    **{key: f"grid.{key}" for key in ("nx", "ny", "nz")},
     "mesh": "grid",
     "solver": "petsc",
     "options": "petsc",
@@ -36,8 +36,8 @@ _MEANT = {
     "reaction": "problem.source",
     "bc": "problem.boundary",
     "ic": "problem.initial",
-    **{key: f"problem.{key}" for key in "equation parameters domain flux viscosity source".split()},
-    **{key: f"problem.{key}" for key in "initial boundary exact".split()},
+    "species": "problem.fields",
+    **{key: f"problem.{key}" for key in ("equation", "parameters", "domain", "fields", *FIELD_KEYS)},
     **{key: key for key in "problem grid time petsc output checkpoint".split()},
 }
 
@@ -107,6 +107,8 @@ class Entry:
             return "PETSc options go under 'petsc:', indented"
         if key in _MEANT:
             place = _MEANT[key]
+            if len(self.path) > 1 and (own := place.removeprefix("problem.")) in keys:  # within a field
+                return f"did you mean {own}?"
             return f"did you mean {place}?" if "." in place else f"did you mean {place}, not indented?"
         return _suggestion(key, keys)
 

@@ -6,14 +6,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from paradin_petsc.config.entry import Entry, Section
+from paradin_petsc.config.entry import FIELD_KEYS, Entry, Section
 from paradin_petsc.problems import formulas
 from paradin_petsc.problems.builtin import BUILTINS, builtin_spec
 from paradin_petsc.problems.spec import AXIS_NAMES, ProblemSpec
 
 GRID_KEYS = tuple(f"n{name}" for name in AXIS_NAMES)
 COMMON_KEYS = ("equation", "parameters", "domain")
-CUSTOM_KEYS = ("flux", "viscosity", "source", "initial", "boundary", "exact", "manufactured")
+CUSTOM_KEYS = ("fields", *FIELD_KEYS)
 
 # What a PETSc with 32-bit indices can hold in one matrix.
 MOST_JACOBIAN_ENTRIES = 2**31 - 1
@@ -91,7 +91,7 @@ def _read_parameters(section: Entry | None) -> dict[str, float]:
         if written[:1].isdigit() and entry.value is None:
             raise entry.fault("not a name; write numbers with a decimal point and no commas")
         with entry.blamed():
-            name = formulas.parameter_name(written)
+            name = formulas.new_name(written)
         if name in parameters:
             raise entry.fault(f"repeated key, the same as {name}; remove one of them")
         parameters[name] = entry.number(parameters)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import json
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -17,12 +17,17 @@ from paradin_petsc.problems import ProblemSpec
 
 SECTIONS = ("problem", "grid", "time", "petsc", "output", "checkpoint")
 MOST_STEPS = 10**9
+ADAPTIVE_STEPS_A_CHECKPOINT = 50
 
 
 @dataclass(frozen=True)
 class TimeConfig:
+    """Either `steps` is given, or both tolerances are."""
+
     end: float
-    steps: int
+    steps: int | None = None
+    rtol: float | None = None
+    atol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -52,16 +57,25 @@ class Config:
     checkpoint: CheckpointConfig | None
     _problem_sections: dict[str, Any]
 
+    @property
+    def options(self) -> dict[str, str | None]:
+        """The `petsc` section, and the options that the tolerances stand for."""
+        if self.time.steps:
+            return self.petsc
+        tolerances = {"ts_rtol": repr(self.time.rtol), "ts_atol": repr(self.time.atol)}
+        return {"ts_type": "paradin_bdf", **tolerances, **self.petsc}
+
     def as_dict(self) -> dict[str, Any]:
         """Plain data with the defaults filled in. Saved as YAML or JSON, it loads as an equal config."""
-        data = {**copy.deepcopy(self._problem_sections), "time": asdict(self.time), "petsc": dict(self.petsc)}
+        data = {**self._problem_sections, "time": _given(self.time), "petsc": self.petsc}
         for name, section in (("output", self.output), ("checkpoint", self.checkpoint)):
             if section:
-                given = {key: value for key, value in asdict(section).items() if value is not None}
-                data[name] = given | {"file": os.fsencode(section.file).decode("utf-8", "replace")}
-        if self.output and self.output.levels:
-            data["output"]["levels"] = list(self.output.levels)
-        return data
+                data[name] = _given(section) | {"file": os.fsencode(section.file).decode("utf-8", "replace")}
+        return dict(json.loads(json.dumps(data)))  # a copy, in the types that it reads back as
+
+
+def _given(section: TimeConfig | OutputConfig | CheckpointConfig) -> dict[str, Any]:
+    return {key: value for key, value in asdict(section).items() if value is not None}
 
 
 def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Config:
@@ -86,11 +100,21 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
 
 
 def _read_time(entry: Entry, parameters: dict[str, float]) -> TimeConfig:
-    time = entry.section(("end", "steps"))
+    time = entry.section(("end", "steps", "rtol", "atol"))
     end = time.require("end", "1.0").positive(parameters)
     if not 1e-100 < end < 1e100:
         raise time["end"].expected("a time between 1e-100 and 1e100")
-    return TimeConfig(end, time.require("steps", "100").integer(1, MOST_STEPS))
+    tolerance = time.get("rtol") or time.get("atol")
+    if "steps" in time:
+        if tolerance:
+            raise tolerance.fault("give steps or tolerances, not both; --set time.KEY= removes a key")
+        return TimeConfig(end, time["steps"].integer(1, MOST_STEPS))
+    if not tolerance:
+        raise entry.fault("steps is missing or blank; add 'steps: 100', or 'rtol: 1e-4' and 'atol: 1e-6'")
+    rtol = time.require("rtol", "1e-4").positive(parameters)
+    if rtol >= 1:
+        raise time["rtol"].expected("a fraction below 1, such as 1e-4")
+    return TimeConfig(end, rtol=rtol, atol=time.require("atol", "1e-6").positive(parameters))
 
 
 def _read_path(entry: Entry) -> Path:
@@ -101,7 +125,7 @@ def _read_path(entry: Entry) -> Path:
     return Path(os.path.expanduser(os.fsdecode(text.encode("utf-8", "surrogateescape"))))
 
 
-def _read_output(entry: Entry, steps: int) -> OutputConfig:
+def _read_output(entry: Entry, steps: int | None) -> OutputConfig:
     output = entry.section(("file", "every", "levels", "overwrite"))
     file = _read_path(output.require("file", "result.vtk.series"))
     every = output["every"].integer(1, MOST_STEPS) if "every" in output else None
@@ -109,6 +133,8 @@ def _read_output(entry: Entry, steps: int) -> OutputConfig:
     if chosen := output.get("levels"):
         if every:
             raise chosen.fault("give either every or levels, not both")
+        if steps is None:
+            raise chosen.fault("under tolerances the steps are not known in advance; use every")
         items = chosen.value if isinstance(chosen.value, list) else [chosen]
         if not items:
             raise chosen.fault(f"the list is empty; name some steps, as in [0, {steps}]")
@@ -116,7 +142,8 @@ def _read_output(entry: Entry, steps: int) -> OutputConfig:
     return OutputConfig(file, every, levels, "overwrite" in output and output["overwrite"].flag())
 
 
-def _read_checkpoint(entry: Entry, steps: int) -> CheckpointConfig:
+def _read_checkpoint(entry: Entry, steps: int | None) -> CheckpointConfig:
     checkpoint = entry.section(("file", "every"))
-    every = checkpoint["every"].integer(1, MOST_STEPS) if "every" in checkpoint else max(1, steps // 10)
+    default = max(1, steps // 10) if steps else ADAPTIVE_STEPS_A_CHECKPOINT
+    every = checkpoint["every"].integer(1, MOST_STEPS) if "every" in checkpoint else default
     return CheckpointConfig(_read_path(checkpoint.require("file", "run.checkpoint")), every)

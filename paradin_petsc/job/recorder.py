@@ -26,7 +26,7 @@ from paradin_petsc.simulation.observers import ErrorSums, Observer, at_start
 from paradin_petsc.simulation.simulation import Simulation
 from paradin_petsc.storage.checkpoint import Header, read_states, write_checkpoint
 from paradin_petsc.storage.files import atomic_file, claimed, plain, prepare_to_write, streamed
-from paradin_petsc.storage.results import Index, Results
+from paradin_petsc.storage.results import Index, Results, format_for
 from paradin_petsc.storage.vtk import level_parts
 
 INDEX_SECONDS = 5.0
@@ -43,7 +43,7 @@ class Recorder(Observer):
         self.output = simulation.config.output
         self.checkpoint = simulation.config.checkpoint
         self.results = Results(self.output.file) if self.output else None
-        self.config = json.loads(json.dumps(simulation.config.as_dict()))  # as it will read back
+        self.config = simulation.config.as_dict()
         self.resumed_from: int | None = None
         self.stopped_by = ""
         self.run = ""
@@ -97,8 +97,8 @@ class Recorder(Observer):
     def _find_checkpoint(self) -> Header | None:
         if not self.checkpoint:
             return None
-        scheme, shape = scheme_of(self.simulation.settings), list(self.simulation.problem.shape)
-        return find_checkpoint(self.checkpoint.file, self.config, scheme, shape)
+        scheme = scheme_of(self.simulation.settings)
+        return find_checkpoint(self.checkpoint.file, self.config, scheme, self.simulation.config.problem)
 
     def _results_to_continue(self) -> Index | None:
         if not (self.results and self.output and self.results.exist()):
@@ -146,7 +146,7 @@ class Recorder(Observer):
         if lost := [saved for saved in times if saved < step and saved not in present]:
             notice(self.comm, f"levels are missing from {results.folder}, the first at step {min(lost)}")
         record = {"run": self.run, "status": "running", "config": self.config, "attempts": attempts}
-        self.index = Index(record, present)
+        self.index = Index({**record, "format": format_for(self.simulation.config.problem.names)}, present)
         reached = results.cut_back(self.index, step if kept else -1)
         if reached < step:
             notice(
@@ -174,9 +174,8 @@ class Recorder(Observer):
         if not (self.results and self._is_chosen(step, time)):
             return
         problem, space = self.simulation.problem, self.simulation.space_comm
-        exact = problem.exact(time)
         title = f"paradin step {step} time {float(time)!r}"
-        parts = level_parts(title, problem.axes, state, None if exact is None else state - exact)
+        parts = level_parts(title, problem.axes, problem.spec.names, state, problem.exact(time))
         with together(space), streamed(space, parts) as chunks:
             if space.rank == 0:
                 with atomic_file(self.results.level_path(step)) as stream:
@@ -228,11 +227,15 @@ class Recorder(Observer):
             earlier_time=float(end.earlier_time),
             error_sums=plain(asdict(simulation.errors.total())),
             versions=versions(),
+            fields=simulation.config.problem.names,
+            older_times=[],
+            order=0,
+            next_size=0.0,
         )
         with together(self.comm):
             if simulation.time_comm.rank == 0:
                 write_checkpoint(
-                    self.checkpoint.file, header, end.state, end.earlier_state, simulation.space_comm
+                    self.checkpoint.file, header, [end.state, end.earlier_state], simulation.space_comm
                 )
         self._checkpointed = end.step
 

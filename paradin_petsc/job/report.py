@@ -1,6 +1,5 @@
 """What a run says about itself: the summary for people, and the JSON for programs."""
 
-import math
 import platform
 import resource
 import sys
@@ -46,7 +45,7 @@ def build_report(simulation: Simulation, result: Result, resumed_from: int | Non
         del report["error"]
     report.update(
         ranks=simulation.comm.size,
-        unknowns=math.prod(simulation.problem.shape),
+        unknowns=simulation.problem.spec.unknowns,
         resumed_from_step=resumed_from,
         peak_memory_bytes=peak_memory(simulation.comm),
         versions=versions(),
@@ -59,8 +58,10 @@ def counted(number: int, noun: str) -> str:
 
 
 def summary(simulation: Simulation, report: dict[str, Any], files: dict[str, Path]) -> str:
-    shape = " x ".join(map(str, reversed(simulation.problem.shape)))
-    equation = simulation.config.problem.equation
+    spec = simulation.config.problem
+    unknowns = " x ".join(map(str, reversed(spec.shape))) + " unknowns"
+    if len(spec.fields) > 1:
+        unknowns += f" in each of {', '.join(spec.names)}"
     method = ", ".join(
         f"{name.replace('_', ' ')} {value}" for name, value in report["method"].items() if value
     )
@@ -72,7 +73,7 @@ def summary(simulation: Simulation, report: dict[str, Any], files: dict[str, Pat
         iterations += f", in {counted(report['windows'], 'window')}"
     steps = f"{counted(report['steps'], 'step')} to t = {report['time']:g}"
     lines = {
-        "problem": f"{equation}, {shape} unknowns, {steps}",
+        "problem": f"{spec.equation}, {unknowns}, {steps}",
         "method": method,
         "layout": f"{counted(report['ranks'], 'rank')}: {layout}",
         "iterations": iterations,

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.problems import ProblemSpec
 from paradin_petsc.simulation.settings import Settings
 from paradin_petsc.storage.checkpoint import Header, read_header
 
@@ -57,7 +58,7 @@ def _differences(saved: Any, current: Any, name: str) -> Iterator[str]:
 
 
 def find_checkpoint(
-    path: Path, config: dict[str, Any], scheme: dict[str, Any], shape: list[int]
+    path: Path, config: dict[str, Any], scheme: dict[str, Any], spec: ProblemSpec
 ) -> Header | None:
     """The checkpoint to continue from, or None to start at the beginning."""
     if not path.exists():
@@ -66,7 +67,8 @@ def find_checkpoint(
     pairs = [
         (header.config.get(section), config[section], section) for section in ("problem", "grid", "time")
     ]
-    pairs += [(header.scheme, scheme, "-"), (header.shape, shape, "the shape")]
+    pairs += [(header.scheme, scheme, "-"), (header.shape, list(spec.shape), "the shape")]
+    pairs += [(header.fields, spec.names, "the order of the fields")]
     difference = next((text for pair in pairs for text in _differences(*pair)), None)
     if difference is None:
         return header

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import ParadinError
-from .spec import Array, Axis, Boundary, ConservationLaw, Formula, FractionalDiffusion, ProblemSpec, Term
+from .spec import Array, Axis, ConservationLaw, Field, Formula, FractionalDiffusion, ProblemSpec, Term
 
 Domain = Sequence[tuple[float, float]]
 Law = ConservationLaw | FractionalDiffusion
@@ -18,15 +18,15 @@ Law = ConservationLaw | FractionalDiffusion
 
 def _heat(domain: Domain, mu0: float, alpha: float) -> tuple[Law, Formula]:
     gradient = math.sqrt(alpha / mu0)
-    viscosity = Term(Formula(lambda u, *_: mu0 * u * u), Formula(lambda u, *_: 2 * mu0 * u))
+    viscosity = Term(Formula(lambda u, *_: mu0 * u[0] * u[0]), {0: Formula(lambda u, *_: 2 * mu0 * u[0])})
     exact = Formula(lambda u, t, x, y: np.sqrt(gradient * (x + y) + (alpha * t + 1)))
     return ConservationLaw((None, None), viscosity), exact
 
 
 def _burgers(domain: Domain, mu: float, v: float) -> tuple[Law, Formula]:
-    flux = Term(Formula(lambda u, *_: 0.5 * u * u), Formula(lambda u, *_: u))
+    flux = Term(Formula(lambda u, *_: 0.5 * u[0] * u[0]), {0: Formula(lambda u, *_: u[0])})
     exact = Formula(lambda u, t, x, y: v / 2 * (1 - np.tanh(v / (4 * mu) * (x + y - v * t))))
-    return ConservationLaw((flux, flux), Term(Formula.constant(mu))), exact
+    return ConservationLaw((flux, flux), Term(Formula.constant(mu), {})), exact
 
 
 def _fractional(domain: Domain, order: float, kappa: float, beta: float) -> tuple[Law, Formula]:
@@ -85,6 +85,7 @@ def builtin_spec(
         raise ParadinError(f"the {equation} equation is not defined in {len(intervals)}-D")
     domain = domain or [builtin.extent] * len(intervals)
     law, exact = builtin.define(domain, **{**builtin.parameters, **(parameters or {})})
-    side = Boundary("dirichlet", exact)
-    grid = tuple(Axis(a, b, count, side, side) for (a, b), count in zip(domain, intervals, strict=True))
-    return ProblemSpec(equation, grid, law, initial=exact, exact=exact)
+    grid = tuple(
+        Axis(*ends, count, "dirichlet", "dirichlet") for ends, count in zip(domain, intervals, strict=True)
+    )
+    return ProblemSpec(equation, grid, (Field("u", law, exact, exact, ((exact, exact),) * len(grid)),))

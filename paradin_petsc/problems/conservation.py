@@ -1,5 +1,7 @@
 """Central differences for u_t + div(f) = div(mu grad u) + source, and their exact Jacobian.
 
+Each field has an equation of this form, in which f, mu and the source may depend on all fields.
+
 Along an axis of spacing h, the face between a left node l and a right node r carries
 
     F = (f_l + f_r) / 2h - (mu_l + mu_r) (u_r - u_l) / 2h^2,
@@ -14,7 +16,7 @@ rubbish that no unknown reads.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +25,7 @@ from petsc4py import PETSc
 from .sampling import sampler
 from .slab import Indices, Slab
 from .sparse import SparsePattern
-from .spec import Array, ConservationLaw, Formula, Term
+from .spec import Array, ConservationLaw, Field, Formula, Term
 
 # Values at every padded point, or one value for all of them.
 Nodal = Array | float
@@ -55,75 +57,118 @@ def _face_sum(values: Nodal, stride: int, scale: float, out: Array) -> Nodal:
 class ConservationScheme:
     """The residual and Jacobian on one slab. Both are collective, and neither depends on earlier calls."""
 
-    def __init__(self, law: ConservationLaw, slab: Slab, unknowns: int) -> None:
-        self._law = law
+    def __init__(self, fields: Sequence[Field], slab: Slab, unknowns: int) -> None:
         self._slab = slab
-        self._spacings = [axis.spacing for axis in slab.grid]
-        self._padded = np.ones(slab.padded_shape)
-        self._u = self._padded.reshape(-1)
-        self._total, self._face, self._work = np.zeros((3, self._u.size))
-        # The diagonal, then for each direction -dF/du_l and dF/du_r: the entries below and above it.
-        self._bands = np.zeros((2 * len(slab.grid) + 1, self._u.size))
-        self._forcing = sampler(law.forcing, slab.mesh) if law.forcing else None
-        self._dirichlet, self._neumann = self._find_boundaries()
+        self._shape = (*slab.shape, len(fields))
+        padded = np.ones((len(fields), *slab.padded_shape))
+        self._equations = [_Equation(own, field, slab, padded) for own, field in enumerate(fields)]
+        blocks = [(e, field, wide) for e in self._equations for field, wide in e.law.couplings(e.own).items()]
+        heights = [1 + 2 * len(slab.grid) * wide for _, _, wide in blocks]
+        self._bands = np.zeros((sum(heights), padded[0].size))
+        parts = np.split(self._bands, np.cumsum(heights)[:-1])
+        for (equation, field, _), bands in zip(blocks, parts, strict=True):
+            equation.blocks[field] = bands
         self._pattern = self._find_pattern(unknowns)
 
-    def _find_boundaries(
-        self,
-    ) -> tuple[list[tuple[Indices, Callable[[float], Array]]], list[list[_NeumannSide]]]:
-        slab = self._slab
-        ghosts: dict[Formula, list[Indices]] = {}  # sides that share a formula share its evaluation
-        neumann: list[list[_NeumannSide]] = [[] for _ in slab.grid]
-        for direction, outward, boundary, points in slab.sides():
-            stride = slab.strides[direction]
-            if boundary.kind == "dirichlet":
-                ghosts.setdefault(boundary.data, []).append(points + outward * stride)
-            else:
-                inner, outer = (points, points - stride) if outward < 0 else (points - stride, points)
-                derivative = sampler(boundary.data, slab.coordinates_at(points))
-                neumann[direction].append(_NeumannSide(outward, points, inner, outer, derivative))
-        joined = {formula: np.concatenate(sides) for formula, sides in ghosts.items()}
-        return [(at, sampler(formula, slab.coordinates_at(at))) for formula, at in joined.items()], neumann
-
     def _find_pattern(self, unknowns: int) -> SparsePattern:
-        points, size = self._slab.own_points().ravel(), self._u.size
-        neighbours, places = [points], [points]
-        for direction, stride in enumerate(self._slab.strides):
-            neighbours += [points - stride, points + stride]
-            places += [(2 * direction + 1) * size + points - stride, (2 * direction + 2) * size + points]
-        columns = self._slab.unknown_numbers()[np.stack(neighbours, axis=1)]
-        return SparsePattern(columns, np.stack(places, axis=1), unknowns)
+        slab, fields = self._slab, len(self._equations)
+        points, numbers = slab.own_points().ravel(), slab.unknown_numbers()
+        # For each band: how far from a node its neighbour lies, and how far the entry that links the two.
+        offsets = [(0, 0), *(pair for s in slab.strides for pair in ((-s, -s), (s, 0)))]
+        widest = max(sum(map(len, equation.blocks.values())) for equation in self._equations)
+        columns, places = np.full((2, len(points), fields, widest), -1)
+        band = 0
+        for equation in self._equations:
+            entries = [
+                (field, pair) for field, bands in equation.blocks.items() for pair in offsets[: len(bands)]
+            ]
+            for slot, (field, (neighbour, entry)) in enumerate(entries):
+                # Where there is no unknown, the number is -1 and the column stays negative.
+                columns[:, equation.own, slot] = numbers[points + neighbour] * fields + field
+                places[:, equation.own, slot] = band * len(numbers) + points + entry
+                band += 1
+        return SparsePattern(columns.reshape(-1, widest), places.reshape(-1, widest), unknowns, fields)
 
     def create_matrix(self) -> PETSc.Mat:
         return self._pattern.create_matrix(self._slab.comm)
 
     def _load(self, time: float, state: Array) -> None:
-        self._padded[self._slab.interior] = state.reshape(self._slab.shape)
-        self._slab.fill_ghosts(self._padded)
-        for points, values in self._dirichlet:
-            self._u[points] = values(time)
+        state = state.reshape(self._shape)
+        for equation in self._equations:
+            equation.load(time, state[..., equation.own])
 
-    def _nodal(self, formula: Formula, time: float) -> Nodal:
-        values = formula.function(self._padded, np.float64(time), *self._slab.padded_mesh)
+    def residual(self, time: float, state: Array, rate: Array, out: Array) -> None:
+        rate, out = rate.reshape(self._shape), out.reshape(self._shape)
+        with np.errstate(all="ignore"):  # the solver reports a residual that is not finite
+            self._load(time, state)
+            for equation in self._equations:
+                equation.residual(time, rate[..., equation.own], out[..., equation.own])
+
+    def jacobian(self, time: float, state: Array, shift: float, matrix: PETSc.Mat) -> None:
+        with np.errstate(all="ignore"):
+            self._load(time, state)
+            for equation in self._equations:
+                equation.differentiate(time, shift)
+        self._pattern.fill(matrix, self._bands.reshape(-1))
+
+
+class _Equation:
+    """The equation of field number `own`. `padded` holds all the fields, and is shared by their equations."""
+
+    def __init__(self, own: int, field: Field, slab: Slab, padded: Array) -> None:
+        assert isinstance(field.law, ConservationLaw)
+        self.own, self.law = own, field.law
+        self.blocks: dict[int, Array] = {}
+        """The derivative in each field: the diagonal, then for each direction the bands below and above."""
+        self._slab = slab
+        self._spacings = [axis.spacing for axis in slab.grid]
+        self._fields = list(padded)
+        self._padded = padded[own]
+        self._u = self._padded.reshape(-1)
+        self._total, self._face, self._work = np.zeros((3, self._u.size))
+        self._forcing = sampler(self.law.forcing, slab.mesh) if self.law.forcing else None
+        self._dirichlet, self._neumann = self._find_boundaries(field)
+
+    def _find_boundaries(
+        self, field: Field
+    ) -> tuple[list[tuple[Indices, Callable[[float], Array]]], list[list[_NeumannSide]]]:
+        slab = self._slab
+        ghosts: dict[Formula, list[Indices]] = {}  # sides that share a formula share its evaluation
+        neumann: list[list[_NeumannSide]] = [[] for _ in slab.grid]
+        for direction, outward, kind, points in slab.sides():
+            stride, data = slab.strides[direction], field.boundary[direction][outward > 0]
+            if kind == "dirichlet":
+                ghosts.setdefault(data, []).append(points + outward * stride)
+            else:
+                inner, outer = (points, points - stride) if outward < 0 else (points - stride, points)
+                derivative = sampler(data, slab.coordinates_at(points))
+                neumann[direction].append(_NeumannSide(outward, points, inner, outer, derivative))
+        joined = {formula: np.concatenate(sides) for formula, sides in ghosts.items()}
+        return [(at, sampler(formula, slab.coordinates_at(at))) for formula, at in joined.items()], neumann
+
+    def load(self, time: float, values: Array) -> None:
+        self._padded[self._slab.interior] = values
+        self._slab.fill_ghosts(self._padded)
+        for points, data in self._dirichlet:
+            self._u[points] = data(time)
+
+    def _nodal(self, term: Term | None, time: float, slope_in: int | None = None) -> Nodal | None:
+        """A term's values, or those of its derivative in a field. None stands for zero."""
+        formula = (term.value if slope_in is None else term.slopes.get(slope_in)) if term else None
+        if formula is None:
+            return None
+        values = formula.function(self._fields, np.float64(time), *self._slab.padded_mesh)
         if not isinstance(values, np.ndarray) or values.ndim == 0:
             return float(values)
         if values.shape != self._padded.shape:
             values = np.broadcast_to(values, self._padded.shape)
         return values.reshape(-1)
 
-    def _value(self, term: Term | None, time: float) -> Nodal | None:
-        return self._nodal(term.value, time) if term else None
-
-    def _slope(self, term: Term | None, time: float) -> Nodal | None:
-        return self._nodal(term.slope, time) if term and term.slope else None
-
-    def _per_direction(
-        self, evaluate: Callable[[Term | None, float], Nodal | None], time: float
-    ) -> list[Nodal | None]:
-        """`evaluate` of each direction's flux, once for those that are the same."""
-        distinct = {id(term): term for term in self._law.flux}
-        values = {key: evaluate(term, time) for key, term in distinct.items()}
-        return [values[id(term)] for term in self._law.flux]
+    def _fluxes(self, time: float, slope_in: int | None = None) -> list[Nodal | None]:
+        """`_nodal` of each direction's flux, once for those that are the same."""
+        distinct = {id(term): term for term in self.law.flux}
+        values = {key: self._nodal(term, time, slope_in) for key, term in distinct.items()}
+        return [values[id(term)] for term in self.law.flux]
 
     def _boundary_flux(
         self, side: _NeumannSide, time: float, flux: Nodal | None, viscosity: Nodal | None
@@ -131,24 +176,21 @@ class ConservationScheme:
         """f - mu du/dx on a Neumann side. Being linear in f and mu, it also maps their slopes to its own."""
         return _at(flux, side.points) - side.outward * _at(viscosity, side.points) * side.derivative(time)
 
-    def residual(self, time: float, state: Array, rate: Array, out: Array) -> None:
-        with np.errstate(all="ignore"):  # the solver reports a residual that is not finite
-            self._load(time, state)
-            viscosity = self._value(self._law.viscosity, time)
-            total = self._total
-            total.fill(0.0)
-            for direction, flux in enumerate(self._per_direction(self._value, time)):
-                if flux is not None or viscosity is not None:
-                    stride = self._slab.strides[direction]
-                    face = self._face_fluxes(direction, time, flux, viscosity)
-                    total[stride:-stride] += face[stride:]
-                    total[stride:-stride] -= face[:-stride]
-            if self._law.reaction:
-                total -= self._nodal(self._law.reaction.value, time)
-            result = out.reshape(self._slab.shape)
-            np.add(total.reshape(self._padded.shape)[self._slab.interior], rate.reshape(result.shape), result)
-            if self._forcing:
-                result -= self._forcing(time)
+    def residual(self, time: float, rate: Array, out: Array) -> None:
+        viscosity = self._nodal(self.law.viscosity, time)
+        total = self._total
+        total.fill(0.0)
+        for direction, flux in enumerate(self._fluxes(time)):
+            if flux is not None or viscosity is not None:
+                stride = self._slab.strides[direction]
+                face = self._face_fluxes(direction, time, flux, viscosity)
+                total[stride:-stride] += face[stride:]
+                total[stride:-stride] -= face[:-stride]
+        if (reaction := self._nodal(self.law.reaction, time)) is not None:
+            total -= reaction
+        np.add(total.reshape(self._padded.shape)[self._slab.interior], rate, out)
+        if self._forcing:
+            out -= self._forcing(time)
 
     def _face_fluxes(self, direction: int, time: float, flux: Nodal | None, viscosity: Nodal | None) -> Array:
         u, stride, h = self._u, self._slab.strides[direction], self._spacings[direction]
@@ -166,18 +208,20 @@ class ConservationScheme:
             face[side.outer_faces] = 2 / h * through - face[side.inner_faces]
         return face
 
-    def jacobian(self, time: float, state: Array, shift: float, matrix: PETSc.Mat) -> None:
-        with np.errstate(all="ignore"):
-            self._load(time, state)
-            viscosity = self._value(self._law.viscosity, time)
-            viscosity_slope = self._slope(self._law.viscosity, time)
-            self._bands[0] = shift - _at(self._slope(self._law.reaction, time), slice(None))
-            for direction, speed in enumerate(self._per_direction(self._slope, time)):
-                self._add_direction(direction, time, speed, viscosity, viscosity_slope)
-        self._pattern.fill(matrix, self._bands.reshape(-1))
+    def differentiate(self, time: float, shift: float) -> None:
+        """Fill `blocks`."""
+        for field, bands in self.blocks.items():
+            own = field == self.own
+            bands[0] = shift * own - _at(self._nodal(self.law.reaction, time, field), slice(None))
+            if len(bands) > 1:
+                viscosity = self._nodal(self.law.viscosity, time) if own else None
+                viscosity_slope = self._nodal(self.law.viscosity, time, field)
+                for direction, speed in enumerate(self._fluxes(time, field)):
+                    self._add_direction(bands, direction, time, speed, viscosity, viscosity_slope)
 
     def _add_direction(
         self,
+        bands: Array,
         direction: int,
         time: float,
         speed: Nodal | None,
@@ -186,8 +230,8 @@ class ConservationScheme:
     ) -> None:
         u, stride, h = self._u, self._slab.strides[direction], self._spacings[direction]
         left, right = slice(None, -stride), slice(stride, None)
-        diagonal = self._bands[0, stride:-stride]
-        below, above = self._bands[2 * direction + 1, left], self._bands[2 * direction + 2, left]
+        diagonal = bands[0, stride:-stride]
+        below, above = bands[2 * direction + 1, left], bands[2 * direction + 2, left]
         work = self._work[left]
 
         diffusion = 0.0 if viscosity is None else _face_sum(viscosity, stride, -0.5 / h**2, work)

@@ -67,8 +67,13 @@ class Operation:
 Tree = float | str | Operation
 
 
-def parse(text: str, parameters: Mapping[str, float], variables: Collection[str] = ()) -> Tree:
-    """Check `text`, put in the parameters' values and work out all that is constant."""
+def parse(
+    text: str, parameters: Mapping[str, float], variables: Collection[str] = (), barred: Collection[str] = ()
+) -> Tree:
+    """Check `text`, put in the parameters' values and work out all that is constant.
+
+    `barred` names have a meaning elsewhere in the config, and so must not pass for a like-named one here.
+    """
     if len(text) > LONGEST_FORMULA:
         raise FormulaError(f"the formula has {len(text)} characters; shorten it to {LONGEST_FORMULA}")
     source = " ".join(unicodedata.normalize("NFKC", text.translate(str.maketrans(_TYPESET))).split())
@@ -86,7 +91,7 @@ def parse(text: str, parameters: Mapping[str, float], variables: Collection[str]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             root = ast.parse(source, mode="eval").body
-        return _Reader(parameters, variables).read(root, tower=0)
+        return _Reader(parameters, variables, barred).read(root, tower=0)
     except (SyntaxError, ValueError, RecursionError):
         raise FormulaError(f"cannot read {_shorten(text)!r}; {_syntax_advice(source)}") from None
 
@@ -98,11 +103,11 @@ def constant(text: str, parameters: Mapping[str, float]) -> float:
     return value
 
 
-def parameter_name(name: str) -> str:
-    """`name` as formulas will spell it, if a parameter may be called that."""
+def new_name(name: str) -> str:
+    """`name` as formulas will spell it, if a parameter or a field may be called that."""
     name = unicodedata.normalize("NFKC", name)
     if not name.isidentifier() or name.startswith("_") or name.endswith("__"):
-        raise FormulaError("a parameter's name is a letter, then letters, digits or underscores")
+        raise FormulaError("a name is a letter, then letters, digits or underscores")
     if name in (*VARIABLES, *FUNCTIONS, "pi", "π"):
         raise FormulaError(f"{name} already has a meaning in formulas; call it {name}0, say")
     return name
@@ -137,6 +142,7 @@ def _syntax_advice(source: str) -> str:
 class _Reader:
     parameters: Mapping[str, float]
     variables: Collection[str]
+    barred: Collection[str]
 
     def read(self, node: ast.expr, tower: int) -> Tree:
         """`tower` counts the exponents that `node` stands in."""
@@ -176,15 +182,14 @@ class _Reader:
     def _look_up(self, name: str) -> Tree:
         """Letter case matters only where it tells two names apart, as with T and t."""
         known: dict[str, Tree] = {**CONSTANTS, **{v: v for v in self.variables}, **self.parameters}
-        if name in known:
-            return known[name]
-        alike = [other for other in known if other.lower() == name.lower()]
-        if len(alike) == 1 and name not in VARIABLES:
-            return known[alike[0]]
+        usable = ", ".join([*self.variables, *self.parameters, "pi"])
+        alike = [other for other in {*known, *self.barred} if other.lower() == name.lower()]
+        meant = alike[0] if len(alike) == 1 and name not in VARIABLES else name
+        if meant in known and meant not in self.barred:
+            return known[meant]
         if name.lower() in FUNCTIONS:
             raise FormulaError(f"{name} is a function; write {name}(...)")
-        usable = ", ".join([*self.variables, *self.parameters, "pi"])
-        if name.lower() in VARIABLES:
+        if meant in self.barred or name.lower() in VARIABLES:
             raise FormulaError(f"{name} cannot appear here; this value may use {usable}")
         close = difflib.get_close_matches(name, known, n=1)
         advice = f"did you mean {close[0]}?" if close else f"this value may use {usable}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +13,17 @@ from ..errors import ParadinError
 from .conservation import ConservationScheme
 from .fractional import FractionalScheme
 from .slab import Slab
-from .spec import AXIS_NAMES, Array, ConservationLaw, ProblemSpec
+from .spec import AXIS_NAMES, Array, Formula, FractionalDiffusion, ProblemSpec
 from .transfer import GridTransfer, coarsen
 
 _MATRIX_FREE = ("mffd", "shell", "python")
 
 
 class Problem:
-    """One rank's part of a problem. Ranks own contiguous slabs of the unknowns, in natural order."""
+    """One rank's part of a problem. Ranks own contiguous slabs of the unknowns, in natural order.
+
+    A node's fields lie side by side, and their number is the block size of the Vecs and Mats.
+    """
 
     def __init__(self, spec: ProblemSpec, space_comm: MPI.Comm) -> None:
         if np.dtype(PETSc.ScalarType) != np.float64:
@@ -29,23 +33,29 @@ class Problem:
         self.axes = tuple(axis.coordinates() for axis in spec.grid)
         self._comm = space_comm
         self._slab = Slab(spec.grid, space_comm)
-        self.rows = self._slab.rows
+        self.rows = range(self._slab.rows.start * len(spec.fields), self._slab.rows.stop * len(spec.fields))
         self._scheme: ConservationScheme | FractionalScheme
-        if isinstance(spec.law, ConservationLaw):
-            self._scheme = ConservationScheme(spec.law, self._slab, spec.unknowns)
+        if isinstance(law := spec.fields[0].law, FractionalDiffusion):
+            self._scheme = FractionalScheme(law, self._slab, spec.unknowns)
         else:
-            self._scheme = FractionalScheme(spec.law, self._slab, spec.unknowns)
+            self._scheme = ConservationScheme(spec.fields, self._slab, spec.unknowns)
         self._created: list[PETSc.Object] = []
 
     def create_ts(self, end: float, steps: int) -> PETSc.TS:
         """A TS ready to take `steps` equal steps from 0 to `end`. Its type and options are not set."""
-        initial = self.spec.initial.sample(0.0, self._slab.mesh).ravel()
+        initial = self._initial()
         self._require_finite(initial)
         ts = self._create_ts(initial)
         ts.setTimeStep(end / steps)
         ts.setMaxTime(end)
         ts.setMaxSteps(steps)
         return ts
+
+    def _sample(self, formulas: Sequence[Formula], time: float) -> Array:
+        return np.stack([formula.sample(time, self._slab.mesh) for formula in formulas], axis=-1).ravel()
+
+    def _initial(self) -> Array:
+        return self._sample([field.initial for field in self.spec.fields], 0.0)
 
     def _create_ts(self, initial: Array) -> PETSc.TS:
         jacobian = self._scheme.create_matrix()
@@ -63,9 +73,12 @@ class Problem:
         bad = np.flatnonzero(~np.isfinite(initial))
         first = self._comm.allreduce(self.rows[bad[0]] if bad.size else self.spec.unknowns, op=MPI.MIN)
         if first < self.spec.unknowns:
-            node = np.unravel_index(first, self.shape)[::-1]
+            field, *node = np.unravel_index(first, (*self.shape, len(self.spec.fields)))[::-1]
             point = ", ".join(f"{AXIS_NAMES[k]} = {self.axes[k][i]:g}" for k, i in enumerate(node))
-            raise ParadinError(f"the initial value is not a finite number at {point}: check its formula")
+            raise ParadinError(
+                f"the initial value of {self.spec.names[field]} is not a finite number at {point}: "
+                "check its formula"
+            )
 
     def _ifunction(self, ts: PETSc.TS, time: float, u: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
         with out as values:
@@ -89,7 +102,7 @@ class Problem:
 
     def exact(self, time: float) -> Array | None:
         """This rank's rows of the exact solution, if there is one."""
-        return self.spec.exact.sample(time, self._slab.mesh).ravel() if self.spec.exact else None
+        return self._sample(self.spec.exact, time) if self.spec.exact else None
 
     def coarsened(self, factor: int) -> CoarseGrid:
         """The same equation with about `factor` times fewer intervals each way. Not collective."""
@@ -110,9 +123,9 @@ class CoarseGrid:
     def __init__(self, fine: ProblemSpec, factor: int) -> None:
         spec = replace(fine, grid=tuple(coarsen(axis, factor) for axis in fine.grid))
         self._problem = Problem(spec, MPI.COMM_SELF)
-        self._transfer = GridTransfer(fine.grid, spec.grid)
+        self._transfer = GridTransfer(fine.grid, spec.grid, spec.fields)
         self.shape = spec.shape
-        self.ts = self._problem._create_ts(spec.initial.sample(0.0, self._problem._slab.mesh).ravel())
+        self.ts = self._problem._create_ts(self._problem._initial())
 
     def restrict(self, fine: Array) -> Array:
         """Injection, or the cubic spline's values where the nodes do not coincide."""

@@ -10,13 +10,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..errors import ParadinError
-from .spec import AXIS_NAMES, Array, Axis, Boundary, open_mesh
+from .spec import AXIS_NAMES, Array, Axis, BoundaryKind, open_mesh
 
 Indices = NDArray[np.intp]
 
 
 class Slab:
-    """Lists here have x first. The padded array, which includes the ghosts, has x last."""
+    """Lists here have x first. The padded array, which includes the ghosts, has x last. Rows are nodes."""
 
     def __init__(self, grid: Sequence[Axis], comm: MPI.Comm) -> None:
         self.grid = grid
@@ -69,14 +69,14 @@ class Slab:
         numbers[known] = -1
         return numbers.ravel()
 
-    def sides(self) -> list[tuple[int, int, Boundary, Indices]]:
+    def sides(self) -> list[tuple[int, int, BoundaryKind, Indices]]:
         """(direction, outward sign, condition, outermost unknowns) of each side that this slab touches."""
         points = self.own_points()
         sides = []
         for direction, (axis, nodes) in enumerate(zip(self.grid, self.nodes, strict=True)):
-            for outward, end, boundary in ((-1, 0, axis.low), (1, -1, axis.high)):
+            for outward, end, kind in ((-1, 0, axis.low), (1, -1, axis.high)):
                 if not axis.periodic and nodes[end] == axis.unknown_nodes[end]:
-                    sides.append((direction, outward, boundary, np.ravel(points.take(end, -1 - direction))))
+                    sides.append((direction, outward, kind, np.ravel(points.take(end, -1 - direction))))
         return sides
 
     def coordinates_at(self, points: Indices) -> list[Array]:

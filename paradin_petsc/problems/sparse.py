@@ -19,8 +19,8 @@ from .spec import Array
 class SparsePattern:
     """This rank's rows of a matrix, each entry of which is read from a fixed place in an array."""
 
-    def __init__(self, columns: Indices, places: Indices, unknowns: int) -> None:
-        """`columns` and `places` have a row for each matrix row; a column of -1 marks no entry."""
+    def __init__(self, columns: Indices, places: Indices, unknowns: int, block_size: int) -> None:
+        """`columns` and `places` have a row for each matrix row; a negative column marks no entry."""
         order = np.argsort(columns, axis=1)
         columns = np.take_along_axis(columns, order, axis=1)
         present = columns >= 0
@@ -28,16 +28,19 @@ class SparsePattern:
         self._columns = columns[present].astype(PETSc.IntType)
         self._row_starts = np.append(0, np.cumsum(present.sum(axis=1))).astype(PETSc.IntType)
         self._sizes = (len(columns), unknowns)
+        self._block_size = block_size
         self._array_type = ctypes.c_double * len(self._places)
 
     def create_matrix(self, comm: MPI.Comm) -> PETSc.Mat:
+        sizes = (self._sizes, self._sizes)
         csr = (self._row_starts, self._columns, np.zeros(len(self._columns)))
         if comm.size == 1:  # far quicker than inserting the rows
-            borrowing = PETSc.Mat().createAIJWithArrays((self._sizes, self._sizes), csr, comm=comm)
+            borrowing = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+            borrowing.setBlockSize(self._block_size)
             matrix = borrowing.duplicate()
             borrowing.destroy()
         else:
-            matrix = PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=csr, comm=comm)
+            matrix = PETSc.Mat().createAIJ(sizes, self._block_size, csr=csr, comm=comm)
         matrix.assemble()
         return matrix
 

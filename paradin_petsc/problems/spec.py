@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -18,7 +18,10 @@ AXIS_NAMES = ("x", "y", "z")
 
 @dataclass(frozen=True)
 class Formula:
-    """A vectorized `function(u, t, x[, y[, z]])`. Its result need only broadcast against the arguments."""
+    """A vectorized `function(u, t, x[, y[, z]])`, where `u[k]` holds the values of field k.
+
+    Its result need only broadcast against the arguments.
+    """
 
     function: Callable[..., Any]
     uses_time: bool = True
@@ -37,18 +40,10 @@ class Formula:
 
 @dataclass(frozen=True)
 class Term:
-    """A coefficient of the equation, and its derivative in u (None where that is zero)."""
+    """A coefficient of an equation, and its derivative in each field that it depends on, by field number."""
 
     value: Formula
-    slope: Formula | None = None
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """One side's condition. `data` is u (Dirichlet) or its outward normal derivative (Neumann)."""
-
-    kind: BoundaryKind
-    data: Formula = Formula.constant(0.0)
+    slopes: Mapping[int, Formula]
 
 
 @dataclass(frozen=True)
@@ -58,12 +53,12 @@ class Axis:
     start: float
     stop: float
     intervals: int
-    low: Boundary
-    high: Boundary
+    low: BoundaryKind
+    high: BoundaryKind
 
     @property
     def periodic(self) -> bool:
-        return self.low.kind == "periodic"
+        return self.low == "periodic"
 
     @property
     def spacing(self) -> float:
@@ -76,7 +71,7 @@ class Axis:
 
     @property
     def unknown_nodes(self) -> range:
-        return range(int(self.low.kind == "dirichlet"), self.intervals + int(self.high.kind == "neumann"))
+        return range(int(self.low == "dirichlet"), self.intervals + int(self.high == "neumann"))
 
     def coordinates(self, nodes: range | None = None) -> Array:
         """Positions of `nodes`, by default of the unknowns."""
@@ -101,6 +96,12 @@ class ConservationLaw:
     reaction: Term | None = None
     forcing: Formula | None = None
 
+    def couplings(self, own: int) -> dict[int, bool]:
+        """The fields in the equation of field `own`, and whether each enters at a node's neighbours too."""
+        at_node = self.reaction.slopes if self.reaction else ()
+        around = [own, *(field for term in (*self.flux, self.viscosity) if term for field in term.slopes)]
+        return dict.fromkeys(at_node, False) | dict.fromkeys(around, True)
+
 
 @dataclass(frozen=True)
 class FractionalDiffusion:
@@ -113,14 +114,33 @@ class FractionalDiffusion:
 
 
 @dataclass(frozen=True)
+class Field:
+    """One unknown function, with its equation and data."""
+
+    name: str
+    law: ConservationLaw | FractionalDiffusion
+    initial: Formula
+    exact: Formula | None
+    boundary: tuple[tuple[Formula, Formula], ...]
+    """At the low and the high side of each axis: the value (Dirichlet) or outward derivative (Neumann)."""
+
+
+@dataclass(frozen=True)
 class ProblemSpec:
-    """An equation on a grid. `grid` and the law's fluxes list x first; arrays of values have x last."""
+    """Equations on a grid. Tuples list x first. Arrays have x last, and a node's fields side by side."""
 
     equation: str
     grid: tuple[Axis, ...]
-    law: ConservationLaw | FractionalDiffusion
-    initial: Formula
-    exact: Formula | None = None
+    fields: tuple[Field, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [field.name for field in self.fields]
+
+    @property
+    def exact(self) -> list[Formula]:
+        """The solution, field by field; empty if it is not known."""
+        return [field.exact for field in self.fields if field.exact]
 
     @property
     def intervals(self) -> tuple[int, ...]:
@@ -128,21 +148,27 @@ class ProblemSpec:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Unknowns along each axis, slowest first."""
+        """Unknown nodes along each axis, slowest first."""
         return tuple(len(axis.unknown_nodes) for axis in reversed(self.grid))
 
     @property
     def unknowns(self) -> int:
-        return math.prod(self.shape)
+        return math.prod(self.shape) * len(self.fields)
 
     @property
     def dense(self) -> bool:
-        return isinstance(self.law, FractionalDiffusion)
+        return isinstance(self.fields[0].law, FractionalDiffusion)
 
     @property
     def jacobian_entries(self) -> int:
         """An upper bound on the entries stored in one level's Jacobian."""
-        return self.unknowns * (self.unknowns if self.dense else 2 * len(self.grid) + 1)
+        entries = 0
+        for own, field in enumerate(self.fields):
+            if isinstance(field.law, FractionalDiffusion):
+                entries += self.unknowns
+            else:
+                entries += sum(1 + 2 * len(self.grid) * wide for wide in field.law.couplings(own).values())
+        return entries * math.prod(self.shape)
 
 
 def open_mesh(coordinates: Sequence[Array]) -> list[Array]:

@@ -17,7 +17,7 @@ from .spec import AXIS_NAMES, Formula, Term
 
 Expression: TypeAlias = sympy.Expr
 
-U, T = sympy.symbols("u t")
+T = sympy.Symbol("t")
 POINT = sympy.symbols(AXIS_NAMES)
 
 # The size of a second derivative grows about as the cube of this.
@@ -115,14 +115,18 @@ class _Printer(NumPyPrinter):
         return str(super()._print_Pow(power, rational))
 
 
-def expression(tree: Tree) -> Expression:
-    """The SymPy form of a checked formula."""
+def _fields_in(formula: Expression) -> dict[int, sympy.Symbol]:
+    return dict(sorted((int(s.name[1:]), s) for s in formula.free_symbols if s.name.startswith("u")))
+
+
+def expression(tree: Tree, fields: Sequence[str] = ()) -> Expression:
+    """The SymPy form of a checked formula. Fields become u0, u1, ..., so no user's name is in code."""
     if isinstance(tree, str):
-        return sympy.Symbol(tree)
+        return sympy.Symbol(f"u{fields.index(tree)}" if tree in fields else tree)
     if isinstance(tree, float):
         # Floats, on the whole, so that SymPy never starts on exact arithmetic with huge numbers.
         return sympy.Integer(int(tree)) if tree in (-1, 0, 1) else sympy.Float(tree)
-    arguments = [expression(argument) for argument in tree.arguments]
+    arguments = [expression(argument, fields) for argument in tree.arguments]
     if not any(argument.free_symbols for argument in arguments):  # the variables have cancelled
         return expression(calculate(tree.name, [float(argument) for argument in arguments]))
     if tree.name == "^" and arguments[1].is_Number and (2 * float(arguments[1])).is_integer():
@@ -147,29 +151,33 @@ def vectorized(formula: Expression, dimension: int) -> Formula:
     if not formula.free_symbols:
         return Formula.constant(float(formula))
     settings = {"fully_qualified_modules": False, "inline": True, "allow_unknown_functions": True}
-    arguments = (U, T, *POINT[:dimension])
+    fields = _fields_in(formula)
+    arguments = (*fields.values(), T, *POINT[:dimension])
     function = sympy.lambdify(arguments, formula, [_NUMERICAL, "numpy"], _Printer(settings), cse=True)
-    return Formula(function, uses_time=formula.has(T))
+    return Formula(lambda u, *at: function(*[u[k] for k in fields], *at), uses_time=formula.has(T))
 
 
 @lru_cache(maxsize=64)
 def term(formula: Expression, dimension: int) -> Term | None:
-    """A coefficient with its derivative in u, or None if it is zero."""
+    """A coefficient with its derivatives, or None if it is zero."""
     if formula == 0:
         return None
-    value, slope = vectorized(formula, dimension), formula.diff(U)
-    if slope == 0:
-        return Term(value)
+    value = vectorized(formula, dimension)
+    slopes = {field: formula.diff(symbol) for field, symbol in _fields_in(formula).items()}
+    return Term(value, {field: _slope(slope, dimension) for field, slope in slopes.items() if slope != 0})
+
+
+def _slope(slope: Expression, dimension: int) -> Formula:
     function = vectorized(slope, dimension).function
     if not slope.has(sympy.log) and all(p.exp.is_Number and p.exp > 0 for p in slope.atoms(sympy.Pow)):
-        return Term(value, Formula(function))
+        return Formula(function)
     # sqrt(abs(u)), say, has no slope at 0. Newton can do with any finite one there: the residual decides.
-    return Term(value, Formula(lambda *at: np.nan_to_num(function(*at), posinf=0.0, neginf=0.0)))
+    return Formula(lambda *at: np.nan_to_num(function(*at), posinf=0.0, neginf=0.0))
 
 
 def split_source(source: Expression, dimension: int) -> tuple[Term | None, Formula | None]:
-    """The part of a source that depends on u, and the part that does not."""
-    forcing, reaction = source.as_independent(U, as_Add=True)
+    """The part of a source that depends on the fields, and the part that does not."""
+    forcing, reaction = source.as_independent(sympy.Symbol("u0"), *_fields_in(source).values(), as_Add=True)
     return term(reaction, dimension), None if forcing == 0 else vectorized(forcing, dimension)
 
 
@@ -178,22 +186,32 @@ def outward_derivative(solution: Expression, direction: int, outward: int) -> Ex
 
 
 def manufactured_forcing(
-    solution: Expression, flux: Sequence[Expression], viscosity: Expression, source: Expression
+    own: int,
+    solutions: Sequence[Expression],
+    flux: Sequence[Expression],
+    viscosity: Expression,
+    source: Expression,
 ) -> Expression:
-    """What must be added to `source` for `solution` to solve the equation."""
-    if solution.has(*_NOT_SMOOTH.values()) or any(part.has(_Jump) for part in (*flux, viscosity)):
+    """What must be added to `source` for `solutions` to solve the equation of field number `own`."""
+    if any(s.has(*_NOT_SMOOTH.values()) for s in solutions) or any(
+        part.has(_Jump) for part in (*flux, viscosity)
+    ):
         raise FormulaError(
             "the exact solution must be free of abs, min, max, sign and heaviside, "
             "and the flux and viscosity free of sign and heaviside"
         )
-    if max(part.count_ops() for part in (solution, viscosity, *flux)) > MOST_OPERATIONS_TO_MANUFACTURE:
+    if max(part.count_ops() for part in (*solutions, viscosity, *flux)) > MOST_OPERATIONS_TO_MANUFACTURE:
         raise FormulaError(
             f"the exact solution, flux and viscosity may have {MOST_OPERATIONS_TO_MANUFACTURE} "
             "operations each; shorten them, or write the source out"
         )
-    forcing = solution.diff(T) - source
+    solved = {sympy.Symbol(f"u{field}"): solution for field, solution in enumerate(solutions)}
+
+    def derivative(term: Expression, x: sympy.Symbol) -> Expression:
+        return term.diff(x) + sum(term.diff(u) * solution.diff(x) for u, solution in solved.items())
+
+    forcing = solutions[own].diff(T) - source
     for along, x in zip(flux, POINT, strict=False):
-        gradient = solution.diff(x)
-        forcing += along.diff(x) + along.diff(U) * gradient - viscosity * gradient.diff(x)
-        forcing -= (viscosity.diff(x) + viscosity.diff(U) * gradient) * gradient
-    return forcing.xreplace({U: solution})
+        gradient = solutions[own].diff(x)
+        forcing += derivative(along, x) - viscosity * gradient.diff(x) - derivative(viscosity, x) * gradient
+    return forcing.xreplace(solved)

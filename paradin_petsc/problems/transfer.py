@@ -10,7 +10,7 @@ from itertools import starmap
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .spec import Array, Axis, open_mesh
+from .spec import Array, Axis, Field, open_mesh
 
 # Maps values along the last axis of an array.
 LineMap = Callable[[Array], Array]
@@ -57,7 +57,8 @@ def _interpolation(fine: Axis, coarse: Axis) -> LineMap:
 class GridTransfer:
     """Restriction and interpolation of whole levels, flattened in natural order."""
 
-    def __init__(self, fine: Sequence[Axis], coarse: Sequence[Axis]) -> None:
+    def __init__(self, fine: Sequence[Axis], coarse: Sequence[Axis], fields: Sequence[Field]) -> None:
+        self._fields = fields
         self._fine_shape = [len(axis.unknown_nodes) for axis in reversed(fine)]
         self._coarse_shape = [len(axis.unknown_nodes) for axis in reversed(coarse)]
         pairs = list(zip(fine, coarse, strict=True))
@@ -74,26 +75,30 @@ class GridTransfer:
             for k, axis in enumerate(fine)
         ]
 
+    def _by_field(self, level: Array, shape: list[int]) -> Array:
+        return level.reshape(-1, len(self._fields)).T.reshape(-1, *shape)
+
     def restrict(self, fine: Array) -> Array:
-        values = fine.reshape(self._fine_shape)
+        values = self._by_field(fine, self._fine_shape)
         for direction, restrict in enumerate(self._restrictions):
             values = restrict(values.swapaxes(-1, -1 - direction)).swapaxes(-1, -1 - direction)
-        return values.ravel()
+        return np.moveaxis(values, 0, -1).ravel()
 
     def interpolate(self, coarse: Array, time: float | None) -> Array:
-        values = coarse.reshape(self._coarse_shape)
+        values = self._by_field(coarse, self._coarse_shape)
         for direction, interpolate in enumerate(self._interpolations):
             values = self._with_sides(values, direction, time)
             values = interpolate(values.swapaxes(-1, -1 - direction)).swapaxes(-1, -1 - direction)
-        return values.ravel()
+        return np.moveaxis(values, 0, -1).ravel()
 
     def _with_sides(self, values: Array, direction: int, time: float | None) -> Array:
         axis = self._grid[direction]
         parts = [values]
-        for place, side, mesh in zip(
-            (0, 2), (axis.low, axis.high), self._side_meshes[direction], strict=True
-        ):
-            if side.kind == "dirichlet":
-                data = np.zeros(np.broadcast(*mesh).shape) if time is None else side.data.sample(time, mesh)
-                parts.insert(place, data)
+        for side, kind in enumerate((axis.low, axis.high)):
+            if kind == "dirichlet":
+                mesh = self._side_meshes[direction][side]
+                data = np.zeros((len(self._fields), *np.broadcast(*mesh).shape))
+                if time is not None:
+                    data[:] = [field.boundary[direction][side].sample(time, mesh) for field in self._fields]
+                parts.insert(2 * side, data)
         return np.concatenate(parts, axis=-1 - direction)

@@ -26,8 +26,9 @@ def factor_entries(shape: tuple[int, ...]) -> float:
 
 def levels_a_group(config: Config, settings: Settings) -> int:
     """The fewest levels that the busiest time group can hold: an automatic window shrinks to fit."""
-    window = (settings.options.get("ts_paradin_window") or "auto").lower() if settings.all_at_once else "auto"
-    steps = config.time.steps
+    window = (settings.options.get("ts_paradin_window") or "auto").lower()
+    if settings.adaptive or not settings.all_at_once or not (steps := config.time.steps):
+        return 1
     limit = settings.options.get("ts_max_steps") or ""
     if limit.isdecimal():
         steps = min(steps, int(limit))
@@ -37,6 +38,8 @@ def levels_a_group(config: Config, settings: Settings) -> int:
 
 def _factors_levels(settings: Settings) -> bool:
     options = settings.options
+    if settings.ts_type == "paradin_bdf":  # its levels have PETSc's default solver
+        return options.get(f"{LEVEL_SOLVER}pc_type", options.get("pc_type")) in DIRECT
     if settings.all_at_once:
         ours = (options.get("pc_type") or "paradin").startswith("paradin")
         return ours and options.get(f"{LEVEL_SOLVER}pc_type", "lu") in DIRECT
@@ -49,7 +52,7 @@ def needed_bytes(config: Config, settings: Settings, ranks: int) -> float:
     level: float = problem.jacobian_entries * (8 if problem.dense else ENTRY_BYTES)
     shared = level + VECTORS_A_RANK * 8 * problem.unknowns
     if _factors_levels(settings):
-        level += level if problem.dense else ENTRY_BYTES * factor_entries(problem.shape)
+        level += level if problem.dense else ENTRY_BYTES * factor_entries(problem.shape) * len(problem.fields)
     stride = settings.options.get("ts_paradin_jacobian_stride") or ""
     level /= max(1, int(stride[:10])) if stride.isdecimal() else 1
     level += VECTORS_A_LEVEL * 8 * problem.unknowns

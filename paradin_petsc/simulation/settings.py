@@ -9,12 +9,15 @@ Options = Mapping[str, str | None]
 
 TIME_RANKS = "paradin_time_ranks"
 LEVEL_SOLVER = "paradin_fine_"
+OUR_TYPES = ("paradin", "paradin_bdf")
+STEP_SIZES = ("ts_dt", "ts_time_step", "ts_paradin_time_steps")
 PROCESS_OPTIONS = (
     *("help", "version", "info", "log_", "options_", "malloc", "memory_view", "objects_dump", "citations"),
     *("fp_trap", "no_signal_handler", "on_error_", "get_total_flops", "mpidump", "nox", "skip_petscrc"),
 )
 """Starts of the options that PETSc reads as it initializes or finalizes."""
 
+_ADAPTIVE_TYPES = ("paradin_bdf", "bdf", "arkimex", "dirk", "rosw", "glle", "sundials", "radau5")
 _PC_OPTIONS = ("pc_paradin_", LEVEL_SOLVER, "paradin_coarse_")
 _KSP_REPORTS = ("ksp_monitor", "ksp_view", "ksp_converged_reason")
 
@@ -33,7 +36,12 @@ class Settings:
 
     @property
     def all_at_once(self) -> bool:
-        return self.ts_type == "paradin"
+        return self.ts_type in OUR_TYPES
+
+    @property
+    def adaptive(self) -> bool:
+        default = "basic" if self.ts_type in _ADAPTIVE_TYPES else "none"
+        return self.options.get("ts_adapt_type", default) != "none"
 
 
 def merge_settings(configured: Options, given: Options, ranks: int) -> Settings:
@@ -42,7 +50,7 @@ def merge_settings(configured: Options, given: Options, ranks: int) -> Settings:
     if not merged["ts_type"]:
         raise ParadinError("-ts_type needs a value, such as paradin or beuler")
     time_groups = _time_groups(merged.pop(TIME_RANKS, str(ranks)))
-    if merged["ts_type"] == "paradin":
+    if merged["ts_type"] in OUR_TYPES:
         options = dict(merged)
         if (
             merged.get("ksp_type") == "parareal"
@@ -52,7 +60,9 @@ def merge_settings(configured: Options, given: Options, ranks: int) -> Settings:
             del options["ksp_type"]  # it iterates with our PC only
     else:
         if TIME_RANKS in given and time_groups != 1:
-            raise ParadinError(f"-{TIME_RANKS} needs -ts_type paradin: {merged['ts_type']} splits only space")
+            raise ParadinError(
+                f"-{TIME_RANKS} needs -ts_type paradin or paradin_bdf, not {merged['ts_type']}"
+            )
         time_groups = 1
         options = {**_as_level_solver(_for_stepping(configured)), **_as_level_solver(given)}
         options.pop(TIME_RANKS, None)

@@ -26,13 +26,15 @@ from paradin_petsc.problems import build_problem
 from paradin_petsc.simulation.database import mark_used, read_options, replace_options
 from paradin_petsc.simulation.footprint import require_memory
 from paradin_petsc.simulation.observers import ErrorMeter, Observer, StepWatcher, TimedObservers
-from paradin_petsc.simulation.settings import Options, merge_settings
+from paradin_petsc.simulation.settings import STEP_SIZES, Options, merge_settings
 from paradin_petsc.simulation.stepper import describe_stepper, set_stepper_defaults, stepper_failure
 
 UNLIMITED_STEPS = 2**31 - 2
+FIRST_STEP_DIVISOR = 10**6
+"""Under tolerances, the first step is the time span over this. Steps grow quickly from there."""
 STEP_OPTIONS = (
-    *("ts_dt", "ts_time_step", "ts_paradin_time_steps", "ts_adapt_type", "ts_max_snes_failures"),
-    *("ts_init_time", "ts_max_time", "ts_time_span"),
+    *STEP_SIZES,
+    *"ts_adapt_type ts_max_snes_failures ts_init_time ts_max_time ts_time_span".split(),
 )
 """With any of these, the config's number of steps no longer leads to the final time."""
 
@@ -61,7 +63,12 @@ class Simulation:
         self.config = config
         self.comm = comm
         self._found = read_options()
-        self.settings = merge_settings(config.petsc, {**self._found, **(options or {})}, comm.size)
+        self.settings = merge_settings(config.options, {**self._found, **(options or {})}, comm.size)
+        if not (config.time.steps or self.settings.adaptive or self.settings.options.keys() & STEP_SIZES):
+            raise ParadinError(
+                f"the config gives tolerances, but -ts_type {self.settings.ts_type} takes fixed steps here; "
+                "give their size with -ts_dt, or use -ts_type paradin_bdf with its adaptive steps"
+            )
         self.time_comm, self.space_comm = split_communicator(comm, self.settings.time_groups)
         require_memory(config, self.settings, comm)
         self._seconds = 0.0
@@ -78,13 +85,15 @@ class Simulation:
 
     def _create_ts(self) -> PETSc.TS:
         options = self.settings.options
-        ts = self.problem.create_ts(self.config.time.end, self.config.time.steps)
+        ts = self.problem.create_ts(self.config.time.end, self.config.time.steps or FIRST_STEP_DIVISOR)
         ts.setErrorIfStepFails(False)
         if self.settings.all_at_once:
             integrator.set_time_communicator(ts, self.time_comm)
             integrator.set_coarse_grids(ts, self.problem.coarsened)
         else:
             set_stepper_defaults(ts, options)
+            if self.settings.adaptive:
+                ts.setMaxSNESFailures(UNLIMITED_STEPS)  # it tries again with a smaller step
         own_steps = any(name in options for name in STEP_OPTIONS)
         if own_steps or self.settings.ts_type not in ("paradin", "beuler"):
             ts.setMaxSteps(UNLIMITED_STEPS)  # the config's count would end such a run early
@@ -121,7 +130,7 @@ class Simulation:
 
     def at_final_time(self, now: float) -> bool:
         end = self.ts.getMaxTime()
-        round_off = 1e-12 + self.config.time.steps * math.ulp(1.0)  # the time is a running sum
+        round_off = 1e-12 + (self.config.time.steps or 0) * math.ulp(1.0)  # the time is a running sum
         return bool(now >= end) or math.isclose(now, end, rel_tol=round_off)
 
     def solve(self, observers: Sequence[Observer] = ()) -> Result:

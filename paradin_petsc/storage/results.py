@@ -20,7 +20,7 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.storage.files import atomic_file, explained, sync_folder
 from paradin_petsc.storage.vtk import Level, read_level
 
-VERSION = 1
+VERSIONS = (1, 2)
 SUFFIX = ".vtk.series"
 _LEVEL_FILE = re.compile(r"\.?u_(\d+)\.vtk(\.part)?")
 _OTHER_FORMATS = ".h5 .hdf5 .hdf .xdmf .xmf .pvd .vtu .vti .vtr .nc .npz .csv".split()
@@ -29,9 +29,14 @@ _OTHER_FORMATS = ".h5 .hdf5 .hdf .xdmf .xmf .pvd .vtu .vti .vtr .nc .npz .csv".s
 @dataclass
 class Index:
     record: dict[str, Any]
-    """The run's id, status, config, and what each attempt at it used."""
+    """The format, and the run's id, status, config, and what each attempt at it used."""
     times: dict[int, float] = field(default_factory=dict)
     """The time of each saved step."""
+
+
+def format_for(fields: list[str]) -> int:
+    """The oldest format that holds these fields. A reader of format 1 would take a second for the error."""
+    return 1 if fields == ["u"] else 2
 
 
 class Results:
@@ -70,7 +75,7 @@ class Results:
         content = {
             "file-series-version": "1.0",
             "files": files,
-            "paradin": {**index.record, "format": VERSION},
+            "paradin": index.record,
         }
         sync_folder(self.folder)
         with atomic_file(self.path) as stream:
@@ -83,9 +88,9 @@ class Results:
         try:
             content = json.loads(text)
             record = content["paradin"]
-            if record["format"] != VERSION:
+            if record["format"] not in VERSIONS:
                 raise ParadinError(
-                    f"{self.path} has format version {record['format']}, and this paradin reads {VERSION}; "
+                    f"{self.path} has format version {record['format']}, and this paradin reads 1 and 2; "
                     "upgrade it"
                 )
             kinds = {"run": str, "status": str, "config": dict, "attempts": list}

@@ -17,15 +17,24 @@ VALUE = np.dtype(">f8")
 class Level:
     axes: list[np.ndarray]
     """Coordinates along x, y and z; an axis that the problem lacks has one point."""
-    u: np.ndarray
-    """Indexed [z, y, x]."""
-    error: np.ndarray | None
+    fields: dict[str, np.ndarray]
+    """Each is indexed [z, y, x]."""
+    errors: dict[str, np.ndarray]
+    """By field; empty without an exact solution."""
+
+
+def _error_name(field: str, fields: int) -> str:
+    return "error" if fields == 1 else f"error_{field}"
 
 
 def level_parts(
-    title: str, axes: Sequence[np.ndarray], u: np.ndarray, error: np.ndarray | None
+    title: str, axes: Sequence[np.ndarray], names: Sequence[str], state: np.ndarray, exact: np.ndarray | None
 ) -> list[bytes | np.ndarray]:
-    """The file in order: text, and this rank's slab of each field."""
+    """The file in order: text, and this rank's slab of each array. `state` interleaves the fields."""
+    arrays = {name: state[k :: len(names)] for k, name in enumerate(names)}
+    if exact is not None:
+        for k, name in enumerate(names):
+            arrays[_error_name(name, len(names))] = arrays[name] - exact[k :: len(names)]
     padded = [*axes, *[np.zeros(1)] * (3 - len(axes))]
     points = math.prod(len(axis) for axis in padded)
     spacing = [(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 1 for axis in padded]
@@ -34,11 +43,13 @@ def level_parts(
         f"DIMENSIONS {' '.join(str(len(axis)) for axis in padded)}\n"
         f"ORIGIN {' '.join(repr(float(axis[0])) for axis in padded)}\n"
         f"SPACING {' '.join(repr(float(step)) for step in spacing)}\n"
-        f"POINT_DATA {points}\nSCALARS u double 1\nLOOKUP_TABLE default\n"
+        f"POINT_DATA {points}\nSCALARS {names[0]} double 1\nLOOKUP_TABLE default\n"
     )
-    parts: list[bytes | np.ndarray] = [header.encode(), u.astype(VALUE), b"\n"]
-    if error is not None:  # as a FIELD, because VTK's reader skips any SCALARS after the first
-        parts += [f"FIELD FieldData 1\nerror 1 {points} double\n".encode(), error.astype(VALUE), b"\n"]
+    parts: list[bytes | np.ndarray] = [header.encode(), arrays.pop(names[0]).astype(VALUE), b"\n"]
+    if arrays:  # as a FIELD, because VTK's reader skips any SCALARS after the first
+        parts.append(f"FIELD FieldData {len(arrays)}\n".encode())
+    for name, values in arrays.items():
+        parts += [f"{name} 1 {points} double\n".encode(), values.astype(VALUE), b"\n"]
     return parts
 
 
@@ -52,16 +63,22 @@ def read_level(path: Path) -> Level:
             if not 0 < math.prod(shape) * VALUE.itemsize < path.stat().st_size:
                 raise ValueError
             axes = [float(lines[5][i + 1]) + float(lines[6][i + 1]) * np.arange(counts[i]) for i in range(3)]
-            u = _read_field(stream, shape)
-            has_error = stream.readline(256) and stream.readline(256)
-            return Level(axes, u, _read_field(stream, shape) if has_error else None)
+            arrays = {lines[8][1].decode(): _read_array(stream, shape)}
+            for _ in range(int((stream.readline(256).split() or [b"0"])[-1])):
+                name = stream.readline(256).split()[0].decode()
+                arrays[name] = _read_array(stream, shape)
+        fields = {name: values for name, values in arrays.items() if name.split("_")[0] != "error"}
+        errors = {
+            name: arrays[_error_name(name, len(fields))] for name in fields if len(arrays) > len(fields)
+        }
+        return Level(axes, fields, errors)
     except OSError as error:
         raise ParadinError(f"cannot read {path}: {error.strerror}") from error
-    except (ValueError, IndexError):
+    except (ValueError, LookupError):
         raise ParadinError(f"{path} is damaged, or was not written by paradin") from None
 
 
-def _read_field(stream: BinaryIO, shape: tuple[int, int, int]) -> np.ndarray:
+def _read_array(stream: BinaryIO, shape: tuple[int, int, int]) -> np.ndarray:
     values = np.frombuffer(stream.read(math.prod(shape) * VALUE.itemsize), VALUE).reshape(shape)
     stream.readline(2)
     return values.astype(float)

@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.image
 import numpy as np
 import pytest
-from runs import BEULER, SLOPE, linear_config, run_here, shared_folder
+from runs import BEULER, SLOPE, SYSTEM, linear_config, run_here, shared_folder
 
 from paradin_petsc.cli.main import main
 from paradin_petsc.storage.figures import draw
@@ -31,6 +31,30 @@ def test_one_dimension_is_drawn_as_curves(tmp_path):
     assert [line.get_label() for line in lines] == ["t = 0", "t = 0.3", "t = 0.6"]
     np.testing.assert_allclose(lines[-1].get_xdata(), [-0.6, -0.2, 0.2, 0.6])
     np.testing.assert_allclose(lines[-1].get_ydata(), 4.2 + 2 * lines[-1].get_xdata(), atol=1e-7)
+
+
+def test_a_colour_is_the_same_time_in_every_panel(tmp_path):
+    found = panels(
+        tmp_path, SLOPE.replace(", y: [-1, 1]", "").replace(", ny: 8", "").replace("2*y**2", "2"), 10
+    )
+    curves, windows = (
+        [line.get_color() for line in found[title].lines] for title in ("Solution u", "Newton convergence")
+    )
+    assert curves[1:] == windows[1::2] and len(set(curves)) == 6
+
+
+def test_every_field_of_a_system_is_drawn_with_its_error(tmp_path):
+    found = panels(tmp_path, SYSTEM, step=7)
+    x, y = np.meshgrid(np.arange(1, 4) / 4, np.arange(1, 6) / 6)
+    expected = {
+        "Solution T": 4.9 + 2 * x + 3 * y,
+        "Solution c": y - 1.4,
+        "Error T − exact": 0,
+        "Error c − exact": 1,
+    }
+    for title, values in expected.items():
+        drawn = found[f"{title} at t = 0.7"].collections[0].get_array()
+        np.testing.assert_allclose(drawn.reshape(x.shape), values, atol=1e-7)
 
 
 def test_three_dimensions_are_cut_at_the_nearest_plane(tmp_path):
@@ -59,7 +83,7 @@ def test_results_of_format_1_are_drawn_without_mpi_or_petsc(launch, old):
 
 def later_format(old):
     index = json.loads((old / "out.vtk.series").read_text())
-    index["paradin"]["format"] = 2
+    index["paradin"]["format"] = 3
     (old / "out.vtk.series").write_text(json.dumps(index))
 
 
@@ -73,7 +97,7 @@ def later_format(old):
         (lambda old: (old / "out.vtk.series").unlink(), "", "cannot read"),
         (lambda old: (old / "out.vtk.series").write_text("[]"), "", "is damaged"),
         (lambda old: (old / "out_levels/u_000004.vtk").write_text("#"), "", "u_000004.vtk is damaged"),
-        (later_format, "", "format version 2"),
+        (later_format, "", "format version 3"),
     ],
 )
 def test_what_cannot_be_drawn_is_one_message(old, capsys, prepare, words, message):

@@ -56,6 +56,32 @@ FAULTS = [
     ("nx: 16", "nx:", 9, "grid", "nx is missing"),
     ("  ny: 8\n", "", 4, "problem.domain.y", "add ny to grid"),
     ("steps: 10", "steps: 0", 12, "time.steps", "from 1 to"),
+    ("steps: 10", "steps:", 12, "time", "or 'rtol: 1e-4' and 'atol: 1e-6'"),
+    ("steps: 10", "steps: 10, rtol: 1e-3", 12, "time.rtol", "not both"),
+    ("steps: 10", "rtol: 1e-3", 12, "time", "atol is missing"),
+    ("steps: 10", "atol: 1e-3", 12, "time", "rtol is missing"),
+    ("steps: 10", "rtol: 1e4, atol: 1", 12, "time.rtol", "below 1"),
+    ("steps: 10", "rtol: 1e-4, atol: 0", 12, "time.atol", "above 0"),
+    ("steps: 10", "tolerance: 1e-4", 12, "time.tolerance", "did you mean time.rtol?"),
+    *(
+        ("boundary: 0", f"boundary: 0\n  fields: {fields}", 9, f"problem.fields{key}", advice)
+        for fields, key, advice in [
+            ("[u, v]", "", "each field's name and keys"),
+            ("{u: -v, v: u}", ".u", "'key: value' pairs"),
+            ("{u: {}, source: 1}", ".source", "under a field"),
+            ("{u: {}, nu: {}}", ".nu", "a parameter has this name"),
+            ("{u: {}, t: {}}", ".t", "already has a meaning"),
+            ("{u: {}, error_u: {}}", ".error_u", "a field's name"),
+            ("{u: {}, φ: {}}", ".φ", "ASCII"),
+            ("{u: {diffusion: 1}}", ".u.diffusion", "did you mean viscosity?"),
+            ("{u: {source: w}, v: {}}", ".u.source", "may use u, v, x"),
+            ("{u: {initial: T}, T: {}}", ".u.initial", "T cannot appear here"),
+            ("{u: {initial: e}, e: {}}", ".u.initial", "e cannot appear here"),
+            ("{u: {exact: x}, v: {}}", ".v", "for every field, or for none"),
+            ("{u: {}, v: {boundary: neumann}}", ".v.boundary", "v is neumann but u is dirichlet"),
+            ("{" + ", ".join(f"u{k}: {{}}" for k in range(33)) + "}", "", "the limit is 32"),
+        ]
+    ),
     ("end: 1.0", "end: 0", 12, "time.end", "above 0"),
     ("end: 1.0", "end: nan", 12, "time.end", "a number"),
     ("end: 1.0", "end: .inf", 12, "time.end", "a number"),
@@ -113,7 +139,9 @@ def refusal(tmp_path, monkeypatch):
     return message
 
 
-@pytest.mark.parametrize(("old", "new", "line", "key", "advice"), FAULTS, ids=[ascii(f[1]) for f in FAULTS])
+@pytest.mark.parametrize(
+    ("old", "new", "line", "key", "advice"), FAULTS, ids=[ascii(f[1][:60]) for f in FAULTS]
+)
 def test_faults(refusal, old, new, line, key, advice):
     message = refusal(GOOD.replace(old, new, 1))
     assert message.startswith(f"case.yaml, line {line}: ") and key in message and advice in message
@@ -159,6 +187,11 @@ ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 30}]
 def test_files_that_are_not_configs(refusal, text, advice):
     message = refusal(text)
     assert message.startswith("case.yaml") and advice in message
+
+
+def test_tolerances_leave_no_step_numbers_to_choose(refusal):
+    message = refusal(GOOD.replace("steps: 10", "rtol: 1e-3, atol: 1e-6"), "output.levels=[1]")
+    assert "output.levels: under tolerances" in message
 
 
 def test_a_missing_file_suggests_its_neighbour(tmp_path):

@@ -80,8 +80,8 @@ def test_file_forms_read_alike(load, form):
     assert config.petsc == {"ts_type": "paradin", "snes_monitor": None}
     assert config.output is None and config.checkpoint is None
     assert config.problem.shape == (16,) and config.problem.grid[0].periodic
-    assert config.problem.law.viscosity.value.function(3.0, 0.0, 0.0) == pytest.approx(0.004)
-    assert config.problem.initial.sample(0.0, [np.array([1 / 6])]) == pytest.approx(0.5)
+    assert config.problem.fields[0].law.viscosity.value.function([3.0], 0.0, 0.0) == pytest.approx(0.004)
+    assert config.problem.fields[0].initial.sample(0.0, [np.array([1 / 6])]) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,8 @@ def test_parameters_build_on_earlier_ones(load):
 @pytest.mark.parametrize("dump", [json.dumps, yaml.safe_dump], ids=["json", "yaml"])
 @pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.yaml")), ids=lambda path: path.stem)
 def test_normalized_data_load_as_the_same_config(load, path, dump):
-    config = load_config(path, ["output={file: é.h5, levels: [1, 3], overwrite: yes}", "checkpoint.file=c"])
+    chosen = "levels: [1, 3]" if load_config(path).time.steps else "every: 3"
+    config = load_config(path, [f"output={{file: é.h5, {chosen}, overwrite: yes}}", "checkpoint.file=c"])
     assert config.output.overwrite
     assert load(dump(config.as_dict(), sort_keys=False)) == config
 

@@ -18,6 +18,7 @@ from runs import (
     METHOD_NAMES,
     METHODS,
     PARADIN,
+    SYSTEM,
     assert_same_results,
     contents,
     messages,
@@ -204,10 +205,27 @@ def test_a_damaged_or_foreign_checkpoint_is_refused_and_nothing_changes(halfway)
     assert_refused(halfway, "is damaged", "--set", "output.overwrite=true")
 
 
+@pytest.mark.parallel([1, 3])
+def test_a_system_resumes_on_other_ranks_but_not_with_its_fields_swapped(tmp_path):
+    whole, legs = (shared_folder(tmp_path / name, SYSTEM) for name in ("whole", "legs"))
+    run_alone(whole, *BEULER)
+    run_alone(legs, "-ts_max_steps", "2")
+    run_here(legs, *BEULER, "-ts_max_steps", "5")
+    lines = SYSTEM.splitlines(keepends=True)
+    lines[4:6] = lines[5], lines[4]
+    assert_refused(shared_folder(legs, "".join(lines)), "the order of the fields is ..T., .c.. there")
+    assert run_here(shared_folder(legs, SYSTEM))[1]["resumed_from_step"] == 5
+    assert_same_results(legs, whole)
+    first, _, data = (legs / "run.checkpoint").read_bytes()[:-32].split(b"\n", 2)
+    last = read_series(legs / "out.vtk.series")[7][1].point_data
+    assert first == b"paradin-checkpoint 2"
+    np.testing.assert_array_equal(np.frombuffer(data, "<f8")[:30], np.c_[last["T"], last["c"]].ravel())
+
+
 def test_a_checkpoint_of_a_later_format_is_refused(halfway):
-    body = (halfway / "run.checkpoint").read_bytes()[:-32].replace(b"checkpoint 1\n", b"checkpoint 2\n")
+    body = (halfway / "run.checkpoint").read_bytes()[:-32].replace(b"checkpoint 1\n", b"checkpoint 3\n")
     (halfway / "run.checkpoint").write_bytes(body + hashlib.sha256(body).digest())
-    assert_refused(halfway, "format version 2")
+    assert_refused(halfway, "format version 3")
 
 
 def test_a_checkpoint_does_not_continue_the_results_of_another_run(halfway, uninterrupted):

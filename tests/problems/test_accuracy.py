@@ -71,6 +71,22 @@ def test_manufactured_solutions_are_second_order_in_space(intervals, boundary):
     assert order_in_space(problem, intervals) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.parametrize("boundary", ["dirichlet", "neumann", "periodic"])
+def test_a_manufactured_system_is_second_order_in_space(boundary):
+    """The names are also those of Python, SymPy and a constant."""
+    fields = {
+        "lambda": {
+            "flux": "lambda*e/4",
+            "viscosity": "0.3 + 0.1*e^2",
+            "exact": "1 + (1 + t)/4*sin(2*pi*x + 1)",
+        },
+        "e": {"viscosity": "0.2*lambda", "source": "-e*lambda^2", "exact": "2 - t/3*cos(2*pi*x + 2)"},
+        "x0": {"viscosity": 0.1, "source": "e*lambda - x0", "exact": "t*sin(2*pi*x)"},
+    }
+    problem = {"fields": fields, "manufactured": True, "boundary": boundary}
+    assert order_in_space(problem, (32,)) == pytest.approx(2, abs=0.15)
+
+
 def test_neumann_data_are_outward_derivatives():
     problem = {
         "flux": "3*u",

@@ -27,6 +27,19 @@ def everything(dimension, boundary):
     }
 
 
+def coupled(boundary, other_boundary):
+    """Fields that enter each other's flux, viscosity and source, or only some of these."""
+    return {
+        "initial": 1,
+        "boundary": boundary,
+        "fields": {
+            "a": {"flux": {"x": "a*b"}, "viscosity": "0.1*(1 + b^2 + a*x)", "source": "a*c + t"},
+            "b": {"flux": {"x": "c^2"}, "viscosity": 0.3, "boundary": other_boundary},
+            "c": {"source": "sin(a) - c*x"},
+        },
+    }
+
+
 NEUMANN = {"neumann": "1 + x*t"}
 CASES = {
     "heat": ({"equation": "heat", "parameters": {"mu0": 0.1}}, (4, 7)),
@@ -41,6 +54,14 @@ CASES = {
     "3-D": (everything(3, {"x": NEUMANN, "y": "t + z", "z": "periodic"}), (2, 3, 6)),
     "flux alone": ({"flux": {"y": "2*u"}, "initial": 1, "boundary": "neumann"}, (2, 5)),
     "viscosity in x alone": ({"viscosity": "1 + x", "initial": 1, "boundary": NEUMANN}, (3, 5)),
+    "1-D system": (coupled(NEUMANN, {"neumann": -2}), (6,)),
+    "2-D system": (
+        coupled(
+            {"x_min": "y", "x_max": NEUMANN, "y": "periodic"},
+            {"x_min": 2, "x_max": "neumann", "y": "periodic"},
+        ),
+        (3, 5),
+    ),
     "source alone": ({"source": "-u", "initial": 1, "boundary": 0}, (7,)),
 }
 
@@ -133,6 +154,15 @@ def test_residual_is_the_papers_stencil():
         assert_close(callbacks.residual(state), expected, 1e-14)
 
 
+@pytest.mark.parallel([1, 3])
+def test_a_system_has_its_block_size_and_stores_only_the_couplings_that_exist():
+    spec = spec_of(coupled("periodic", "periodic"), (7,))
+    with Callbacks(spec, WORLD) as callbacks:
+        assert callbacks.matrix.getBlockSize() == callbacks.u.getBlockSize() == 3
+        stored = callbacks.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    assert stored == spec.jacobian_entries == 7 * ((3 + 3 + 1) + (3 + 3) + (1 + 3))
+
+
 def test_callbacks_keep_no_history():
     spec = spec_of(*CASES["2-D channel"])
     state = random_state(spec)
@@ -194,6 +224,7 @@ def test_more_ranks_than_grid_lines_is_refused():
 
 @pytest.mark.parallel([1, 3])
 def test_an_initial_value_that_is_not_finite_is_refused_on_every_rank():
-    problem = build_problem(spec_of({"initial": "1/(x - 0.75)", "boundary": 0}, (8,)), WORLD)
-    with pytest.raises(ParadinError, match="not a finite number at x = 0.75"):
+    fields = {"u": {"initial": 0}, "v": {"initial": "1/(x - 0.75)"}}
+    problem = build_problem(spec_of({"fields": fields, "boundary": 0}, (8,)), WORLD)
+    with pytest.raises(ParadinError, match="of v is not a finite number at x = 0.75"):
         problem.create_ts(1.0, 1)

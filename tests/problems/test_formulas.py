@@ -10,7 +10,7 @@ PARAMETERS = {"nu": 0.1, "T": 4.0, "lambda": 3.0, "gamma": 2.0, "ν": 5.0}
 
 
 def term(text):
-    return symbolic.term(symbolic.expression(formulas.parse(text, PARAMETERS, ("u", "x", "t"))), 1)
+    return symbolic.term(symbolic.expression(formulas.parse(text, PARAMETERS, ("u", "x", "t")), ["u"]), 1)
 
 
 @pytest.mark.parametrize(
@@ -38,22 +38,22 @@ def term(text):
     ],
 )
 def test_values_and_slopes(text, expected):
-    value, slope = term(text).value.function, term(text).slope.function
-    np.testing.assert_allclose(value(U, 2.0, X), expected, rtol=2e-15)
-    difference = (value(U + 1e-6, 2.0, X) - value(U - 1e-6, 2.0, X)) / 2e-6
-    np.testing.assert_allclose(slope(U, 2.0, X), difference, rtol=1e-6)
+    value, slope = term(text).value.function, term(text).slopes[0].function
+    np.testing.assert_allclose(value([U], 2.0, X), expected, rtol=2e-15)
+    difference = (value([U + 1e-6], 2.0, X) - value([U - 1e-6], 2.0, X)) / 2e-6
+    np.testing.assert_allclose(slope([U], 2.0, X), difference, rtol=1e-6)
 
 
 def test_terms_that_vanish_are_absent():
     assert term("0*u") is None and term("x - x") is None
-    assert term("nu*x").slope is None
+    assert term("nu*x").slopes == {}
 
 
 def test_the_deepest_nesting_allowed_compiles():
     text, expected = "u", U
     for _ in range(formulas.DEEPEST_NESTING):
         text, expected = f"tanh({text} + x)", np.tanh(expected + X)
-    np.testing.assert_allclose(term(text).value.function(U, 0.0, X), expected)
+    np.testing.assert_allclose(term(text).value.function([U], 0.0, X), expected)
 
 
 @pytest.mark.parametrize(

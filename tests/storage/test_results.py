@@ -8,6 +8,7 @@ from runs import (
     METHOD_NAMES,
     METHODS,
     SLOPE,
+    SYSTEM,
     assert_same_results,
     contents,
     history_of,
@@ -50,6 +51,21 @@ def test_time_and_space_ranks_write_what_one_rank_writes(tmp_path):
     folder = shared_folder(tmp_path / "split", SLOPE)
     run_here(folder, "-paradin_time_ranks", "2")
     assert_same_results(folder, alone)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("method", METHODS, ids=METHOD_NAMES)
+def test_each_field_of_a_system_is_an_array_of_its_own(tmp_path, method):
+    folder = shared_folder(tmp_path, SYSTEM)
+    _, report = run_here(folder, *method)
+    assert (report["unknowns"], report["error"]["l1"]) == (2 * 3 * 5, pytest.approx(0.5))
+    assert record_of(folder / "out.vtk.series")["format"] == 2
+    for time, mesh in read_series(folder / "out.vtk.series").values():
+        x, y, _ = mesh.points.T
+        expected = {"T": 7 * time + 2 * x + 3 * y, "c": y - 2 * time, "error_T": 0, "error_c": 1}
+        assert list(mesh.point_data) == list(expected)
+        for name, values in expected.items():
+            np.testing.assert_allclose(mesh.point_data[name].ravel(), values, atol=1e-7)
 
 
 def test_the_saved_errors_add_up_to_the_reported_ones(tmp_path):
