@@ -1,0 +1,1 @@
+"""The census: PETSc's own TS programs, as shipped and with our options."""

@@ -1,0 +1,143 @@
+"""What PETSc alone makes of a program: the shipped run, a tight reference, and its own bdf."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.census.programs import EXPLICIT, Test, unmet, without
+from benchmarks.census.runs import Run, Runner
+
+AS_ACCURATE = 3  # times the shipped error
+NOISE = 1e-8  # Newton's default tolerance: smaller errors say nothing of the scheme
+TRIED_TESTS = 4
+BY_TIME_OR_STEPS = (1, 2)  # TSConvergedReason
+_WATCHING = ("-ts_monitor", "-snes_monitor", "-ksp_monitor", "-ts_adapt_monitor", "-ts_view", "-snes_view")
+_TIGHT = (
+    "-ts_type bdf -ts_max_reject -1 -ts_max_snes_failures -1 -snes_error_if_not_converged 0 "
+    "-ksp_error_if_not_converged 0 -snes_rtol 1e-8 -ksp_rtol 1e-8 -ts_adapt_dt_min 1e-20"
+).split()
+
+
+class LeftOut(Exception):
+    """Why the census cannot use a program."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    state: np.ndarray
+    uncertainty: float
+
+    def error(self, run: Run) -> float:
+        """In the maximum norm, relative to the largest value."""
+        if run.state is None or not run.solved or run.state.shape != self.state.shape:
+            return math.inf
+        return float(np.abs(run.state - self.state).max() / (np.abs(self.state).max() or 1))
+
+
+@dataclass(frozen=True)
+class Baseline:
+    test: Test
+    shipped: Run
+    ending: tuple[str, ...]  # options that end a run where the shipped one ended
+    reference: Reference | None
+    tolerance: float | None = None  # what PETSc's bdf needs beyond the program's own options
+    bdf_error: float = math.inf
+
+    @property
+    def shipped_error(self) -> float:
+        return self.reference.error(self.shipped) if self.reference else math.nan
+
+    @property
+    def allowed_error(self) -> float:
+        assert self.reference
+        return AS_ACCURATE * max(self.shipped_error, self.reference.uncertainty, NOISE)
+
+
+def adaptive(tolerance: float | None, scale: float = 1.0) -> list[str]:
+    if tolerance is None:
+        return []
+    return ["-ts_adapt_type", "basic", "-ts_rtol", f"{tolerance:g}", "-ts_atol", f"{tolerance * scale:.1g}"]
+
+
+def _shipped(runner: Runner, defined: set[str]) -> tuple[Test, Run]:
+    """The first test that this PETSc can run, and that steps implicitly."""
+    tests = [test for test in runner.program.tests if not unmet(test, defined)]
+    if not tests:
+        lacking = min((unmet(test, defined) for test in runner.program.tests), key=len, default=["a viewer"])
+        raise LeftOut(f"needs {' '.join(lacking)}")
+    tests = [test for test in tests if test.ts_type not in EXPLICIT]
+    if tests and (runner.program.source.suffix == ".cxx" or not runner.build()):
+        raise LeftOut("does not compile")
+    reasons = []
+    for test in tests[:TRIED_TESTS] + [test for test in tests[TRIED_TESTS:] if test.ts_type][:TRIED_TESTS]:
+        run = runner.alone(test, test.arguments)
+        if run.ts_type == "pseudo":
+            reasons.append("seeks a steady state")
+        elif run.ts_type not in EXPLICIT:
+            if run.solved and run.steps:
+                return test, run
+            ended = (
+                "takes no step in a TSSolve" if run.status == 0 and run.reason >= 0 else "fails as shipped"
+            )
+            reasons.append("is too slow as shipped" if run.status is None else ended)
+    raise LeftOut(reasons[0] if reasons else "explicit only")
+
+
+def _refinements(shipped: Run) -> Iterator[list[list[str]]]:
+    """Ever tighter runs: by tolerance, and by step size where the error estimate fails, as on some DAEs."""
+    assert shipped.state is not None
+    scale = 0.01 * (np.abs(shipped.state).max() or 1)
+    yield [["-ts_bdf_order", "4", *adaptive(10.0**-digits, scale)] for digits in (6, 8, 10, 12)]
+    steps = (shipped.time / shipped.steps / 4**times for times in (1, 2, 3, 4))
+    yield [["-ts_bdf_order", "2", "-ts_adapt_type", "none", "-ts_dt", repr(step)] for step in steps]
+
+
+def _reference(runner: Runner, test: Test, shipped: Run, quiet: list[str]) -> Reference | None:
+    """Tighten until the last change is small beside the shipped error. That change is the uncertainty."""
+    best = None
+    for ladder in _refinements(shipped):
+        before = None
+        for options in ladder:
+            run = runner.alone(test, [*quiet, *_TIGHT, *options])
+            if run.state is None or not run.solved:
+                break
+            if before is not None:
+                found = Reference(run.state, Reference(run.state, 0).error(before))
+                if found.uncertainty <= max(found.error(shipped) / AS_ACCURATE, NOISE):
+                    return found
+                best = found if best is None or found.uncertainty < best.uncertainty else best
+            before = run
+    return best if best and best.uncertainty <= max(best.error(shipped), math.sqrt(NOISE) / 100) else None
+
+
+def measure(runner: Runner, defined: set[str]) -> Baseline:
+    test, shipped = _shipped(runner, defined)
+    ending = ("-census_end", repr(shipped.time)) if shipped.reason in BY_TIME_OR_STEPS else ()
+    quiet = [*without(test.arguments, _WATCHING), *ending]
+
+    def bdf(tolerance: float | None) -> Run:
+        return runner.alone(
+            test, [*quiet, "-ts_type", "bdf", "-ts_max_snes_failures", "-1", *adaptive(tolerance)]
+        )
+
+    plain = bdf(None)
+    named = plain if shipped.ts_type != "bdf" else runner.alone(test, [*quiet, "-ts_type", "beuler"])
+    if named.ts_type == shipped.ts_type:
+        raise LeftOut("never reads -ts_type")
+    reference = _reference(runner, test, shipped, quiet)
+    if reference is None:
+        return Baseline(test, shipped, ending, None)
+    baseline = Baseline(test, shipped, ending, reference, None, reference.error(plain))
+    for digits in range(4, 13):
+        if baseline.bdf_error <= baseline.allowed_error:
+            break
+        run = bdf(10.0**-digits)
+        if run.status is None:
+            break
+        if reference.error(run) < baseline.bdf_error:
+            baseline = Baseline(test, shipped, ending, reference, 10.0**-digits, reference.error(run))
+    return baseline

@@ -1,0 +1,59 @@
+"""The verdict on one run of ours."""
+
+from __future__ import annotations
+
+import math
+import re
+from enum import Enum
+
+from benchmarks.census.baseline import BY_TIME_OR_STEPS, Baseline
+from benchmarks.census.runs import Run
+
+# An answer is wrong, and not only less accurate, if it is this far off and 10 times worse than PETSc's bdf.
+WRONG_ERROR = 1e-2
+_CRASH = re.compile(r"Caught signal|exited on signal|Segmentation|Traceback \(most")
+_REFUSAL = re.compile(r"paradin.*(adjoint|sensitivit|second.order)", re.IGNORECASE)
+
+
+class Verdict(Enum):
+    GOOD = "as accurate, in windows"
+    LESS_ACCURATE = "less accurate"
+    SINGLE_STEPS = "mostly single steps"
+    REFUSED = "refused by name"
+    NO_REFERENCE = "runs, but has no reference"
+    FAILED = "failed"
+    TOO_SLOW = "too slow"
+    WRONG = "WRONG"
+    CRASHED = "CRASHED"
+
+
+def single_steps(run: Run) -> int | None:
+    line = re.search(r"\d+ windows of up to \d+ levels, \d+ cut short, (\d+) single steps", run.output)
+    return int(line[1]) if line else None
+
+
+def last_words(run: Run) -> str:
+    lines = re.findall(r"paradin[: ].*", run.output) or re.findall(r"PETSC ERROR: ([^-].*)", run.output)[:2]
+    return next((line for line in lines if _REFUSAL.search(line)), lines[-1] if lines else "")
+
+
+def judge(baseline: Baseline, run: Run) -> Verdict:
+    if run.status is None:
+        return Verdict.TOO_SLOW
+    if _CRASH.search(run.output):
+        return Verdict.CRASHED
+    if run.status and _REFUSAL.search(run.output):
+        return Verdict.REFUSED
+    if run.status or run.reason <= 0:
+        return Verdict.FAILED
+    timed = baseline.shipped.reason in BY_TIME_OR_STEPS
+    if not run.solved or (timed and not math.isclose(run.time, baseline.shipped.time, rel_tol=1e-9)):
+        return Verdict.WRONG
+    if baseline.reference is None:
+        return Verdict.NO_REFERENCE
+    error = baseline.reference.error(run)
+    if error > baseline.allowed_error:
+        usual = baseline.bdf_error if math.isfinite(baseline.bdf_error) else baseline.shipped_error
+        return Verdict.WRONG if error > max(WRONG_ERROR, 10 * usual) else Verdict.LESS_ACCURATE
+    single = single_steps(run)
+    return Verdict.GOOD if single is not None and 2 * single < run.steps else Verdict.SINGLE_STEPS
