@@ -38,7 +38,8 @@ class BlockSolver:
         self._forced, self._limits = form != "auto", limits
         self.bounds = even_bounds(system.layout.count, blocks or 1)
         self.reason = "as asked"
-        self.solver: FactoredSolver | ProductSolver
+        self._solver: FactoredSolver | ProductSolver | None = None
+        self._product_bounds, self._digits = self.bounds, np.empty(0)
         self._solves, self._switch_after = 0, math.inf
         if form != "factored":
             self._consider_products(blocks is None)
@@ -49,6 +50,11 @@ class BlockSolver:
             self._use_products()
         else:
             self._use_factored()
+
+    @property
+    def solver(self) -> FactoredSolver | ProductSolver:
+        assert self._solver is not None
+        return self._solver
 
     @property
     def form(self) -> str:
@@ -77,7 +83,7 @@ class BlockSolver:
         bounds = even_bounds(layout.count, estimate.safe_blocks()) if choose_blocks else self.bounds
         digits, length = estimate.worst_block(bounds), int(np.diff(bounds).max())
         losses = f"products of {length} levels lose up to {digits:.1f} digits"
-        self._products = (bounds, estimate.digits)
+        self._product_bounds, self._digits = bounds, estimate.digits
         if self._forced:
             self.reason, self._switch_after = f"as asked; {losses}", 0
         elif digits > conditioning.SAFE_DIGITS:
@@ -91,17 +97,17 @@ class BlockSolver:
             self.reason = f"{losses}, and {gain}"
 
     def _use_products(self) -> None:
-        bounds, digits = self._products
+        bounds, digits = self._product_bounds, self._digits
         self._switch_after = math.inf
         try:
-            self.solver = ProductSolver(self.system, bounds, self.solvers, self._limits, digits, self._exact)
+            self._solver = ProductSolver(self.system, bounds, self.solvers, self._limits, digits, self._exact)
             self.bounds = bounds
         except ProductFailure as failure:
             self._fall_back(failure)
 
     def _use_factored(self) -> None:
         bounds = self.bounds[[0, -1]] if self._exact else self.bounds
-        self.solver = FactoredSolver(self.system, bounds, self.solvers)
+        self._solver = FactoredSolver(self.system, bounds, self.solvers)
 
     def _fall_back(self, failure: ProductFailure) -> None:
         if self._forced:
@@ -109,7 +115,7 @@ class BlockSolver:
             FactoredSolver(self.system, self.bounds, self.solvers)
             self.solvers.faults.agree()
             raise failure
-        self.reason = str(failure).split(":")[0]
+        self.reason = failure.cause
         self._use_factored()
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -126,5 +132,5 @@ class BlockSolver:
                 return self.solver.solve(rhs, transpose)
 
     def destroy(self) -> None:
-        if hasattr(self, "solver"):  # the set-up of another time grid may have failed before this one's
-            self.solver.destroy()
+        if self._solver:
+            self._solver.destroy()

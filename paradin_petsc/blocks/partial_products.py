@@ -9,10 +9,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix, vstack
 
+from paradin_petsc.blocks.gather import Gather
 from paradin_petsc.blocks.rows import DENSE_SHARE, RowReader, per_row, to_petsc
 from paradin_petsc.parallel.communicators import subset
 from paradin_petsc.parallel.layout import Layout, Segment, even_bounds
@@ -40,29 +40,21 @@ class BlockProducts:
         self.comm = subset(layout.ranks.world, members, segment.block % 2) if shared else layout.ranks.space
         self._strips = even_bounds(layout.level_size, self.comm.size)
         self._products: list[PETSc.Mat] = []
-        self._create_scatter()
+        strip = np.arange(*self._strips[self.comm.rank : self.comm.rank + 2])
+        self._gather = Gather(self.comm, len(segment.levels) * len(layout.rows), self._places(strip).ravel())
+        self._source = PETSc.Vec().createMPI((len(strip), layout.level_size), comm=self.comm)
+        self._result = self._source.duplicate()
 
-    def _create_scatter(self) -> None:
-        """Vectors move between two layouts: whole levels on their owners, and strips of all levels."""
+    def _places(self, rows: np.ndarray) -> np.ndarray:
+        """Where `rows` of each level stand in a vector that has whole levels on their owners."""
         layout, whole = self.layout, self.segment.whole
-        rows = np.arange(*self._strips[self.comm.rank : self.comm.rank + 2])
         owners = layout.owners[whole.start : whole.stop]
         before = np.searchsorted(owners, owners)[:, None]
         owned = np.searchsorted(owners, owners, side="right")[:, None] - before
         place = np.searchsorted(layout.row_bounds, rows, side="right") - 1
         start, length = layout.row_bounds[place], np.diff(layout.row_bounds)[place]
         within = np.arange(len(whole))[:, None] - before
-        index = before * layout.level_size + owned * start + within * length + rows - start
-        self._strip_shape = index.shape
-        self._levels = PETSc.Vec().createMPI(
-            (len(self.segment.levels) * len(layout.rows), None), comm=self.comm
-        )
-        self._strip = PETSc.Vec().createSeq(index.size, comm=MPI.COMM_SELF)
-        wanted = PETSc.IS().createGeneral(index.ravel().astype(PETSc.IntType), comm=MPI.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._levels, wanted, self._strip, None)
-        wanted.destroy()
-        self._source = PETSc.Vec().createMPI((len(rows), layout.level_size), comm=self.comm)
-        self._result = self._source.duplicate()
+        return np.asarray(before * layout.level_size + owned * start + within * length + rows - start)
 
     def _level_bounds(self, level: int) -> np.ndarray:
         """Row bounds over the block's ranks that put all rows on the owners of `level`."""
@@ -114,21 +106,18 @@ class BlockProducts:
 
     def right_hand_sides(self, values: np.ndarray, transpose: bool) -> np.ndarray:
         """r_1 + P_1 r_2 + ... + P_(n-1) r_n for each local level n; or the transpose of that map."""
-        self._levels.array_w[:] = values.ravel()
-        self._scatter.scatter(self._levels, self._strip)
-        strips = np.array(self._strip.array_r).reshape(self._strip_shape)
+        strips = np.array(self._gather.forward(values.ravel())).reshape(len(self.segment.whole), -1)
         if transpose:
             strips = np.cumsum(strips[::-1], axis=0)[::-1]
         for j, product in enumerate(self._products, start=1):
             self._source.array_w[:] = strips[j]
             (product.multTranspose if transpose else product.mult)(self._source, self._result)
             strips[j] = self._result.array_r
-        self._strip.array_w[:] = (strips if transpose else np.cumsum(strips, axis=0)).ravel()
-        self._scatter.scatter(self._strip, self._levels, mode=PETSc.Scatter.Mode.REVERSE)
-        return np.array(self._levels.array_r).reshape(values.shape)
+        sums = strips if transpose else np.cumsum(strips, axis=0)
+        return np.array(self._gather.reverse(sums.ravel())).reshape(values.shape)
 
     def destroy(self) -> None:
-        for item in (*self._products, self._scatter, self._levels, self._strip, self._source, self._result):
+        for item in (*self._products, self._gather, self._source, self._result):
             item.destroy()
         if len(self._groups) > 1:
             self.comm.Free()

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.linalg import lapack
-from scipy.sparse import csr_matrix, vstack
+from scipy.sparse import csr_matrix
 
-from paradin_petsc.blocks.rows import RowReader, per_row, row_norms, row_of_entries, scaled_rows
+from paradin_petsc.blocks.rows import all_rows, per_row, row_of_entries, scaled_rows
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
-from paradin_petsc.parallel.faults import ZERO_PIVOT_REASON
+from paradin_petsc.parallel.faults import ZERO_PIVOT_REASON, Breakdown
 
 SMALLEST_PIVOT = 1e-14  # of an equilibrated matrix: below it, a pivot is round-off
+SCALING_PASSES = 30
+
+
+class ZeroPivot(Breakdown):
+    """PETSc has a failed reason of its own for this."""
 
 
 def bandwidth(csr: csr_matrix, first_row: int = 0) -> int:
@@ -26,8 +32,29 @@ def bandwidth(csr: csr_matrix, first_row: int = 0) -> int:
     return int(np.maximum(above, below)[filled].max())
 
 
-def _or_one(norms: np.ndarray) -> np.ndarray:
-    return np.where(norms > 0, norms, 1)
+def equilibrate(csr: csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for the rows and the columns. The scaled matrix is the same in any units.
+
+    A least-squares fit to the entries' logarithms (Curtis and Reid) takes out the units. Scaling
+    to sums of 1 cannot do that, but it then undoes the pull of negligible entries on the fit.
+    """
+    from scipy.sparse.linalg import lsqr
+
+    sizes, count = abs(csr), csr.shape[0]
+    sizes.eliminate_zeros()
+    ends = np.column_stack([row_of_entries(sizes), count + sizes.indices]).ravel()
+    weights = np.maximum(1, np.bincount(ends, minlength=2 * count)) ** -0.5
+    fit = csr_matrix((weights[ends], ends, np.arange(0, len(ends) + 1, 2)), (sizes.nnz, 2 * count))
+    logarithms = weights * lsqr(fit, -np.log(sizes.data), iter_lim=SCALING_PASSES)[0]
+    columns = np.exp(logarithms[count:])
+    for _ in range(SCALING_PASSES):
+        rows = _inverses(sizes @ columns)
+        columns = _inverses(rows @ sizes)
+    return rows, columns
+
+
+def _inverses(sums: np.ndarray) -> np.ndarray:
+    return 1 / np.where(sums > 0, sums, 1)
 
 
 def _report(pc: PETSc.PC, singular: bool) -> None:
@@ -41,8 +68,8 @@ class _Factorization(Context):
         raise NotImplementedError
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
-        comm: MPI.Intracomm = pc.comm.tompi4py()
-        rhs = x.array_r if comm.size == 1 else np.concatenate(comm.allgather(x.array_r))
+        rhs = np.empty(x.getSize())
+        pc.comm.tompi4py().Allgatherv(x.array_r, (rhs, np.diff(x.getOwnershipRanges())))
         y.array_w[:] = self.solve(rhs, transpose)[slice(*y.getOwnershipRange())]
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -52,15 +79,19 @@ class _Factorization(Context):
 class PivotedLU(_Factorization):
     """SuperLU, for levels with zeros on the diagonal. Each rank of a group factors the whole level."""
 
+    def __init__(self) -> None:
+        self._rows = self._columns = np.empty(0)
+        self._factors: Any = None
+
     def setUp(self, pc: PETSc.PC) -> None:
         from scipy.sparse.linalg import splu
 
-        whole = vstack(pc.comm.tompi4py().allgather(RowReader()(pc.getOperators()[1])), format="csr")
-        self._rows = 1 / _or_one(row_norms(whole))
-        transposed = scaled_rows(whole, self._rows).T.tocsr()
-        self._columns = 1 / _or_one(row_norms(transposed))
+        whole = all_rows(pc.getOperators()[1])
+        self._rows, self._columns = equilibrate(whole)
+        scaled = scaled_rows(whole, self._rows)
+        scaled.data *= self._columns[whole.indices]
         try:
-            self._factors = splu(scaled_rows(transposed, self._columns).T)
+            self._factors = splu(scaled.tocsc())
             singular = np.abs(self._factors.U.diagonal()).min() < SMALLEST_PIVOT
         except RuntimeError:
             singular = True
@@ -75,8 +106,11 @@ class PivotedLU(_Factorization):
 class BandedLU(_Factorization):
     """LAPACK's band LU, for products that have filled their band."""
 
+    def __init__(self) -> None:
+        self._width, self._band, self._pivots = 0, np.empty(0), np.empty(0)
+
     def setUp(self, pc: PETSc.PC) -> None:
-        csr = RowReader()(pc.getOperators()[1])
+        csr = all_rows(pc.getOperators()[1])
         self._width = width = bandwidth(csr)
         band = np.zeros((3 * width + 1, csr.shape[0]), order="F")
         band[2 * width + row_of_entries(csr) - csr.indices, csr.indices] = csr.data

@@ -12,7 +12,7 @@ from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.level_solver import Configure, LevelSolvers, use_lu, use_python_pc
 from paradin_petsc.blocks.partial_products import BlockProducts
 from paradin_petsc.blocks.pivoting import BandedLU, bandwidth
-from paradin_petsc.blocks.rows import scaled_rows
+from paradin_petsc.blocks.rows import scaled_rows, with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.events import logged
@@ -21,6 +21,7 @@ from paradin_petsc.parallel.faults import Breakdown
 TARGET_ERROR = 1e-14  # backward error at which refinement stops
 ACCEPTED_ERROR = 1e-12
 MOST_GROWTH = 1e8  # of the solution over the right-hand side
+NEGLIGIBLE = 1e-40  # of the largest unknown: a tail of the solution, as no choice of units is so far apart
 MOST_REFINEMENTS = 30
 KRYLOV_DIGITS = 3.0  # a product with log10(condition) below this is solved quickly without factors
 BAND_FILL = 0.02  # band LU beats sparse LU once this share of the band is filled
@@ -28,6 +29,16 @@ BAND_FILL = 0.02  # band LU beats sparse LU once this share of the band is fille
 
 class ProductFailure(ParadinError):
     """The product form cannot solve this system; the factored form can."""
+
+    cause = ""
+
+
+class TooLarge(ProductFailure):
+    cause = "the products will not fit in memory"
+
+
+class Inaccurate(ProductFailure):
+    cause = "the product form has lost its accuracy"
 
 
 @dataclass
@@ -102,15 +113,15 @@ class ProductSolver:
         return [self._owned[level] for level in self.system.layout.levels]
 
     def _too_large(self) -> ProductFailure:
-        return ProductFailure(
+        return TooLarge(
             f"products of up to {self._longest} levels will not fit in memory: "
             f"raise -{self._limits.prefix}pc_paradin_product_memory or "
             f"-{self._limits.prefix}pc_paradin_drop_tolerance, or {self._limits.advice}"
         )
 
     def _inaccurate(self, symptom: str) -> ProductFailure:
-        return ProductFailure(
-            f"the product form has lost its accuracy on products of up to {self._longest} levels "
+        return Inaccurate(
+            f"{Inaccurate.cause} on products of up to {self._longest} levels "
             f"({symptom}): {self._limits.advice}"
         )
 
@@ -201,10 +212,14 @@ class ProductSolver:
         MPI.Request.Waitall(sends)
         return x
 
-    def _residual(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> tuple[np.ndarray, float]:
-        """The residual, and its size relative to the terms that make it up."""
+    def _residual(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> tuple[np.ndarray, float, float]:
+        """The residual, its size relative to the terms that make it up, and the digits that rows miss.
+
+        The size alone would overlook a field with small units, so then each row answers to its own terms.
+        """
         system = self.system
-        residual = rhs + system.coupling(x, self._coupled, transpose)
+        coupling = system.coupling(x, self._coupled, transpose)
+        residual = rhs + coupling
         for i, a in enumerate(system.a):
             residual[i] -= a.times(x[i], transpose)
         norms = np.reshape([a.row_norms for a in system.a], x.shape)
@@ -216,23 +231,38 @@ class ProductSolver:
             self.solvers.faults.agree()
         # The huge solution of a singular level must not excuse its residual.
         scale = sizes[1] + min(sizes[2], MOST_GROWTH * sizes[1])
-        return residual, float(sizes[0] / scale) if sizes[0] else 0.0
+        error = float(sizes[0] / scale) if sizes[0] else 0.0
+        if not 0 < error <= ACCEPTED_ERROR:
+            return residual, error, np.inf if error else 0.0
+        own = np.abs(rhs) + np.abs(coupling) + NEGLIGIBLE * scale * (1 if transpose else norms)
+        for i, a in enumerate(system.a):
+            own[i] += self._absolute_product(a, x[i], transpose)
+        missing = np.log10(np.fmax(1, np.abs(residual) / (ACCEPTED_ERROR * own))).sum()
+        return residual, error, system.layout.ranks.world.allreduce(missing)
+
+    def _absolute_product(self, a: LevelMatrix, x: np.ndarray, transpose: bool) -> np.ndarray:
+        layout, sizes = self.system.layout, with_values(a.csr, np.abs(a.csr.data))
+        if transpose:
+            return np.asarray(a.comm.allreduce(np.abs(x) @ sizes)[layout.rows])
+        return np.asarray(sizes @ layout.whole_level(np.abs(x)))
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
-        x, residual, error = np.zeros_like(rhs), rhs, np.inf
+        x, residual, error, missing = np.zeros_like(rhs), rhs, np.inf, np.inf
         with np.errstate(all="ignore"):
             for _ in range(MOST_REFINEMENTS):
                 x += self._solve_once(residual, transpose)
-                before = error
-                residual, error = self._residual(rhs, x, transpose)
-                if not TARGET_ERROR < error < before / 2:
+                error_before, missing_before = error, missing
+                residual, error, missing = self._residual(rhs, x, transpose)
+                if not (TARGET_ERROR < error < error_before / 2 or 0 < missing < missing_before):
                     break
-        if not error <= ACCEPTED_ERROR:
+        if missing:
             try:
                 self.solvers.faults.agree()
             except Breakdown as breakdown:
                 raise self._inaccurate(str(breakdown)) from None
-            raise self._inaccurate(f"relative residual {error:.0e}")
+            raise self._inaccurate(
+                f"relative residual {error:.0e}" if missing == np.inf else "in unknowns with small values"
+            )
         return x
 
     def destroy(self) -> None:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, vstack
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.communicators import RankGrid
 
 MATOP_GET_ROW = 1
 DENSE_SHARE = 0.3  # LAPACK beats sparse kernels on a matrix that is fuller than this
@@ -179,3 +180,14 @@ class RowReader:
             self._pattern = with_values(rows, np.empty(0))
         self._seen = seen
         return with_values(self._pattern, values)
+
+
+def all_rows(mat: PETSc.Mat) -> csr_matrix:
+    """The whole of `mat` on each of its ranks."""
+    mine = RowReader()(mat)
+    if mat.comm.size == 1:
+        return mine
+    ranks = RankGrid(mat.comm.tompi4py(), 1)
+    parts = ranks.world.allgather(mine)
+    ranks.destroy()
+    return vstack(parts, format="csr")

@@ -63,7 +63,7 @@ class WindowNewton:
         snes.setFunction(self._function, self._f)
         self._configure(equation, pc_type)
         prefix, pc = snes.getOptionsPrefix() or "", context_of(snes.ksp.pc)
-        ours = isinstance(pc, TimePC) and pc.settings["space_ranks"] in (None, layout.ranks.space_ranks)
+        ours = isinstance(pc, TimePC) and pc.settings.space_ranks in (None, layout.ranks.space_ranks)
         assembled = not ours or any(option_text(prefix + name) is not None for name in _INSPECTING)
         self._operator = SpaceTimeOperator(
             layout, assembled, lambda factor: make_transfer(factor, self._window, self.u)
@@ -112,7 +112,7 @@ class WindowNewton:
         tolerance = self._settings["safety_factor"] * self._settings["update_tol"]
         ksp.setType(option_text(f"{prefix}ksp_type") or ksp.getType() or "gmres")
         if isinstance(iteration := context_of(ksp), PararealIteration):
-            iteration.settings["norm"] = norm
+            iteration.norm = norm
             ksp.setTolerances(rtol=0.0, atol=tolerance)
         elif all(option_text(prefix + name) is None for name in _OWN_INNER_TEST):
             self._vectors.append(self._u.duplicate())

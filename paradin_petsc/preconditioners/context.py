@@ -1,68 +1,102 @@
-"""What the three PC types share: PETSc's callbacks, the matrix, and failing on all ranks at once."""
+"""What the three PC types share: PETSc's callbacks, and failing on all ranks at once."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.coarsening import CoarseStores
 from paradin_petsc.blocks.forms import BlockSolver
 from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.blocks.product_solver import ProductLimits
-from paradin_petsc.blocks.rows import RowReader, has_entries, row_norms, same_pattern
 from paradin_petsc.blocks.system import Bidiagonal
-from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.contexts import Context
-from paradin_petsc.parallel.faults import OTHER_REASON, ZERO_PIVOT_REASON, Breakdown, Faults, explain, notice
+from paradin_petsc.parallel.faults import OTHER_REASON, ZERO_PIVOT_REASON, Breakdown, Faults, notice
 from paradin_petsc.parallel.memory import available_bytes
-from paradin_petsc.parallel.options import defaults, misspelt_options, options_under, read_options
+from paradin_petsc.parallel.options import defaults, options_under, read_options
 from paradin_petsc.preconditioners.cycles import Cycle, grids_of
-from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE, Extraction, Source
-from paradin_petsc.preconditioners.ordering import given_levels, of_layout
-from paradin_petsc.preconditioners.structure import find_ordering
+from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE, Source
+from paradin_petsc.preconditioners.matrix import ForeignMatrix
+from paradin_petsc.preconditioners.ordering import WINDOW
+from paradin_petsc.preconditioners.settings import FAMILY, Settings
 from paradin_petsc.preconditioners.verdict import overrule_false_convergence
 from paradin_petsc.preconditioners.view import view_pc
 
-FAMILY = "pc_paradin_"
 PRODUCT_SHARE_OF_MEMORY = 0.4
 
 
+def _require_finite(faults: Faults, system: Bidiagonal, values: Iterable[np.ndarray], name: str) -> None:
+    for level, part in zip(system.layout.levels, values, strict=True):
+        if not np.isfinite(part).all():
+            with faults.at(system.label, level):
+                raise Breakdown(f"{name} has a NaN or an infinite entry")
+    faults.agree()
+
+
+class TimeGrids:
+    """Makes the block solvers of one set-up, finest first, and holds what they share."""
+
+    def __init__(self, settings: Settings, limits: ProductLimits, faults: Faults, under_newton: bool) -> None:
+        self.faults, self._settings, self._limits = faults, settings, limits
+        self.block_solvers: list[BlockSolver] = []
+        # Newton repairs what loose level solves leave; a Krylov method that is not flexible does not.
+        rtol = 1e-5 if under_newton else 1e-12
+        self.level_solvers = {
+            grid: LevelSolvers(f"{limits.prefix}paradin_{grid}_", faults, rtol) for grid in ("fine", "coarse")
+        }
+        for solvers in self.level_solvers.values():
+            solvers.probes = not under_newton
+
+    def add(self, system: Bidiagonal, blocks: int | None, exact: bool, grid: str) -> BlockSolver:
+        form, event = self._settings.form_on(grid), f"{grid.capitalize()}Solve"
+        solver = BlockSolver(system, blocks, exact, form, self.level_solvers[grid], self._limits, event)
+        self.block_solvers.append(solver)
+        return solver
+
+    def set_up(self) -> None:
+        for depth, solver in enumerate(self.block_solvers):
+            self.faults.stage = depth  # a broken level breaks its coarse level too
+            solver.set_up()
+        self.faults.stage = 0
+        self.faults.agree()
+
+
 class TimePC(Context):
-    """A preconditioner for a block bidiagonal matrix. Subclasses say how the blocks are combined."""
+    """A preconditioner for a block bidiagonal matrix. Subclasses say how the blocks are combined.
+
+    The levels come from `_source` if a TS has them in place, and from `_matrix` otherwise.
+    """
 
     retire = ("PCSetType", b"none")
     title = ""
+    exact = False  # whether one application solves the system
 
     def __init__(self) -> None:
-        self.settings: dict[str, Any] = defaults(FAMILY)
+        self.settings = Settings(**defaults(FAMILY))
         self.method: BlockSolver | Cycle | None = None
         self.failure = ""
         self.outside = 0
-        self.ordering = ""
         self._source: Source | None = None
-        self._extraction: Extraction | None = None
-        self._reader = RowReader()
+        self._matrix: ForeignMatrix | None = None
+        self._grids: TimeGrids | None = None
         self._stores = CoarseStores()
-        self._block_solvers: list[BlockSolver] = []
         self._memory: float | None = None
         self._level_options: dict[str, str | None] = {}
-        self._index_sets: list[PETSc.IS] = []
         self._transposed = False
 
-    def build(self, pc: PETSc.PC, system: Bidiagonal) -> BlockSolver | Cycle:
+    def build(self, pc: PETSc.PC, system: Bidiagonal, grids: TimeGrids) -> BlockSolver | Cycle:
         raise NotImplementedError
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
-        before = dict(self.settings), self._level_options
-        self.settings.update(read_options(pc, FAMILY))
+        before = self.settings, self._level_options
+        self.settings = replace(self.settings, **read_options(pc, FAMILY))
         self._level_options = options_under(f"{prefix}paradin_fine_", f"{prefix}paradin_coarse_")
         self.outdated |= before != (self.settings, self._level_options)
 
@@ -80,182 +114,99 @@ class TimePC(Context):
         self.outdated = False
 
     def _set_up(self, pc: PETSc.PC) -> None:
-        prefix = pc.getOptionsPrefix() or ""
-        system = self._load(pc)
-        self.faults = Faults(system.layout.ranks)
-        # Newton repairs what loose level solves leave; a Krylov method that is not flexible does not.
-        rtol = 1e-12 if self._source is None else 1e-5
-        self._solvers = {
-            grid: LevelSolvers(f"{prefix}paradin_{grid}_", self.faults, rtol) for grid in ("fine", "coarse")
-        }
-        self._limits = ProductLimits(self.settings["drop_tolerance"], self._product_bytes(system), prefix)
-        if self._source is None:
-            for solvers in self._solvers.values():
-                solvers.probes = True
-            self._require_finite(system, [b.csr.data for b in system.b], "the matrix")
-        method = self.build(pc, system)
-        for depth, solver in enumerate(self._block_solvers):
-            self.faults.stage = depth  # a broken level breaks its coarse level too
-            solver.set_up()
-        self.faults.stage = 0
-        self.faults.agree()
+        system, prefix = self._load(pc), pc.getOptionsPrefix() or ""
+        limits = ProductLimits(self.settings.drop_tolerance, self._product_bytes(system), prefix)
+        self._grids = grids = TimeGrids(self.settings, limits, Faults(system.layout.ranks), not self._matrix)
+        if self._matrix:
+            _require_finite(grids.faults, system, [b.csr.data for b in system.b], "the matrix")
+        method = self.build(pc, system, grids)
+        grids.set_up()
         self.method = method
         if isinstance(method, BlockSolver) and getattr(method.solver, "includes_momentum", False):
             self.outside = 0
 
-    def _require_finite(self, system: Bidiagonal, values: Iterable[np.ndarray], name: str) -> None:
-        for level, part in zip(system.layout.levels, values, strict=True):
-            if not np.isfinite(part).all():
-                with self.faults.at(system.label, level):
-                    raise Breakdown(f"{name} has a NaN or an infinite entry")
-        self.faults.agree()
+    def _load(self, pc: PETSc.PC) -> Bidiagonal:
+        source: Source | None = pc.getOperators()[1].getAttr(SOURCE_ATTRIBUTE)
+        if source and self.settings.space_ranks in (None, source.system.layout.ranks.space_ranks):
+            if self._matrix:
+                self.reset(pc)
+            self._source, self.outside = source, source.outside
+            return source.system
+        if not self._matrix:
+            self.reset(pc)
+            self._matrix = ForeignMatrix(pc, self.settings)
+        system = self._matrix.load(pc, source)
+        self.outside = self._matrix.extraction.outside
+        return system
 
     def _product_bytes(self, system: Bidiagonal) -> float:
-        if self.settings["product_memory"]:
-            return float(self.settings["product_memory"]) * 2**20
-        forms = {self.form("fine"), self.form("coarse")}
+        if self.settings.product_memory:
+            return self.settings.product_memory * 2**20
+        forms = {self.settings.form_on("fine"), self.settings.form_on("coarse")}
         if "product" not in forms and ("auto" not in forms or system.layout.ranks.groups < 3):
             return 0
         if self._memory is None:
             self._memory = PRODUCT_SHARE_OF_MEMORY * available_bytes(system.layout.ranks.world)
         return self._memory
 
-    def _load(self, pc: PETSc.PC) -> Bidiagonal:
-        mat, prefix = pc.getOperators()[1], pc.getOptionsPrefix() or ""
-        source: Source | None = mat.getAttr(SOURCE_ATTRIBUTE)
-        space_ranks = self.settings["space_ranks"]
-        if source is not None and space_ranks in (None, source.system.layout.ranks.space_ranks):
-            self._source, self.outside, self.ordering = source, source.outside, "a window of the TS"
-            return source.system
-        self._source = None
-        comm, (rows, columns) = mat.comm.tompi4py(), mat.getSize()
-        if comm.size % (space_ranks or 1):
-            raise ParadinError(
-                f"-{prefix}pc_paradin_space_ranks {space_ranks} does not divide the {comm.size} ranks: "
-                "choose a divisor"
-            )
-        if not has_entries(mat):
-            raise ParadinError(
-                f"a Mat of type {mat.getType()} has no entries to factor: "
-                "give KSPSetOperators an assembled Pmat"
-            )
-        if rows != columns or rows == 0:
-            raise ParadinError(f"the matrix is {rows} x {columns}, but it must be square and not empty")
-        try:
-            csr = self._reader(mat)
-        except PETSc.Error as error:
-            raise ParadinError(
-                f"cannot read the entries of this Mat of type {mat.getType()} ({explain(error)}): "
-                "give KSPSetOperators an assembled AIJ Pmat"
-            ) from error
-        self._row_norms = row_norms(csr)
-        system = self._load_as_planned(pc, mat, csr)
-        if system is None:
-            self._plan(pc, mat, csr, source)
-            assert self._extraction is not None
-            system = self._extraction.load(csr)
-        assert self._extraction is not None
-        self.outside, self.ordering = self._extraction.outside, self._extraction.ordering.name
-        return system
-
-    def _load_as_planned(self, pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix) -> Bidiagonal | None:
-        """The system, if only the values changed."""
-        if self._extraction is None:
-            return None
-        known = same_pattern(csr, self._extraction.pattern) and given_levels(pc, mat) == self._index_sets
-        if not all(mat.comm.tompi4py().allgather(known)):
-            return None
-        outside = self._extraction.outside
-        system = self._extraction.load(csr)
-        # Stored zeros that have become entries can mean other levels.
-        return system if outside or not self._extraction.outside else None
-
-    def _plan(self, pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, source: Source | None) -> None:
-        comm, prefix = mat.comm.tompi4py(), pc.getOptionsPrefix() or ""
-        if self._extraction is None and source is None:
-            for message in misspelt_options(prefix, (FAMILY,)):
-                notice(comm, message)
-        self._drop_matrices()
-        self._index_sets = given_levels(pc, mat)
-        if source is None:
-            ordering = find_ordering(pc, mat, csr, self.settings["time_levels"])
-        else:
-            ordering = of_layout(source.system.layout)
-        space_ranks = self.settings["space_ranks"] or 1
-        if ordering.size < space_ranks:
-            raise ParadinError(f"a level has {ordering.size} unknowns: lower -{prefix}pc_paradin_space_ranks")
-        self._extraction = Extraction(mat, csr, ordering, RankGrid(comm, space_ranks))
-
-    def form(self, grid: str) -> str:
-        return str(self.settings[f"{grid}_form"] or self.settings["form"])
-
-    def block_solver(self, system: Bidiagonal, blocks: int | None, exact: bool, grid: str) -> BlockSolver:
-        event = f"{grid.capitalize()}Solve"
-        solver = BlockSolver(system, blocks, exact, self.form(grid), self._solvers[grid], self._limits, event)
-        self._block_solvers.append(solver)
-        return solver
-
     def _set_failure(self, pc: PETSc.PC, breakdown: Breakdown | None) -> None:
         self.failure = str(breakdown or "")
-        reason = 0 if breakdown is None else ZERO_PIVOT_REASON if "pivot" in self.failure else OTHER_REASON
-        capi.call("PCSetFailedReason", pc, reason)
+        reason = ZERO_PIVOT_REASON if isinstance(breakdown, ZeroPivot) else OTHER_REASON
+        capi.call("PCSetFailedReason", pc, reason if breakdown else 0)
         # The TS retries with a shorter window, and reports only if that fails too.
-        if breakdown is not None and self._source is None:
-            notice(pc.comm.tompi4py(), f"PC {pc.getType()} failed at {breakdown}")
+        if breakdown and self._matrix:
+            notice(self._matrix.ranks.world, f"PC {pc.getType()} failed at {breakdown}")
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         failed_before = bool(self.failure)
         pc.setUp()  # KSPSetUp leaves new values of the same Mat to the first application
         if self.outdated:
             self.setUp(pc)
-        if self.method is not None:
+        if self.method and self._grids:
             if failed_before:  # the KSP may have taken over that reason already
                 self._set_failure(pc, None)
                 ksp.setConvergedReason(0)
-            self.expect_exact(ksp.getType() == "preonly" and self._is_outermost(ksp))
+            for solvers in self._grids.level_solvers.values():
+                solvers.must_converge = self._is_the_solver(ksp)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        if self.method is not None and self._is_outermost(ksp):
-            overrule_false_convergence(ksp, rhs, solution, self._row_norms, self._transposed)
+        if self.method and self._matrix and ksp.getTabLevel() == 0:
+            promised = self.exact and self._is_the_solver(ksp)
+            overrule_false_convergence(ksp, rhs, solution, self._matrix, self._transposed, promised)
 
-    def _is_outermost(self, ksp: PETSc.KSP) -> bool:
-        """Whether no other solver will check the result of `ksp`."""
-        return self._source is None and ksp.getTabLevel() == 0
-
-    def expect_exact(self, expected: bool) -> None:
-        """Hear whether the result of one application goes to the user as the solution."""
-        for solvers in self._solvers.values():
-            solvers.must_converge = expected
+    def _is_the_solver(self, ksp: PETSc.KSP) -> bool:
+        """Whether one application goes to the user as the solution, with no other solver to check it."""
+        return bool(self._matrix) and ksp.getTabLevel() == 0 and ksp.getType() == "preonly"
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
         if self.outdated:
             self.setUp(pc)
-        if self.method is not None:
+        result: np.ndarray | float = math.inf
+        if self.method and self._grids:
             self._transposed = transpose
-            moves = self._extraction if self._source is None else None
+            moves = self._matrix.extraction if self._matrix else None
             # A nested Vec has no array outside its buffer.
             with x.getBuffer(readonly=True) as values:
-                rhs = np.array(values if moves is None else moves.to_levels(values))
+                rhs = np.array(moves.to_levels(values) if moves else values)
             try:
-                result = self._solve(self.method, rhs, transpose)
+                solved = self._solve(self.method, self._grids.faults, rhs, transpose).ravel()
+                result = moves.from_levels(solved) if moves else solved
             except Breakdown as breakdown:
                 self._set_failure(pc, breakdown)
-            else:
-                with y as values:
-                    values[:] = result.ravel() if moves is None else moves.from_levels(result.ravel())
-                return
         with y as values:
-            values[:] = math.inf
+            values[:] = result
 
-    def _solve(self, method: BlockSolver | Cycle, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+    def _solve(
+        self, method: BlockSolver | Cycle, faults: Faults, rhs: np.ndarray, transpose: bool
+    ) -> np.ndarray:
         system = grids_of(method)[0].system
         rhs = rhs.reshape(system.layout.shape)
         try:
             with np.errstate(all="ignore"):
                 result = method.solve(rhs, transpose)
-            self.faults.agree()
+            faults.agree()
         except Breakdown:
-            self._require_finite(system, rhs, "the right-hand side")
+            _require_finite(faults, system, rhs, "the right-hand side")
             raise
         return result
 
@@ -264,20 +215,17 @@ class TimePC(Context):
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == "ascii":
-            view_pc(viewer, self.title, self.method, self.ordering, self.outside, self.failure)
+            ordering = self._matrix.extraction.ordering.name if self._matrix and self.method else WINDOW
+            view_pc(viewer, self.title, self.method, ordering, self.outside, self.failure)
 
     def _drop_method(self) -> None:
-        for solver in self._block_solvers:
+        for solver in self._grids.block_solvers if self._grids else ():
             solver.destroy()
-        self.method, self._block_solvers = None, []
-
-    def _drop_matrices(self) -> None:
-        self._stores.destroy()
-        if self._extraction is not None:
-            self._extraction.destroy()
-        self._extraction = self._source = None
+        self.method = self._grids = None
 
     def reset(self, pc: PETSc.Object) -> None:
         self._drop_method()
-        self._drop_matrices()
-        self._index_sets = []
+        self._stores.destroy()
+        if self._matrix:
+            self._matrix.destroy()
+        self._matrix = self._source = None

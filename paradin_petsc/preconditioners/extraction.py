@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
+from paradin_petsc.blocks.gather import Gather
 from paradin_petsc.blocks.level import LevelStore
 from paradin_petsc.blocks.rows import with_values
 from paradin_petsc.blocks.system import Bidiagonal
@@ -90,12 +91,15 @@ class Extraction:
         )
         columns = ordering.locate(csr.indices.astype(np.int64))
         arrival = np.argsort(located)
-        self._plan_levels(
+        self._a, self._b, self._outside_sources = self._plan_levels(
             self._exchange(columns[self._send_order], self._entry_counts),
             (np.cumsum(lengths) - lengths)[arrival].reshape(layout.shape),
             lengths[arrival].reshape(layout.shape),
         )
-        self._create_scatter(mat, original[arrival])
+        in_place = world.allreduce(
+            np.array_equal(original[arrival], np.arange(*mat.getOwnershipRange())), MPI.LAND
+        )
+        self._gather = None if in_place else Gather(world, mat.getLocalSize()[0], original[arrival])
         self._stores = [LevelStore(ranks.space, layout.rows.start) for _ in "ab"]
 
     def _counts(self, sent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,31 +110,24 @@ class Extraction:
         self._world.Alltoallv((np.ascontiguousarray(values), counts[0]), (received, counts[1]))
         return received
 
-    def _plan_levels(self, columns: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> None:
+    def _plan_levels(
+        self, columns: np.ndarray, starts: np.ndarray, lengths: np.ndarray
+    ) -> tuple[list[_Picked], list[_Picked], np.ndarray]:
+        """Which received values make up each A_n and B_n, and which lie outside the bidiagonal."""
         layout = self.layout
         shape = (len(layout.rows), layout.level_size)
-        self._a: list[_Picked] = []
-        self._b: list[_Picked] = []
+        a: list[_Picked] = []
+        b: list[_Picked] = []
         outside = [np.empty(0, np.int64)]
         for n, row_starts, row_lengths in zip(layout.levels, starts, lengths, strict=True):
             sources = _runs(row_starts, row_lengths)
             rows = np.repeat(np.arange(shape[0]), row_lengths)
             level, position = np.divmod(columns[sources], layout.level_size)
             lag = n - level
-            for plans, chosen in ((self._a, lag == 0), (self._b, (lag > 0) & (lag <= LONGEST_MEMORY))):
+            for plans, chosen in ((a, lag == 0), (b, (lag > 0) & (lag <= LONGEST_MEMORY))):
                 plans.append(_Picked(rows[chosen], position[chosen], sources[chosen], shape))
             outside.append(sources[(lag < 0) | (lag > 1)])
-        self._outside_sources = np.concatenate(outside)
-
-    def _create_scatter(self, mat: PETSc.Mat, wanted: np.ndarray) -> None:
-        self._scatter: PETSc.Scatter | None = None
-        if self._world.allreduce(np.array_equal(wanted, np.arange(*mat.getOwnershipRange())), MPI.LAND):
-            return
-        self._theirs = PETSc.Vec().createMPI(mat.getSizes()[0], comm=mat.comm)
-        self._ours = PETSc.Vec().createSeq(len(wanted), comm=MPI.COMM_SELF)
-        rows = PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), comm=MPI.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._theirs, rows, self._ours, None)
-        rows.destroy()
+        return a, b, np.concatenate(outside)
 
     def load(self, csr: csr_matrix) -> Bidiagonal:
         values = self._exchange(csr.data[self._send_order], self._entry_counts)
@@ -140,26 +137,16 @@ class Extraction:
         return Bidiagonal(self.layout, a, b)
 
     def to_levels(self, values: np.ndarray) -> np.ndarray:
-        if self._scatter is None:
-            return values
-        self._theirs.array_w[:] = values
-        self._scatter.scatter(self._theirs, self._ours)
-        return np.asarray(self._ours.array_r)
+        return self._gather.forward(values) if self._gather else values
 
     def from_levels(self, values: np.ndarray) -> np.ndarray:
-        if self._scatter is None:
-            return values
-        self._ours.array_w[:] = values
-        self._scatter.scatter(self._ours, self._theirs, mode=PETSc.Scatter.Mode.REVERSE)
-        return np.asarray(self._theirs.array_r)
+        return self._gather.reverse(values) if self._gather else values
 
     def destroy(self) -> None:
         for store in self._stores:
             store.destroy()
-        if self._scatter is not None:
-            for item in (self._scatter, self._ours, self._theirs):
-                item.destroy()
-        self.layout.ranks.destroy()
+        if self._gather:
+            self._gather.destroy()
 
 
 def _runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

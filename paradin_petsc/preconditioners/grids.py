@@ -8,9 +8,9 @@ from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix, identity, kron, vstack
+from scipy.sparse import csr_matrix, identity, kron
 
-from paradin_petsc.blocks.rows import RowReader
+from paradin_petsc.blocks.rows import all_rows
 from paradin_petsc.blocks.transfer import Galerkin
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.contexts import mark_outdated
@@ -28,16 +28,12 @@ def set_transfer(
     mark_outdated(target)
 
 
-def _whole(mat: PETSc.Mat) -> csr_matrix:
-    return vstack(mat.comm.tompi4py().allgather(RowReader()(mat)), format="csr")
-
-
 def given_transfer(level_size: int, *holders: PETSc.Object) -> Galerkin | None:
     for holder in holders:
         if given := holder.query("paradin_interpolation"):
-            interpolation, restriction = _whole(given), holder.query("paradin_restriction")
+            interpolation, restriction = all_rows(given), holder.query("paradin_restriction")
             transfer = Galerkin(
-                _whole(restriction) if restriction else interpolation.T.tocsr(), interpolation
+                all_rows(restriction) if restriction else interpolation.T.tocsr(), interpolation
             )
             shapes = (transfer.interpolation.shape, transfer.restriction.shape)
             if shapes != ((level_size, transfer.size), (transfer.size, level_size)):
@@ -95,7 +91,7 @@ def _from_hierarchy(dm: PETSc.DM, factor: int) -> csr_matrix | None:
             if not coarser[-1]:
                 return None
             mat, scaling = coarser[-1].createInterpolation(dm)
-            interpolations.append(_whole(mat))
+            interpolations.append(all_rows(mat))
             mat.destroy()
             scaling.destroy()
             dm = coarser[-1]

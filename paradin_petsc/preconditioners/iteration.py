@@ -31,17 +31,17 @@ class PararealIteration(Context):
     retire = ("KSPSetType", b"preonly")
 
     def __init__(self) -> None:
-        self.settings = defaults(FAMILY)
+        self.norm: str = defaults(FAMILY)["norm"]
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
-        self.settings.update(read_options(ksp, FAMILY))
+        self.norm = read_options(ksp, FAMILY).get("norm", self.norm)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == "ascii":
-            viewer.printfASCII(f"  stops on the {self.settings['norm']} norm of the change in the iterate\n")
+            viewer.printfASCII(f"  stops on the {self.norm} norm of the change in the iterate\n")
 
     def solve(self, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
-        operator, pc, norm = ksp.getOperators()[0], ksp.getPC(), self.settings["norm"]
+        operator, pc, norm = ksp.getOperators()[0], ksp.getPC(), self.norm
         multiply, correct = (
             (operator.multTranspose, pc.applyTranspose) if transpose else (operator.mult, pc.apply)
         )

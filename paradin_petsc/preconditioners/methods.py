@@ -13,10 +13,11 @@ from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.layout import place_blocks
-from paradin_petsc.preconditioners.context import TimePC
-from paradin_petsc.preconditioners.cycles import Cycle
+from paradin_petsc.preconditioners.context import TimeGrids, TimePC
+from paradin_petsc.preconditioners.cycles import Cycle, grids_of
 from paradin_petsc.preconditioners.grids import given_transfer, transfer_from_dm
 from paradin_petsc.preconditioners.ordering import dm_of
+from paradin_petsc.preconditioners.verdict import notice_excess_iterations
 
 
 class Direct(TimePC):
@@ -26,37 +27,41 @@ class Direct(TimePC):
     """
 
     title = "ParaDIn direct solver"
+    exact = True
 
-    def build(self, pc: PETSc.PC, system: Bidiagonal) -> BlockSolver:
-        blocks = self.settings["blocks"]
-        return self.block_solver(system, blocks and min(blocks, system.layout.count), True, "fine")
+    def build(self, pc: PETSc.PC, system: Bidiagonal, grids: TimeGrids) -> BlockSolver:
+        blocks = self.settings.blocks
+        return grids.add(system, blocks and min(blocks, system.layout.count), True, "fine")
 
-    def expect_exact(self, expected: bool) -> None:
-        if expected and self.outside:
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        super().preSolve(pc, ksp, rhs, solution)
+        if self.method and self.outside and self._is_the_solver(ksp):
             raise ParadinError(
                 f"{self.outside} entries of the matrix lie outside its block bidiagonal, "
                 "so -ksp_type preonly would not solve it: use -ksp_type gmres"
             )
-        super().expect_exact(expected)
 
 
 class BlockJacobi(TimePC):
-    """`-pc_type paradin_jacobi`: every block by itself. It ends in as many iterations as it has blocks."""
+    """`-pc_type paradin_jacobi`: every block by itself."""
 
     title = "ParaDIn block Jacobi"
 
     def blocks(self, system: Bidiagonal, grid: str, preferred: int) -> int:
         """The user's count on the fine grid; else `preferred`, or more if products need them."""
-        if grid == "fine" and self.settings["blocks"]:
-            return int(min(self.settings["blocks"], system.layout.count))
-        if self.form(grid) == "product":
+        if grid == "fine" and self.settings.blocks:
+            return min(self.settings.blocks, system.layout.count)
+        if self.settings.form_on(grid) == "product":
             return conditioning.estimate(system).safe_blocks(preferred)
         return min(preferred, system.layout.count)
 
-    def build(self, pc: PETSc.PC, system: Bidiagonal) -> BlockSolver | Cycle:
-        return self.block_solver(
-            system, self.blocks(system, "fine", system.layout.ranks.groups), False, "fine"
-        )
+    def build(self, pc: PETSc.PC, system: Bidiagonal, grids: TimeGrids) -> BlockSolver | Cycle:
+        return grids.add(system, self.blocks(system, "fine", system.layout.ranks.groups), False, "fine")
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        super().postSolve(pc, ksp, rhs, solution)
+        if self.method and not self.failure:
+            notice_excess_iterations(ksp, self.title, len(grids_of(self.method)[0].bounds) - 1)
 
 
 class Parareal(BlockJacobi):
@@ -64,36 +69,36 @@ class Parareal(BlockJacobi):
 
     title = "ParaDIn-Parareal"
 
-    def build(self, pc: PETSc.PC, system: Bidiagonal) -> BlockSolver | Cycle:
+    def build(self, pc: PETSc.PC, system: Bidiagonal, grids: TimeGrids) -> BlockSolver | Cycle:
         layout = system.layout
         load = np.bincount(layout.owners, minlength=layout.ranks.groups)
-        return self._cycle(system, 0, self._transfer(pc, layout.level_size), load)
+        return self._cycle(grids, system, 0, self._transfer(pc, layout.level_size), load)
 
     def _cycle(
-        self, system: Bidiagonal, depth: int, transfer: Transfer | None, load: np.ndarray
+        self, grids: TimeGrids, system: Bidiagonal, depth: int, transfer: Transfer | None, load: np.ndarray
     ) -> BlockSolver | Cycle:
-        levels, grids = system.layout.count, self.settings["cycle_levels"] - depth
-        if depth and (grids == 1 or levels <= 2):
-            return self.block_solver(system, None, True, "coarse")
-        if self.settings["cycle_levels"] == 2:
+        levels, to_come = system.layout.count, self.settings.cycle_levels - depth
+        if depth and (to_come == 1 or levels <= 2):
+            return grids.add(system, None, True, "coarse")
+        if self.settings.cycle_levels == 2:
             preferred = costs.quickest_blocks(levels, system.layout.ranks.groups)
         else:
-            preferred = max(1, round(levels / max(2, levels ** (1 / grids))))
+            preferred = max(1, round(levels / max(2, levels ** (1 / to_come))))
         grid = "coarse" if depth else "fine"
-        fine = self.block_solver(system, self.blocks(system, grid, preferred), False, grid)
+        fine = grids.add(system, self.blocks(system, grid, preferred), False, grid)
         hosts = place_blocks(system.layout.owners, fine.bounds, load)
         with logged("Assembly"):
-            coarsening = Coarsening(system, fine.bounds, hosts, transfer, self._stores, depth, self.faults)
-        coarse = self._cycle(coarsening.system, depth + 1, None, load)
-        return Cycle(fine, coarsening, coarse, self.settings["relaxation"] == "fcf")
+            coarsening = Coarsening(system, fine.bounds, hosts, transfer, self._stores, depth, grids.faults)
+        coarse = self._cycle(grids, coarsening.system, depth + 1, None, load)
+        return Cycle(fine, coarsening, coarse, self.settings.relaxation == "fcf")
 
     def _transfer(self, pc: PETSc.PC, level_size: int) -> Transfer | None:
-        factor = self.settings["spatial_coarsening"]
+        factor = self.settings.spatial_coarsening
         if factor == 1:
             return None
         if self._source is not None:
             return self._source.transfer(factor) if factor else None
-        assert self._extraction is not None
-        mat, axis = pc.getOperators()[1], self._extraction.ordering.axis
+        assert self._matrix is not None
+        mat, axis = pc.getOperators()[1], self._matrix.extraction.ordering.axis
         given = given_transfer(level_size, pc, mat)
         return given or (transfer_from_dm(dm_of(pc, mat), level_size, factor, axis) if factor else None)

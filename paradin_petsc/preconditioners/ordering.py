@@ -11,9 +11,12 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.gather import Gather
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.contexts import mark_outdated
 from paradin_petsc.parallel.layout import Layout
+
+WINDOW = "a window of the TS"
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ def level_by_level(levels: int, size: int) -> Ordering:
     return Ordering("one after another", levels, size, lambda index: index)
 
 
-def _strided(index: np.ndarray, levels: int, size: int, run: int) -> np.ndarray:
+def _strided(index: np.ndarray, levels: int, size: int, run: int | np.ndarray) -> np.ndarray:
     outer, inner = np.divmod(index, run)
     return np.asarray(outer % levels * size + outer // levels * run + inner)
 
@@ -48,6 +51,25 @@ def backwards(levels: int, size: int) -> Ordering:
     )
 
 
+def rank_by_rank(bounds: np.ndarray, levels: int, fields: int = 1, reverse: bool = False) -> Ordering:
+    """Block assembly: between its `bounds`, a rank has its part of each level in turn.
+
+    With several `fields` of one size, it has all levels of the first, then of the next.
+    """
+    size = int(bounds[-1]) // levels
+
+    def locate(index: np.ndarray) -> np.ndarray:
+        rank = np.searchsorted(bounds, index, "right") - 1
+        run = np.diff(bounds)[rank] // (levels * fields)
+        level, position = np.divmod(_strided(index - bounds[rank], levels, size, run), size)
+        return np.asarray(
+            (levels - 1 - level if reverse else level) * size + bounds[rank] // levels + position
+        )
+
+    name = "rank by rank" + f", {fields} fields in turn" * (fields > 1) + ", last level first" * reverse
+    return Ordering(name, levels, size, locate)
+
+
 def of_layout(layout: Layout) -> Ordering:
     """The numbering of the TS's windows: by rank, then by level."""
 
@@ -61,7 +83,7 @@ def of_layout(layout: Layout) -> Ordering:
         level, row = np.divmod(index - owned * start, np.diff(layout.row_bounds)[place])
         return np.asarray((first + level) * layout.level_size + start + row)
 
-    return Ordering("a window of the TS", layout.count, layout.level_size, locate)
+    return Ordering(WINDOW, layout.count, layout.level_size, locate)
 
 
 def dm_of(pc: PETSc.PC, mat: PETSc.Mat) -> PETSc.DM | None:
@@ -129,9 +151,8 @@ def given_levels(*holders: PETSc.Object) -> list[PETSc.IS]:
     return []
 
 
-def from_indices(name: str, parts: Sequence[np.ndarray], mat: PETSc.Mat) -> Ordering:
+def from_indices(comm: MPI.Intracomm, name: str, parts: Sequence[np.ndarray], mat: PETSc.Mat) -> Ordering:
     """`parts` are this rank's parts of the index sets of the levels."""
-    comm: MPI.Intracomm = mat.comm.tompi4py()
     total, levels = mat.getSize()[0], len(parts)
     size = total // levels
     if comm.size > 1 and comm.allreduce(all(len(part) == size for part in parts), MPI.LAND):
@@ -150,22 +171,18 @@ def from_indices(name: str, parts: Sequence[np.ndarray], mat: PETSc.Mat) -> Orde
         [start + np.arange(length) for start, length in zip(starts, lengths, strict=True)]
     )
 
-    def locate(indices: np.ndarray) -> np.ndarray:
-        table = PETSc.Vec().createMPI((mat.getLocalSize()[0], total), comm=comm)
-        table.set(-1)
-        table.setValues(listed, places.astype(float))
-        table.assemble()
-        distinct, inverse = np.unique(indices, return_inverse=True)
-        wanted = PETSc.IS().createGeneral(distinct.astype(PETSc.IntType), comm=MPI.COMM_SELF)
-        found = PETSc.Vec().createSeq(len(distinct), comm=MPI.COMM_SELF)
-        scatter = PETSc.Scatter().create(table, wanted, found, None)
-        scatter.scatter(table, found)
-        located, complete = found.array_r.astype(np.int64)[inverse], table.min()[1] >= 0
-        for item in (scatter, found, wanted, table):
-            item.destroy()
-        if not complete:
-            raise misfit
-        return np.asarray(located)
+    length = mat.getLocalSize()[0]
+    gather = Gather(comm, length, listed)
+    table = gather.reverse(places + 1.0) - 1
+    gather.destroy()
+    if comm.allreduce(bool((table < 0).any()), MPI.LOR):
+        raise misfit
 
-    locate(np.empty(0, np.int64))  # refuses sets that leave rows out
+    def locate(indices: np.ndarray) -> np.ndarray:
+        distinct, inverse = np.unique(indices, return_inverse=True)
+        gather = Gather(comm, length, distinct)
+        located = gather.forward(table).astype(np.int64)
+        gather.destroy()
+        return np.asarray(located[inverse])
+
     return Ordering(name, levels, size, locate)

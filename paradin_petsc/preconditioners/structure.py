@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
-from paradin_petsc.blocks.rows import row_of_entries
+from paradin_petsc.blocks.rows import row_norms, row_of_entries, with_values
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.preconditioners.ordering import (
     Ordering,
@@ -22,6 +22,7 @@ from paradin_petsc.preconditioners.ordering import (
     given_levels,
     interleaved,
     level_by_level,
+    rank_by_rank,
 )
 
 LONGEST_MEMORY = 6  # levels that a multistep method looks back
@@ -32,14 +33,16 @@ OLDER_SHARES = (0.45, 1.0)
 
 
 class _Entries:
-    """The nonzero entries of this rank's rows."""
+    """The nonzero entries of this rank's rows. `bounds` are the ranks' first rows."""
 
-    def __init__(self, comm: MPI.Intracomm, csr: csr_matrix, first_row: int) -> None:
-        self.comm, self._first_row = comm, first_row
+    def __init__(self, comm: MPI.Intracomm, csr: csr_matrix) -> None:
+        self.comm, self.bounds = comm, np.cumsum([0, *comm.allgather(csr.shape[0])])
+        self._first_row = self.bounds[comm.rank]
         nonzero = csr.data != 0
-        self.rows = row_of_entries(csr)[nonzero] + first_row
-        self.columns = csr.indices[nonzero].astype(np.int64)
-        self.values = np.nan_to_num(csr.data[nonzero], nan=1.0, posinf=1.0, neginf=-1.0)
+        rows = row_of_entries(csr)[nonzero]
+        self.rows, self.columns = rows + self._first_row, csr.indices[nonzero].astype(np.int64)
+        finite = with_values(csr, np.nan_to_num(csr.data, nan=1.0, posinf=1.0, neginf=-1.0))
+        self.values = finite.data[nonzero] / row_norms(finite)[rows]  # each equation has its own unit
 
     def _lags(self, ordering: Ordering, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
         level = ordering.locate(self.rows[::stride]) // ordering.size
@@ -93,19 +96,29 @@ def _divisors(number: int) -> list[int]:
     return sorted({*small, *(number // d for d in small)} - {1}, reverse=True)
 
 
-def _candidates(total: int, counts: list[int], dm: PETSc.DM | None) -> Iterator[Ordering]:
+def _candidates(bounds: np.ndarray, counts: list[int], dm: PETSc.DM | None) -> Iterator[Ordering]:
     """The commonest orderings first."""
+    total = int(bounds[-1])
+    shared = math.gcd(*bounds.tolist()) if np.count_nonzero(np.diff(bounds)) > 1 else 1
+    on_each_rank = [levels for levels in counts if shared % levels == 0]
     yield from (ordering for ordering in along_axes(dm, total) if ordering.levels in counts)
-    for family in (level_by_level, interleaved, backwards):
+    for levels in counts:  # side by side, as the ranks of an upwind scheme also follow one another
+        yield level_by_level(levels, total // levels)
+        if levels in on_each_rank:
+            yield rank_by_rank(bounds, levels)
+    for family in (interleaved, backwards):
         yield from (family(levels, total // levels) for levels in counts)
+    yield from (rank_by_rank(bounds, levels, reverse=True) for levels in on_each_rank)
     for levels in counts:
         yield from (interleaved(levels, total // levels, run) for run in _divisors(total // levels)[1:])
+        if levels in on_each_rank:
+            yield from (rank_by_rank(bounds, levels, fields) for fields in _divisors(shared // levels))
 
 
 def _search(entries: _Entries, total: int, dm: PETSc.DM | None) -> Ordering | None:
     """The most levels first: two merged levels fit too, but offer less to do in parallel."""
     for share in OLDER_SHARES:
-        for ordering in _candidates(total, _divisors(total), dm):
+        for ordering in _candidates(entries.bounds, _divisors(total), dm):
             if entries.fit(ordering, share):
                 return ordering
     return None
@@ -123,17 +136,19 @@ def _from_nest(mat: PETSc.Mat, entries: _Entries, levels: int | None) -> Orderin
         for groups in (*groupings, *(grouping[::-1] for grouping in groupings)):
             if levels in (None, count) and (sizes[groups] == sizes[groups[0]]).all():
                 rows = [np.concatenate([parts[block] for block in group]) for group in groups]
-                ordering = from_indices("the blocks of a MatNest", rows, mat)
+                ordering = from_indices(entries.comm, "the blocks of a MatNest", rows, mat)
                 if entries.fit(ordering, share):
                     return ordering
     return None
 
 
-def find_ordering(pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, levels: int | None) -> Ordering:
+def find_ordering(
+    comm: MPI.Intracomm, pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, levels: int | None
+) -> Ordering:
     """The time levels of `mat`, whose local rows are `csr`. `levels` is the user's count, if given."""
     total = mat.getSize()[0]
     option = f"-{pc.getOptionsPrefix() or ''}pc_paradin_time_levels"
-    comm, index_sets = mat.comm.tompi4py(), given_levels(pc, mat)
+    index_sets = given_levels(pc, mat)
     if len(set(comm.allgather(len(index_sets)))) > 1:
         raise ParadinError("every rank must give an index set for every time level, if only an empty one")
     if index_sets:
@@ -141,13 +156,13 @@ def find_ordering(pc: PETSc.PC, mat: PETSc.Mat, csr: csr_matrix, levels: int | N
             raise ParadinError(
                 f"{option} {levels} contradicts the {len(index_sets)} index sets: drop the option"
             )
-        return from_indices("given by index sets", [rows.getIndices() for rows in index_sets], mat)
+        return from_indices(comm, "given by index sets", [rows.getIndices() for rows in index_sets], mat)
     if levels == 1:
         return level_by_level(1, total)
-    entries, dm = _Entries(comm, csr, mat.getOwnershipRange()[0]), dm_of(pc, mat)
+    entries, dm = _Entries(comm, csr), dm_of(pc, mat)
     if nested := _from_nest(mat, entries, levels):
         return nested
-    asked = list(_candidates(total, [levels], dm)) if levels and total % levels == 0 else []
+    asked = list(_candidates(entries.bounds, [levels], dm)) if levels and total % levels == 0 else []
     for ordering in asked:
         if entries.fit(ordering):
             return ordering

@@ -39,6 +39,51 @@ def test_other_orderings_are_found(arrange, name):
         assert f"7 time levels of 8 unknowns ({name})" in solver.view
 
 
+def assembled_by_rank(index, parts):
+    """`index[..., node]` numbers the unknowns. Each rank lists those of its `parts` of the nodes."""
+    ends = np.cumsum([0, *parts])
+    owned = [index[..., low:high].ravel() for low, high in zip(ends, ends[1:], strict=False)]
+    return np.concatenate(owned), np.cumsum([0, *map(len, owned)])
+
+
+@pytest.mark.parallel([3])
+@pytest.mark.parametrize("parts", [(5, 2, 3), (0, 7, 3), (4, 0, 6), (1, 1, 8)], ids=str)
+@pytest.mark.parametrize("name", ["heat", "upwind", "Crank-Nicolson", "Dirichlet rows", "explicit", "BDF2"])
+def test_block_assembly_numbers_rank_by_rank(name, parts):
+    order, cuts = assembled_by_rank(np.arange(120).reshape(12, 10), parts)
+    matrix = sp.csr_matrix({**matrices.BIDIAGONAL, **matrices.BEYOND_BIDIAGONAL}[name]())[order][:, order]
+    for text in ("-pc_type paradin", "-pc_type paradin_parareal -pc_paradin_time_levels 12"):
+        with Solver(matrix, text, to_mat(matrix, cuts)) as solver:
+            assert solver.error() < 1e-10 and solver.error(transpose=True) < 1e-10
+            assert "12 time levels of 10 unknowns (rank by rank)" in solver.view
+
+
+@pytest.mark.parallel([3])
+@pytest.mark.parametrize(
+    "arrange, name",
+    [
+        (lambda index: index, "rank by rank"),
+        (lambda index: index[::-1], "rank by rank, last level first"),
+        (lambda index: index.swapaxes(0, 1), "rank by rank, 2 fields in turn"),
+    ],
+)
+def test_block_assembly_of_two_fields(arrange, name):
+    order, cuts = assembled_by_rank(arrange(np.arange(144).reshape(12, 6, 2).swapaxes(1, 2)), (3, 1, 2))
+    matrix = matrices.two_species()[order][:, order]
+    with Solver(matrix, DIRECT, to_mat(matrix, cuts)) as solver:
+        assert solver.error() < 1e-12 and f"12 time levels of 12 unknowns ({name})" in solver.view
+
+
+@pytest.mark.parallel([3])
+def test_block_assembly_of_fields_of_unequal_sizes():
+    """Velocities and multipliers, of which the last rank has none."""
+    level = [[0, 1, 2, 3, 4, 12], [5, 6, 7, 8, 13, 14, 15], [9, 10, 11]]
+    order, cuts = assembled_by_rank(np.arange(192).reshape(12, 16)[:, sum(level, [])], map(len, level))
+    matrix = matrices.saddle_point()[order][:, order]
+    with Solver(matrix, DIRECT, to_mat(matrix, cuts)) as solver:
+        assert solver.error() < 1e-11 and "12 time levels of 16 unknowns (rank by rank)" in solver.view
+
+
 @pytest.mark.parallel([4])
 @pytest.mark.parametrize("levels, row_bounds", [(5, [0, 3, 7]), (1, [0, 0, 7]), (3, [0, 7])])
 def test_the_numbering_of_a_ts_window(levels, row_bounds):
