@@ -10,6 +10,7 @@ from paradin_petsc.simulation.settings import Settings
 from paradin_petsc.storage.checkpoint import Header, read_header
 
 _STEP_OPTIONS = ("ts_dt", "ts_init_time", "ts_time_span", "ts_paradin_time_steps")
+_BDF_OPTIONS = ("ts_type", "ts_adapt_type", "ts_rtol", "ts_atol", "ts_paradin_max_order")
 
 
 def _number_or_text(text: str) -> float | str:
@@ -28,20 +29,15 @@ def scheme_of(settings: Settings) -> dict[str, Any]:
         scheme["ts_paradin_theta"] = _number_or_text(options.get("ts_paradin_theta") or "0.5")
         endpoint = options.get("ts_paradin_theta_endpoint", "false") or "true"
         scheme["ts_paradin_theta_endpoint"] = endpoint.lower() in ("1", "true", "yes", "on")
-    scheme.update(
-        {option: _number_or_text(text) for option in _STEP_OPTIONS if (text := options.get(option))}
-    )
-    return scheme
+    names = _STEP_OPTIONS + (_BDF_OPTIONS if settings.ts_type == "paradin_bdf" else ())
+    return scheme | {option: _number_or_text(text) for option in names if (text := options.get(option))}
 
 
 def require_restartable(settings: Settings) -> None:
-    """Other steppers and adaptive steps carry state that a checkpoint does not hold."""
-    if (
-        settings.ts_type not in ("paradin", "beuler")
-        or settings.options.get("ts_adapt_type", "none") != "none"
-    ):
+    """PETSc's other steppers, and its adaptors, carry state that a checkpoint does not hold."""
+    if not settings.all_at_once and (settings.ts_type != "beuler" or settings.adaptive):
         raise ParadinError(
-            "checkpoints need -ts_type paradin or beuler, without adaptive steps; "
+            "checkpoints need -ts_type paradin or paradin_bdf, or beuler with fixed steps; "
             "change that, or remove the config's checkpoint section"
         )
 

@@ -155,7 +155,8 @@ class Simulation:
             for name in ("failure", "windows", "time_groups", "space_ranks"):
                 method.pop(name, None)
         else:
-            method, failure, windows = describe_stepper(ts), stepper_failure(ts), step - first_step
+            method, windows = describe_stepper(ts), step - first_step
+            failure = stepper_failure(ts, self.settings.adaptive)
         failure = failure or self._unreported_failure(step, now)
         return Result(
             converged=not failure and self.at_end(step, now),

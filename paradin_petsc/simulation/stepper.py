@@ -33,7 +33,7 @@ def describe_stepper(ts: PETSc.TS) -> dict[str, str | int]:
     return {"ksp": ksp.getType(), "pc": ksp.getPC().getType()}
 
 
-def stepper_failure(ts: PETSc.TS) -> str:
+def stepper_failure(ts: PETSc.TS, adaptive: bool) -> str:
     if ts.getConvergedReason() >= 0:
         return ""
     snes = ts.getSNES()
@@ -43,7 +43,5 @@ def stepper_failure(ts: PETSc.TS) -> str:
     if snes.getKSP().getConvergedReason() < 0:
         linear = reason_name(PETSc.KSP.ConvergedReason, snes.getKSP().getConvergedReason())
         cause += f", linear solver: {linear}"
-    return (
-        f"step {ts.getStepNumber() + 1}, from t = {ts.getTime():g}, failed ({cause}); "
-        "try more time steps, or -snes_monitor to see why"
-    )
+    advice = "-ts_adapt_monitor shows why" if adaptive else "try more time steps, or -snes_monitor to see why"
+    return f"step {ts.getStepNumber() + 1}, from t = {ts.getTime():g}, failed ({cause}); {advice}"

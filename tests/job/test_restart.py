@@ -198,7 +198,7 @@ def test_a_damaged_or_foreign_checkpoint_is_refused_and_nothing_changes(halfway)
         ("-ts_dt 0.01", "-ts_dt is not set there"),
     ]:
         assert_refused(halfway, f"from another problem .{difference}", *words.split())
-    assert_refused(halfway, "checkpoints need -ts_type paradin or beuler", "-ts_type", "bdf")
+    assert_refused(halfway, "checkpoints need -ts_type paradin or paradin_bdf, or beuler", "-ts_type", "bdf")
     if COMM.rank == 0:
         os.truncate(halfway / "run.checkpoint", 700)
     COMM.Barrier()
