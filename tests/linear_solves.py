@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 from paradin_petsc import ParadinError
-from paradin_petsc.plugin.failure import root_cause
+from paradin_petsc.errors import root_cause
 
 WORLD = MPI.COMM_WORLD
 PC_TYPES = ["paradin", "paradin_jacobi", "paradin_parareal"]

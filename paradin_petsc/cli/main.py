@@ -9,14 +9,14 @@ import traceback
 from collections.abc import Sequence
 
 from paradin_petsc import __version__
+from paradin_petsc.errors import explain
 from paradin_petsc.plugin import failure
-from paradin_petsc.simulation.failures import explain
 
 COMMANDS = {
     "run": ("run", "solve the problem of a config file"),
     "plot": ("plot", "draw the solution, its error and the convergence history"),
     "plan": ("plan", "best settings and projected time on N ranks"),
-    "exec": ("execute", "run a petsc4py script with the paradin types registered"),
+    "exec": ("execute", "run a script or a compiled program with the paradin types registered"),
     "plugin": ("plugin", "print the path of the loader for C and Fortran programs"),
     "doctor": ("doctor", "check PETSc, MPI and BLAS"),
 }
@@ -56,5 +56,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("PARADIN_TRACEBACK"):
             traceback.print_exception(error)
-        failure.report(f"paradin: {explain(error)}", 1)
+        failure.report("paradin: " + explain(error, " (PARADIN_TRACEBACK=1 shows where)"), 1)
         return 1

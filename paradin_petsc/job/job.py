@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.config import Config
-from paradin_petsc.errors import ParadinError
+from paradin_petsc.errors import ParadinError, explain
 from paradin_petsc.job.progress import Progress, watched_on_terminal
 from paradin_petsc.job.recorder import Recorder
 from paradin_petsc.job.report import build_report, summary
@@ -17,7 +17,7 @@ from paradin_petsc.job.signals import StopRequest
 from paradin_petsc.parallel.faults import notice
 from paradin_petsc.parallel.options import misspelt_options
 from paradin_petsc.simulation.database import unused_options
-from paradin_petsc.simulation.failures import explain, together
+from paradin_petsc.simulation.failures import together
 from paradin_petsc.simulation.observers import Observer
 from paradin_petsc.simulation.simulation import Result, Simulation
 from paradin_petsc.storage.files import prepare_to_write, write_json

@@ -8,9 +8,8 @@ from types import TracebackType
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from paradin_petsc.errors import ParadinError
+from paradin_petsc.errors import ParadinError, explain
 from paradin_petsc.parallel.communicators import RankGrid
 
 # How long a failed rank waits for the ranks that it shares a level with.
@@ -29,17 +28,6 @@ class BadRightHandSide(Breakdown):
 def notice(comm: MPI.Intracomm, message: str) -> None:
     if comm.rank == 0:
         print(f"paradin: {message}\n", end="", file=sys.stderr, flush=True)  # one write keeps the line whole
-
-
-def explain(error: BaseException) -> str:
-    if isinstance(error, ParadinError):
-        return str(error)
-    if isinstance(error, PETSc.Error) and error.__cause__:  # newer petsc4py wraps a Python exception
-        return explain(error.__cause__)
-    lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()]
-    detail = " ".join(line for line in lines if line and "() at " not in line)
-    cause = f" ({explain(error.__cause__)})" if error.__cause__ else ""
-    return f"{type(error).__name__}: {detail}{cause}"
 
 
 class Faults:

@@ -6,6 +6,8 @@ import os
 
 from mpi4py import MPI
 
+from paradin_petsc.limits import room
+
 _CGROUPS = "/sys/fs/cgroup"
 _LIMIT_FILES = ("memory.max", "memory.limit_in_bytes")
 
@@ -37,8 +39,8 @@ def _node_bytes() -> int:
 
 
 def available_bytes(comm: MPI.Intracomm) -> int:
-    """The smallest share that a rank of `comm` has of its node's free memory. Collective."""
+    """The least that a rank of `comm` has: its share of the node's free memory, or its limit. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = _node_bytes() // node.size
+    share = min(_node_bytes() // node.size, room())
     node.Free()
     return int(comm.allreduce(share, MPI.MIN))

@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from ..errors import ParadinError
+from ..errors import ParadinError, explain, root_cause
 from .library import petsc_is_running
 
 GRACE_SECONDS = 2.0
@@ -22,18 +22,10 @@ _TAG = 32767  # the largest that every MPI allows
 _all_failed = False
 
 
-def root_cause(error: BaseException) -> BaseException:
-    """Newer petsc4py wraps an exception in a PETSc.Error each time that it passes through C."""
-    wrapper = getattr(sys.modules.get("petsc4py.PETSc"), "Error", ())
-    while isinstance(error, wrapper) and error.__cause__ is not None:
-        error = error.__cause__
-    return error
-
-
 def describe(error: BaseException) -> str:
-    cause = root_cause(error)
-    if isinstance(cause, ParadinError):
-        return f"paradin: {cause}"
+    """Our own errors in one line, and a script's as Python shows them."""
+    if isinstance(root_cause(error), ParadinError):
+        return f"paradin: {explain(error)}"
     return "".join(traceback.format_exception(error)).rstrip()
 
 

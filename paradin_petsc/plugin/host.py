@@ -6,6 +6,7 @@ import io
 import sys
 from typing import Any
 
+from ..errors import explain, petsc_code, petsc_message, root_cause
 from . import failure, library, registry, startup
 
 startup.started_by_host = True
@@ -14,7 +15,7 @@ from petsc4py import PETSc
 
 # The classes that `query` may have to return, by the name of their C functions.
 _CLASSES = ("IS", "Vec", "Mat", "DM", "PC", "KSP", "SNES", "TS")
-_LASTING_MODULES = ("paradin_petsc.plugin", "paradin_petsc.errors")
+_LASTING_MODULES = ("paradin_petsc.plugin", "paradin_petsc.errors", "paradin_petsc.limits")
 # Our modules of each run of PETSc that has ended. Their objects must never be destroyed in a later one.
 _ended_runs: list[list[object]] = []
 
@@ -67,10 +68,7 @@ def _give_errors_their_messages() -> None:
 
     def init(error: Any, ierr: int = 0) -> None:
         plain_init(error, ierr)
-        general, specific = ctypes.c_char_p(), ctypes.c_char_p()
-        library.petsc_library().PetscErrorMessage(ierr, ctypes.byref(general), ctypes.byref(specific))
-        texts = [text.decode(errors="replace").strip() for text in (general.value, specific.value) if text]
-        error.text = ": ".join([f"PETSc error {ierr}", *texts])
+        error.text = f"PETSc error {ierr}: {petsc_message(ierr)}"
 
     PETSc.Error.__init__ = init
     PETSc.Error.__str__ = lambda error: error.text
@@ -79,8 +77,8 @@ def _give_errors_their_messages() -> None:
 def _end_program(kind: type[BaseException], error: BaseException, traceback: object) -> None:
     from mpi4py import MPI
 
-    cause = failure.root_cause(error)
-    failure.report(f"paradin: {cause}" if isinstance(cause, PETSc.Error) else failure.describe(cause), 1)
+    cause = root_cause(error)
+    failure.report(failure.describe(cause) if petsc_code(cause) is None else f"paradin: {explain(cause)}", 1)
     MPI.Finalize()
     ctypes.CDLL(None).exit(1)  # C's exit flushes the program's own files, Fortran's too
 

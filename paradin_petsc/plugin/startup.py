@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import ParadinError
-from . import failure, library, registry, time_groups
+from . import blas, failure, library, registry, time_groups
 from .library import petsc_is_running
 
 # `paradin exec` puts its command line here, for scripts that never hand theirs to PETSc.
@@ -25,6 +25,7 @@ _watched: list[ModuleType] = []
 
 
 def attach() -> None:
+    blas.limit_threads()
     try:
         import petsc4py.lib
     except ImportError:
@@ -50,12 +51,12 @@ def _watch(extension: Any) -> ModuleType:
     def initialize_and_register(args: list[str] | None = None, comm: object = None) -> None:
         nonlocal started_without_arguments
         if not petsc_is_running():
-            args = _with_command_line(args or [])
             started_without_arguments = not args
-        elif started_without_arguments and args:
+            args = _with_command_line(args or [])
+        elif started_without_arguments and args and args != command_line:
             # An import, perhaps of one of our modules, started PETSc ahead of this petsc4py.init(args).
             started_without_arguments = False
-            library.insert_arguments(args[1:])
+            library.insert_arguments(_with_command_line(args)[1:])
             if "-log_view" in args:
                 extension.Log.begin()
         initialize(args, comm)
@@ -75,11 +76,14 @@ def _with_command_line(arguments: list[str]) -> list[str]:
 
 def _on_start(refresh_communicators: Callable[[], None]) -> None:
     global _started
-    if _started or started_by_host:
+    if _started:
         return
     _started = True
-    registry.register_types()
     try:
+        blas.claim_work_space()
+        if started_by_host:
+            return
+        registry.register_types()
         groups = time_groups.requested_groups()
         if groups > 1:
             time_groups.split_world(groups)

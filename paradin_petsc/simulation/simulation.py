@@ -19,9 +19,8 @@ from petsc4py import PETSc
 
 from paradin_petsc import integrator
 from paradin_petsc.config import Config
-from paradin_petsc.errors import ParadinError
+from paradin_petsc.errors import ParadinError, root_cause
 from paradin_petsc.parallel import split_communicator
-from paradin_petsc.plugin.failure import root_cause
 from paradin_petsc.problems import build_problem
 from paradin_petsc.simulation.database import mark_used, read_options, replace_options
 from paradin_petsc.simulation.footprint import require_memory
