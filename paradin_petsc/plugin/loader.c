@@ -147,6 +147,7 @@ static PetscErrorCode SplitIntoTimeGroups(void)
     Refuse(PETSC_COMM_WORLD, "-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD");
   PetscCallMPI(MPI_Comm_split(MPI_COMM_WORLD, rank / (size / (int)groups), rank, &group));
   PETSC_COMM_WORLD = group;
+  setenv("SCOTCH_PTHREAD_NUMBER", "1", 0); /* with threads, it cuts each group's mesh differently */
   if (rank >= size / groups) PETSC_STDOUT = fopen("/dev/null", "w");
   /* Fortran has its own copy of the communicator. PETSc lacks this function if built without Fortran. */
   *(void **)&update_fortran = dlsym(RTLD_DEFAULT, "PetscInitializeFortran");

@@ -1,8 +1,10 @@
 """-paradin_time_ranks for Python programs: a PETSC_COMM_WORLD for each group. loader.c has a twin."""
 
 import atexit
+import os
 import re
 import sys
+from types import ModuleType
 
 from ..errors import ParadinError
 from . import failure, library
@@ -53,8 +55,27 @@ def split_world(groups: int) -> None:
             atexit.register(_notice_idle_groups)
     else:
         raise ParadinError("-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD")
+    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")  # with threads, it cuts each group's mesh differently
     if group > 0:
         library.silence_petsc_stdout()
+
+
+def share_group_with_mpi4py() -> None:
+    """Start PETSc, and make its world the COMM_WORLD that everyone but this package finds in mpi4py."""
+    from petsc4py import PETSc
+
+    group = PETSc.COMM_WORLD.tompi4py()
+    from mpi4py import MPI
+
+    everyone, MPI.COMM_WORLD = MPI.COMM_WORLD, group
+
+    class WithTwoWorlds(ModuleType):
+        @property
+        def COMM_WORLD(self) -> object:
+            asker = sys._getframe(1).f_globals.get("__name__", "")
+            return everyone if asker.startswith("paradin_petsc.") else vars(self)["COMM_WORLD"]
+
+    MPI.__class__ = WithTwoWorlds
 
 
 def _notice_idle_groups() -> None:

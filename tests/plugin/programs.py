@@ -9,6 +9,11 @@ EXAMPLES = ROOT / "examples"
 PARADIN = [sys.executable, "-m", "paradin_petsc"]
 
 
+def notices(done):
+    assert done.returncode == 0, done.stdout + done.stderr
+    return [line for line in done.stderr.splitlines() if line.startswith("paradin")]
+
+
 def script(folder, text):
     path = folder / "script.py"
     path.write_text(text)

@@ -4,9 +4,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from plugin.programs import EXAMPLES, PARADIN, assert_refused, printed_error, script
+from plugin.programs import EXAMPLES, PARADIN, assert_refused, notices, printed_error, script
 
 INIT = "import sys, petsc4py; petsc4py.init(sys.argv)\n"
+IDLE = "no TS of paradin took a step"
 IMPORT = "import paradin_petsc\n"
 REPORT = """
 from mpi4py import MPI
@@ -40,6 +41,24 @@ def test_each_group_gets_its_own_world_and_petsc_prints_once(command, launch):
     assert done.stdout.count("Summary of Stages") == 1
     assert done.stdout.count("unused options.") + done.stdout.count("one unused database option") == 1
     assert "name:-paradin_time_ranks" not in done.stdout
+    (notice,) = notices(done)
+    assert IDLE in notice and "-ts_type paradin" in notice
+
+
+@pytest.mark.parametrize("command", ["loader", "exec"], indirect=True)
+def test_help_lists_the_option_once(command, launch):
+    done = launch([*command, "-help"], ranks=2)
+    assert done.stdout.count("-paradin_time_ranks <1>") == 1
+    assert notices(done) == []
+
+
+@pytest.mark.parametrize("name", ["heat_ts.c", "heat_ts.py"])
+@pytest.mark.parametrize("kind", ["paradin", "beuler"])
+def test_only_groups_that_solved_nothing_together_get_a_notice(name, kind, launch, compile_program):
+    program = EXAMPLES / name if name.endswith(".py") else compile_program(EXAMPLES / name)
+    options = ["-paradin_time_ranks", "2", "-ts_type", kind, "-ts_max_steps", "4"]
+    done = launch([*PARADIN, "exec", program, *options], ranks=2)
+    assert [IDLE in notice for notice in notices(done)] == [True] * (kind == "beuler")
 
 
 def test_fortran_sees_the_group_as_its_world(launch, compile_program, loader):
@@ -47,6 +66,7 @@ def test_fortran_sees_the_group_as_its_world(launch, compile_program, loader):
     done = launch([compile_program(EXAMPLES / "all_at_once.F90"), *options], ranks=2)
     assert printed_error(done) < 1e-10
     assert done.stdout.startswith("KSP Object: 1 MPI process")
+    assert [IDLE in notice for notice in notices(done)] == [True]
 
 
 @pytest.mark.parametrize("command", ["loader", "import before"], indirect=True)
