@@ -52,13 +52,38 @@ static PetscErrorCode RunPython(const char statement[])
   PetscFunctionReturn(0);
 }
 
+/* PetscFinalize calls `hook` ahead of the clean-up of the packages that have been initialized so far. */
+static PetscErrorCode AtTheEnd(PetscErrorCode (*hook)(void *))
+{
+  PetscContainer container;
+
+  PetscFunctionBegin;
+  PetscCall(PetscContainerCreate(PETSC_COMM_SELF, &container));
+#if PETSC_VERSION_LT(3, 23, 0)
+  PetscCall(PetscContainerSetUserDestroy(container, hook));
+#else
+  PetscCall(PetscContainerSetCtxDestroy(container, (PetscCtxDestroyFn *)hook));
+#endif
+  PetscCall(PetscObjectRegisterDestroy((PetscObject)container));
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode EndPythonsRun(void *unused)
+{
+  python_in_this_run = 0;
+  return RunPython("_paradin.end_run()");
+}
+
 static PetscErrorCode Construct(const char kind[], const char name[], void *object)
 {
   char statement[256];
 
   PetscFunctionBegin;
-  if (!python_in_this_run) PetscCall(RunPython("_paradin.begin_run()"));
-  python_in_this_run = 1;
+  if (!python_in_this_run) {
+    python_in_this_run = 1;
+    PetscCall(RunPython("_paradin.begin_run()"));
+    if (python_is_ours) PetscCall(AtTheEnd(EndPythonsRun));
+  }
   PetscCall(PetscSNPrintf(statement, sizeof(statement), "_paradin.construct('%s', '%s', %p)", kind, name, object));
   PetscCall(RunPython(statement));
   PetscFunctionReturn(0);
@@ -155,7 +180,6 @@ static PetscErrorCode SplitIntoTimeGroups(void)
   PetscFunctionReturn(0);
 }
 
-/* Runs early in PetscFinalize, while objects can still be destroyed. */
 static PetscErrorCode EndRun(void *unused)
 {
   static int told;
@@ -164,27 +188,7 @@ static PetscErrorCode EndRun(void *unused)
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
   if (PETSC_COMM_WORLD == group && !paradin_stepped && rank == 0 && !told++) fprintf(stderr, "paradin: %s\n", IDLE);
-  if (python_in_this_run && python_is_ours) PetscCall(RunPython("_paradin.end_run()"));
-  python_in_this_run = 0;
   PetscCall(PetscCommDestroy(&held_world));
-  PetscFunctionReturn(0);
-}
-
-static PetscErrorCode PrepareForTheEnd(void)
-{
-  PetscContainer hook;
-
-  PetscFunctionBegin;
-  /* PetscFinalize collects Python's garbage collectively, but only on ranks that have a list of it. Now all do. */
-  PetscCall(PetscCommDuplicate(PETSC_COMM_WORLD, &held_world, NULL));
-  PetscCall(PetscGarbageCleanup(held_world));
-  PetscCall(PetscContainerCreate(PETSC_COMM_SELF, &hook));
-#if PETSC_VERSION_LT(3, 23, 0)
-  PetscCall(PetscContainerSetUserDestroy(hook, EndRun));
-#else
-  PetscCall(PetscContainerSetCtxDestroy(hook, (PetscCtxDestroyFn *)EndRun));
-#endif
-  PetscCall(PetscObjectRegisterDestroy((PetscObject)hook));
   PetscFunctionReturn(0);
 }
 
@@ -196,7 +200,10 @@ PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_paradin(void)
   RequireSamePetsc();
   PetscFunctionBegin;
   PetscCall(SplitIntoTimeGroups());
-  PetscCall(PrepareForTheEnd());
+  /* PetscFinalize collects Python's garbage collectively, but only on ranks that have a list of it. Now all do. */
+  PetscCall(PetscCommDuplicate(PETSC_COMM_WORLD, &held_world, NULL));
+  PetscCall(PetscGarbageCleanup(held_world));
+  PetscCall(AtTheEnd(EndRun));
   FOR_EACH_TYPE(REGISTER)
   PetscCall(PetscPushErrorHandler(OnError, NULL));
   PetscCall(PetscRegisterFinalize(PetscPopErrorHandler));
