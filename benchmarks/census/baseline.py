@@ -14,10 +14,11 @@ from benchmarks.census.runs import Run, Runner
 AS_ACCURATE = 3  # times the shipped error
 NOISE = 1e-8  # Newton's default tolerance: smaller errors say nothing of the scheme
 TRIED_TESTS = 4
+USEFUL = 1e-2  # a reference that still changes by more has not settled
 BY_TIME_OR_STEPS = (1, 2)  # TSConvergedReason
 _WATCHING = ("-ts_monitor", "-snes_monitor", "-ksp_monitor", "-ts_adapt_monitor", "-ts_view", "-snes_view")
 _TIGHT = (
-    "-ts_type bdf -ts_max_reject -1 -ts_max_snes_failures -1 -snes_error_if_not_converged 0 "
+    "-ts_max_reject -1 -ts_max_snes_failures -1 -snes_error_if_not_converged 0 "
     "-ksp_error_if_not_converged 0 -snes_rtol 1e-8 -ksp_rtol 1e-8 -ts_adapt_dt_min 1e-20"
 ).split()
 
@@ -88,12 +89,20 @@ def _shipped(runner: Runner, defined: set[str]) -> tuple[Test, Run]:
 
 
 def _refinements(shipped: Run) -> Iterator[list[list[str]]]:
-    """Ever tighter runs: by tolerance, and by step size where the error estimate fails, as on some DAEs."""
+    """Ever tighter runs: by tolerance, and by step size where the error estimate fails, as on some DAEs.
+
+    Where bdf cannot run the program, its own scheme is refined.
+    """
     assert shipped.state is not None
     scale = 0.01 * (np.abs(shipped.state).max() or 1)
-    yield [["-ts_bdf_order", "4", *adaptive(10.0**-digits, scale)] for digits in (6, 8, 10, 12)]
+    by_tolerance = [adaptive(10.0**-digits, scale) for digits in (6, 8, 10, 12)]
     steps = (shipped.time / shipped.steps / 4**times for times in (1, 2, 3, 4))
-    yield [["-ts_bdf_order", "2", "-ts_adapt_type", "none", "-ts_dt", repr(step)] for step in steps]
+    by_step = [["-ts_adapt_type", "none", "-ts_dt", repr(step)] for step in steps]
+    if shipped.ts_type != "alpha2":  # bdf would drop the second derivative
+        for order, ladder in (("4", by_tolerance), ("2", by_step)):
+            yield [["-ts_type", "bdf", *_TIGHT, "-ts_bdf_order", order, *rung] for rung in ladder]
+    for ladder in (by_tolerance, by_step):
+        yield [[*_TIGHT, *rung] for rung in ladder]
 
 
 def _reference(runner: Runner, test: Test, shipped: Run, quiet: list[str]) -> Reference | None:
@@ -102,21 +111,26 @@ def _reference(runner: Runner, test: Test, shipped: Run, quiet: list[str]) -> Re
     for ladder in _refinements(shipped):
         before = None
         for options in ladder:
-            run = runner.alone(test, [*quiet, *_TIGHT, *options])
-            if run.state is None or not run.solved:
+            run = runner.alone(test, [*quiet, *options])
+            if run.state is None or not run.solved or not math.isclose(run.time, shipped.time):
                 break
-            if before is not None:
+            # A scheme that ignores the tolerance would only be compared with itself.
+            if before is not None and (run.steps != before.steps or run.ts_type != shipped.ts_type):
                 found = Reference(run.state, Reference(run.state, 0).error(before))
-                if found.uncertainty <= max(found.error(shipped) / AS_ACCURATE, NOISE):
+                if found.uncertainty <= np.clip(found.error(shipped) / AS_ACCURATE, NOISE, USEFUL):
                     return found
                 best = found if best is None or found.uncertainty < best.uncertainty else best
             before = run
-    return best if best and best.uncertainty <= max(best.error(shipped), math.sqrt(NOISE) / 100) else None
+    return best if best and best.uncertainty <= max(best.error(shipped), 100 * NOISE) else None
 
 
 def measure(runner: Runner, defined: set[str]) -> Baseline:
     test, shipped = _shipped(runner, defined)
-    ending = ("-census_end", repr(shipped.time)) if shipped.reason in BY_TIME_OR_STEPS else ()
+    if (
+        shipped.reason not in BY_TIME_OR_STEPS
+    ):  # the program stopped it, as it may another run a little sooner
+        shipped = runner.alone(test, [*test.arguments, "-census_end", repr(shipped.time / 2)])
+    ending = ("-census_end", repr(shipped.time))
     quiet = [*without(test.arguments, _WATCHING), *ending]
 
     def bdf(tolerance: float | None) -> Run:

@@ -115,7 +115,11 @@ class Runner:
         if not self._compile(RECORDER, recorder, ["-c", "-fPIC"]):
             raise SystemExit(f"{RECORDER} does not compile: see {recorder.with_suffix('.log')}")
         others = [str(source.parent / name) for name in self.program.depends if not name.endswith(".h")]
-        return self._compile(source, self._binary, [str(recorder), *others, "-ldl", "-Wl,--no-as-needed"])
+        return self._compile(
+            source,
+            self._binary,
+            [str(recorder), *others, "-ldl", "-Wl,--no-as-needed", *self._toolchain.words("BLASLAPACK_LIB")],
+        )
 
     def _run(self, test: Test, command: list[str], record: Path, seconds: int) -> tuple[int | None, str]:
         for stale in (record, record.with_suffix(".type")):

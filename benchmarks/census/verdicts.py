@@ -6,7 +6,7 @@ import math
 import re
 from enum import Enum
 
-from benchmarks.census.baseline import BY_TIME_OR_STEPS, Baseline
+from benchmarks.census.baseline import Baseline
 from benchmarks.census.runs import Run
 
 # An answer is wrong, and not only less accurate, if it is this far off and 10 times worse than PETSc's bdf.
@@ -46,8 +46,7 @@ def judge(baseline: Baseline, run: Run) -> Verdict:
         return Verdict.REFUSED
     if run.status or run.reason <= 0:
         return Verdict.FAILED
-    timed = baseline.shipped.reason in BY_TIME_OR_STEPS
-    if not run.solved or (timed and not math.isclose(run.time, baseline.shipped.time, rel_tol=1e-9)):
+    if not run.solved or not math.isclose(run.time, baseline.shipped.time):
         return Verdict.WRONG
     if baseline.reference is None:
         return Verdict.NO_REFERENCE

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from contextlib import ExitStack
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ def _parts(mat: PETSc.Mat, made: ExitStack) -> list[PETSc.Mat | None]:
     """The Mats that `mat` is a view of, row by row; None for an empty block."""
     kind = mat.getType()
     if kind == "nest":
-        parts = [mat.getNestSubMatrix(i, j) for i, j in np.ndindex(mat.getNestSize())]
+        parts = [mat.getNestSubMatrix(*place) for place in product(*map(range, mat.getNestSize()))]
     elif kind in ("transpose", "hermitiantranspose"):
         # petsc4py has no getter for the transposed Mat, but it can query a composed one.
         getter = "MatTransposeGetMat" if kind == "transpose" else "MatHermitianTransposeGetMat"

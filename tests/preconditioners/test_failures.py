@@ -10,6 +10,7 @@ from linear_solves import PC_FAILED, PC_TYPES, WORLD, Solver, random_rhs, refuse
 from petsc4py import PETSc
 
 from paradin_petsc.parallel import capi, contexts
+from paradin_petsc.preconditioners import verdict
 
 pytestmark = pytest.mark.parallel([3])
 
@@ -122,6 +123,7 @@ def test_an_exception_on_one_rank_is_an_error_that_names_the_level(level_pc, spa
         ("-pc_paradin_space_ranks 2", "does not divide the 3 ranks: choose a divisor"),
         ("-paradin_fine_pc_type nonsense", "time level 0: .*nonsense"),
         ("-paradin_coarse_ksp_type nonsense", "coarse time level 0: .*nonsense"),
+        ("-ksp_type pipelcg", "pipelcg restarts without end"),
         ("-ksp_type parareal -ksp_parareal_norm max", "one of l1, l2"),
         ("-pc_paradin_form product -pc_paradin_product_memory 0.0001", "will not fit in memory: raise"),
     ],
@@ -151,6 +153,18 @@ def test_an_operator_without_entries():
         solver.solve()
 
 
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_nest_with_a_block_without_entries(nested):
+    a, shell = to_mat(matrices.heat(1, 12)), PETSc.Mat().createPython((12, 12), object())
+    shell.setUp()
+    mat = PETSc.Mat().createNest([[a, None], [shell, a]])
+    mat = PETSc.Mat().createNest([[mat]]) if nested else mat
+    mat.assemble()
+    with Solver(matrices.heat(2, 12), "-pc_type paradin_parareal", mat) as solver:
+        with refused("has a block that has no entries.*an assembled Pmat"):
+            solver.solve()
+
+
 def test_a_refused_matrix_stays_refused():
     """PETSc does not call a set-up again for the same matrix, even if it raised."""
     with Solver(matrices.heat(), "-pc_type paradin -ksp_type preonly") as solver:
@@ -174,6 +188,26 @@ def test_preonly_does_not_accept_unfinished_level_solves():
     with Solver(matrices.heat(), text) as solver:
         solver.solve()
         assert solver.reason == PC_FAILED and "check the -paradin_fine_* options" in solver.view
+
+
+def test_preonly_does_not_accept_a_level_solver_that_is_wrong(capfd):
+    """Cholesky reads one triangle."""
+    text = "-pc_type paradin -ksp_type preonly -paradin_fine_pc_type cholesky"
+    with Solver(matrices.varying(), text) as solver:
+        solver.solve()
+        assert solver.reason == PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
+        assert ("the true relative residual is" in capfd.readouterr().err) == (WORLD.rank == 0)
+
+
+@pytest.mark.parametrize("pc", ["paradin_jacobi", "paradin_parareal"])
+def test_more_iterations_than_blocks_get_one_notice(pc, capfd, monkeypatch):
+    monkeypatch.setattr(verdict, "_told_of_iterations", set())
+    text = f"-pc_type {pc} -pc_paradin_blocks 3 -ksp_rtol 1e-10"
+    for matrix, notices in ((matrices.heat(), 0), (matrices.bdf2(), 1)):
+        with Solver(matrix, text) as solver:
+            assert solver.error() < 1e-8 and solver.error() < 1e-8
+            assert (solver.iterations > 3) == notices
+        assert capfd.readouterr().err.count("use -pc_type paradin\n") == notices * (WORLD.rank == 0)
 
 
 def test_loose_level_solves_cannot_fool_gmres(capfd):
