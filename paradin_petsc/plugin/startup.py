@@ -81,6 +81,8 @@ def _on_start(refresh_communicators: Callable[[], None]) -> None:
     _started = True
     try:
         blas.claim_work_space()
+        if f"{__package__}.host" not in sys.modules:  # or the C loader has shown it
+            time_groups.show_help()
         if started_by_host:
             return
         registry.register_types()

@@ -19,12 +19,17 @@ IDLE = (
 _groups: list[object] = []  # PETSc uses the communicator until the process ends
 
 
+def show_help() -> None:
+    from petsc4py import PETSc
+
+    if PETSc.Options().hasName("help"):
+        PETSc.Sys.Print(HELP)
+
+
 def requested_groups() -> int:
     from petsc4py import PETSc
 
     options = PETSc.Options()
-    if options.hasName("help"):
-        PETSc.Sys.Print(HELP)
     if not options.hasName("paradin_time_ranks"):
         return 1
     from mpi4py import MPI

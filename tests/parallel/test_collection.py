@@ -95,6 +95,26 @@ def test_one_rank_collects_the_copies_of_a_ts(solver, every):
     solve_and_drop(1, solver, every)
 
 
+@pytest.mark.parallel([2])
+def test_a_ts_is_collected_inside_a_call_of_mpi4py():
+    """mpi4py 4 holds a lock in the first such call on a communicator, and needs it again to free any."""
+    time, space = split_communicator(WORLD, WORLD.size)
+    thresholds = gc.get_threshold()
+    with options(f"-ts_type paradin {SOLVERS[1]}"), collecting(None, 0):
+        for allocations in range(8):
+            drop(decay(time, space))
+            fresh = WORLD.Dup()
+            gc.set_threshold(gc.get_count()[0] + allocations)
+            gc.enable()
+            total = fresh.allreduce(1)
+            gc.disable()
+            gc.set_threshold(*thresholds)
+            fresh.Free()
+            assert total == WORLD.size
+    time.Free()
+    space.Free()
+
+
 @pytest.mark.parallel([4])
 def test_one_rank_of_a_group_collects_them():
     solve_and_drop(2, SOLVERS[1], 211)

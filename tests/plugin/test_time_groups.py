@@ -47,9 +47,15 @@ def test_each_group_gets_its_own_world_and_petsc_prints_once(command, launch):
 
 @pytest.mark.parametrize("command", ["loader", "exec"], indirect=True)
 def test_help_lists_the_option_once(command, launch):
-    done = launch([*command, "-help"], ranks=2)
+    done = launch([*command, "-help", "-pc_type", "paradin"], ranks=2)
     assert done.stdout.count("-paradin_time_ranks <1>") == 1
     assert notices(done) == []
+
+
+def test_help_of_a_config_run_lists_it_too(launch):
+    small = ["--set", "grid.nx=4", "--set", "grid.ny=4", "--set", "time.steps=2"]
+    done = launch([*PARADIN, "run", EXAMPLES.parent / "configs/heat.yaml", *small, "-help"])
+    assert done.stdout.count("-paradin_time_ranks <1>") == 1, done.stderr
 
 
 @pytest.mark.parametrize("name", ["heat_ts.c", "heat_ts.py"])
