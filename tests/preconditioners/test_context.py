@@ -148,6 +148,7 @@ def resident_megabytes():
 
 
 @pytest.mark.parallel([2])
+@pytest.mark.slow
 def test_500_cycles_leak_neither_memory_nor_communicators():
     matrix = matrices.varying(6, 12)
     mat = to_mat(matrix, [0, 5, 72])
@@ -177,6 +178,7 @@ def test_500_cycles_leak_neither_memory_nor_communicators():
     assert communicators <= 0 and python_blocks < 500 and megabytes < 2
 
 
+@pytest.mark.slow
 def test_help_views_unused_options_and_the_log_of_a_script_that_destroys_nothing(launch):
     text = (
         "-pc_type paradin_parareal -ksp_type parareal -pc_paradin_blocks 8 -pc_paradin_fine_form product "

@@ -155,6 +155,7 @@ def test_matrix_free_operator_with_an_approximate_pmat(pc):
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("make", [matrices.heat, matrices.saddle_point, lambda: matrices.varying(12, 4)])
+@pytest.mark.slow
 def test_rows_on_wildly_different_scales(make):
     plain = make()
     rhs, scales = random_rhs(plain.shape[0]), 10 ** np.random.default_rng(0).uniform(-18, 18, plain.shape[0])
@@ -167,6 +168,7 @@ def test_rows_on_wildly_different_scales(make):
 
 @pytest.mark.parallel([1, 3, 4])
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_random_sizes_layouts_and_block_counts(seed):
     rng = np.random.default_rng(seed)
     levels, size, blocks = rng.integers(2, 20), rng.integers(1, 14), rng.integers(1, 22)

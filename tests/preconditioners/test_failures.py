@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import time_matrices as matrices
-from linear_solves import PC_FAILED, PC_TYPES, WORLD, Solver, random_rhs, refused, to_mat
+from linear_solves import PC_FAILED, PC_TYPES, WORLD, Solver, options, random_rhs, refused, to_mat
 from petsc4py import PETSc
 
 from paradin_petsc.parallel import capi, contexts
@@ -208,6 +208,22 @@ def test_more_iterations_than_blocks_get_one_notice(pc, capfd, monkeypatch):
             assert solver.error() < 1e-8 and solver.error() < 1e-8
             assert (solver.iterations > 3) == notices
         assert capfd.readouterr().err.count("use -pc_type paradin\n") == notices * (WORLD.rank == 0)
+
+
+def test_the_windows_of_a_ts_share_that_notice(capfd, monkeypatch):
+    monkeypatch.setattr(verdict, "_told_of_iterations", set())
+    mat = to_mat(-matrices.laplacian(12))
+    u = mat.createVecRight()
+    u.set(1)
+    ts = PETSc.TS().create()
+    ts.setRHSFunction(lambda ts, t, u, f: mat.mult(u, f), u.duplicate())
+    ts.setRHSJacobian(lambda ts, t, u, jacobian, pmat: mat.copy(pmat), mat.copy())
+    text = "-ts_type paradin -ts_paradin_scheme bdf2 -ts_paradin_window 8 -ts_dt 0.01 -ts_max_steps 22"
+    with options(f"{text} -ts_exact_final_time stepover -pc_type paradin_parareal -pc_paradin_blocks 2"):
+        ts.setFromOptions()
+        ts.solve(u)
+    ts.destroy()
+    assert capfd.readouterr().err.count("iterations on 2 blocks") == (WORLD.rank == 0)
 
 
 def test_loose_level_solves_cannot_fool_gmres(capfd):

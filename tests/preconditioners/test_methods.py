@@ -27,6 +27,7 @@ def test_both_forms_equal_a_direct_solve(form, levels, blocks):
 @pytest.mark.parallel([1, 2, 3, 5])
 @pytest.mark.parametrize("ksp", ["richardson", "gmres", "fgmres", "parareal"])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_block_jacobi_needs_exactly_m_iterations_and_parareal_at_most(ksp, form):
     text = f"-ksp_type {ksp} -ksp_rtol 1e-11 -pc_paradin_form {form} -pc_paradin_blocks 4"
     with Solver(matrices.varying(), f"{text} -pc_type paradin_jacobi") as solver:
@@ -39,6 +40,7 @@ def test_block_jacobi_needs_exactly_m_iterations_and_parareal_at_most(ksp, form)
 @pytest.mark.parallel([2, 3, 5])
 @pytest.mark.parametrize("levels", [3, 13])
 @pytest.mark.parametrize("more", ["", "-pc_paradin_relaxation fcf -pc_paradin_form product"])
+@pytest.mark.slow
 def test_one_application_does_not_depend_on_the_ranks(levels, more):
     matrix, rhs = matrices.varying(levels), random_rhs(9 * levels)
     for pc in PC_TYPES:
@@ -95,12 +97,14 @@ def gmres_iterations(levels, text, n=31):
 
 
 @pytest.mark.parametrize("blocks", [16, 32, 64])
+@pytest.mark.slow
 def test_iterations_on_finite_element_heat_do_not_grow_with_the_blocks(blocks):
     plain = gmres_iterations(256, f"-pc_paradin_blocks {blocks}")
     assert plain <= 12
     assert gmres_iterations(256, f"-pc_paradin_blocks {blocks} -pc_paradin_relaxation fcf") < plain
 
 
+@pytest.mark.slow
 def test_iterations_level_off_with_more_time_grids():
     short, long = (gmres_iterations(levels, "-pc_paradin_cycle_levels 3", 15) for levels in (256, 4096))
     assert long <= min(short + 2, 12)
