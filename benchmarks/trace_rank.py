@@ -22,8 +22,7 @@ startup.started_by_host = True
 petsc4py.init(["paradin"])
 registry.register_types()
 
-from paradin_petsc.parallel.events import NAMES
-from paradin_petsc.planner.probe import listening
+from paradin_petsc.parallel.events import NAMES, listening
 from paradin_petsc.simulation.simulation import Simulation
 
 LABELS = [UNTIMED, "set-up", "end of window", *NAMES, *(f"after {name}" for name in NAMES)]
@@ -54,7 +53,7 @@ class TracedSimulation(Simulation):
             mark("end of window")
 
         self.errors.level = untimed
-        with listening(lambda event, begins: mark(event if begins else f"after {event}")):
+        with listening(lambda event, begins, levels: mark(event if begins else f"after {event}")):
             return super().solve(observers)
 
 

@@ -25,7 +25,7 @@ def test_options_page_lists_every_option_with_its_default():
 
 
 def test_options_page_lists_every_type():
-    listed = re.findall(r"^\| `-(pc|ksp|ts)_type (\w+)`", OPTIONS_PAGE, re.MULTILINE)
+    listed = re.findall(r"^\| `-(pc|ksp|snes|ts)_type (\w+)`", OPTIONS_PAGE, re.MULTILINE)
     assert {(kind.upper(), name) for kind, name in listed} == set(CONTEXT_CLASSES)
 
 

@@ -2,12 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from mpi4py import MPI
 
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.blocks.sweep import carried, forward_sweep
 from paradin_petsc.blocks.system import Bidiagonal
+
+
+@dataclass(slots=True)
+class _Row:
+    solver: FactoredSolver
+    level: int
+    rhs: np.ndarray
+    opens_block: bool
+
+    def right_side(self, earlier: np.ndarray) -> np.ndarray:
+        if self.opens_block:
+            return self.rhs
+        system = self.solver.system
+        memory = system.memory[self.level] if system.memory and self.solver.includes_memory else (1.0,)
+        return self.rhs + carried(system.b[self.level - system.layout.levels.start], memory, earlier)
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        system = self.solver.system
+        a = system.a[self.level - system.layout.levels.start]
+        return self.solver.solvers.solve(a, rhs, False, system.label, self.level)
 
 
 class FactoredSolver:
@@ -16,7 +39,7 @@ class FactoredSolver:
     def __init__(self, system: Bidiagonal, bounds: np.ndarray, solvers: LevelSolvers) -> None:
         self.system, self.solvers = system, solvers
         self.segments = system.layout.segments(bounds)
-        self.includes_momentum = system.momentum is not None and len(bounds) == 2
+        self.includes_memory = system.memory is not None and len(bounds) == 2
         solvers.factor_all(system)
 
     @property
@@ -27,38 +50,21 @@ class FactoredSolver:
         return self._backward(rhs) if transpose else self._forward(rhs)
 
     def _forward(self, rhs: np.ndarray) -> np.ndarray:
-        """x_n = A_n^-1 (r_n + B_n x_(n-1))"""
-        system, layout = self.system, self.system.layout
-        if self.includes_momentum:
-            return self._forward_with_momentum(rhs)
-        x, sends = np.empty_like(rhs), []
+        layout, depth = self.system.layout, self.system.depth if self.includes_memory else 1
+        first, sends = layout.levels.start, []
+        x = np.zeros((depth + len(rhs), len(layout.rows)))
         # Last segment first: the next group waits for it, and only the first one has to wait itself.
         for segment in reversed(self.segments):
-            earlier = None if segment.opens else layout.receive(segment.levels.start - 1)
-            for n in segment.levels:
-                i = n - layout.levels.start
-                r = rhs[i] if earlier is None else rhs[i] + system.b[i].times(earlier)
-                x[i] = self.solvers.solve(system.a[i], r, False, system.label, n)
-                earlier = x[i]
+            part = x[segment.levels.start - first : depth + segment.levels.stop - first]
+            if not segment.opens:
+                layout.ranks.time.Recv(part[:depth], layout.owner(segment.levels.start - 1))
+            forward_sweep(
+                [_Row(self, n, rhs[n - first], n == segment.whole.start) for n in segment.levels], part
+            )
             if not segment.closes:
-                sends.append(layout.send(x[i], segment.levels.stop))
+                sends.append(layout.send(part[-depth:], segment.levels.stop))
         MPI.Request.Waitall(sends)
-        return x
-
-    def _forward_with_momentum(self, rhs: np.ndarray) -> np.ndarray:
-        """x_n = A_n^-1 (r_n + B_n (x_(n-1) + momentum_n (x_(n-1) - x_(n-2))))"""
-        system, layout = self.system, self.system.layout
-        assert system.momentum is not None
-        x, mine, width = np.empty_like(rhs), layout.levels, 2 * len(layout.rows)
-        waits = bool(mine) and mine.start > 0
-        older, earlier = (layout.receive(mine.start - 1, width) if waits else np.zeros(width)).reshape(2, -1)
-        for i, n in enumerate(mine):
-            r = rhs[i] + system.b[i].times(earlier + system.momentum[n] * (earlier - older))
-            x[i] = self.solvers.solve(system.a[i], r, False, system.label, n)
-            older, earlier = earlier, x[i]
-        if mine and mine.stop < layout.count:
-            layout.send(np.concatenate([older, earlier]), mine.stop).Wait()
-        return x
+        return x[depth:]
 
     def _backward(self, rhs: np.ndarray) -> np.ndarray:
         """x_n = A_n^-T (r_n + B_(n+1)^T x_(n+1))"""

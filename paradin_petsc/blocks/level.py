@@ -32,6 +32,7 @@ class LevelMatrix:
         self.factored = False
         self._mat: PETSc.Mat | None = None
         self._vectors: tuple[PETSc.Vec, ...] = ()
+        self._absolute: LevelMatrix | None = None
         self._adopt(csr)
 
     def _adopt(self, csr: csr_matrix) -> None:
@@ -58,6 +59,7 @@ class LevelMatrix:
         elif change == 1:
             self.csr.data[:] = csr.data
             self.factored, self._diagonal, self._norms = False, None, None
+            self._drop_absolute()
             if self._mat is not None:
                 if self.is_dense:
                     self._mat.getDenseArray()[:] = self.csr.toarray()
@@ -109,6 +111,17 @@ class LevelMatrix:
         (self.mat.multTranspose if transpose else self.mat.mult)(source, result)
         return np.array(result.array_r)
 
+    def absolute_times(self, x: np.ndarray) -> np.ndarray:
+        """|A| |x|: the size of the terms that a product adds up."""
+        if self._absolute is None:
+            self._absolute = LevelMatrix(self.comm, self.first_row, with_values(self.csr, abs(self.csr.data)))
+        return self._absolute.times(np.abs(x))
+
+    def _drop_absolute(self) -> None:
+        if self._absolute is not None:
+            self._absolute.destroy()
+        self._absolute = None
+
     def make_sparse(self) -> None:
         if self.is_dense:
             self.destroy()
@@ -121,6 +134,7 @@ class LevelMatrix:
 
     def destroy(self) -> None:
         self.drop_solver()
+        self._drop_absolute()
         for item in (*self._vectors, self._mat):
             if item is not None:
                 item.destroy()
@@ -130,15 +144,15 @@ class LevelMatrix:
 class LevelStore:
     """Recycles LevelMatrix objects from one set-up to the next: fresh solvers are what is slow."""
 
-    def __init__(self, comm: MPI.Intracomm, first_row: int) -> None:
-        self._comm, self._first_row = comm, first_row
+    def __init__(self, comm: MPI.Intracomm, first_row: int, share_equal: bool = True) -> None:
+        self._comm, self._first_row, self._share_equal = comm, first_row, share_equal
         self._matrices: list[LevelMatrix] = []
 
     def load(self, matrices: Iterable[csr_matrix]) -> list[LevelMatrix]:
         loaded: list[LevelMatrix] = []
         used = 0
         for csr in matrices:
-            if not (loaded and loaded[-1].equals(csr)):
+            if not (self._share_equal and loaded and loaded[-1].equals(csr)):
                 if used == len(self._matrices):
                     self._matrices.append(LevelMatrix(self._comm, self._first_row, csr))
                 else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -21,12 +22,19 @@ from paradin_petsc.parallel.options import help_once, option_text
 SMALL_DIAGONAL = 1e-5  # of its row: LU without pivoting would lose about this many digits
 PROBE_ERROR = 1e-12  # backward error of a sound factorization
 PROBE_DISTANCE = 1e-6  # past this forward error, the LU that pivots judges whether a level is singular
-LOOSEST_RTOL = 0.1
 _EXACT = ("cholesky", "redundant", "svd")
 _ZERO_PIVOT_ERROR = 71  # PETSC_ERR_MAT_LU_ZRPVT: dense LU raises it, where sparse LU sets a reason
 _FAILED_REASON = "PCGetFailedReasonRank" if capi.has("PCGetFailedReasonRank") else "PCGetFailedReason"
 
 Configure = Callable[[PETSc.KSP], None]
+
+
+class Solvable(Protocol):
+    comm: MPI.Intracomm
+    ksp: PETSc.KSP | None
+
+    @property
+    def vectors(self) -> tuple[PETSc.Vec, ...]: ...
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -94,6 +102,8 @@ class LevelSolvers:
         self.must_converge = False
         # Whether to try out the default LU, as no Newton iteration will repair what it loses.
         self.probes = False
+        # The program's matrix. GAMG and fieldsplit read its block size and near null space.
+        self.model: PETSc.Mat | None = None
         # Most of PETSc's preconditioners and external packages take AIJ only.
         self._needs_aij = self.chosen_pc not in (None, "lu", "cholesky") or bool(
             option_text(f"{prefix}pc_factor_mat_solver_type")
@@ -102,6 +112,9 @@ class LevelSolvers:
     def _create(self, matrix: LevelMatrix, configure: Configure) -> PETSc.KSP:
         if self._needs_aij:
             matrix.make_sparse()
+            if self.model is not None:
+                matrix.mat.setBlockSize(self.model.getBlockSize())
+                capi.call("MatSetNearNullSpace", matrix.mat, capi.pointer("MatGetNearNullSpace", self.model))
         matrix.ksp = ksp = PETSc.KSP().create(matrix.comm)
         ksp.incrementTabLevel(1)
         ksp.setOperators(matrix.mat)
@@ -192,25 +205,22 @@ class LevelSolvers:
             return False
         return _everywhere(matrix, done)
 
-    def aim(self, matrix: LevelMatrix, enough: float, rhs_norm: float) -> None:
-        """Let the solver of `matrix` stop at a residual of about `enough`, until it is next set up."""
+    def aim(self, matrix: LevelMatrix, rtol: float) -> None:
+        """Let the solver of `matrix` stop early, until it is next set up."""
         if matrix.ksp is not None:
-            rtol = enough / rhs_norm if enough < LOOSEST_RTOL * rhs_norm else LOOSEST_RTOL
             matrix.ksp.setTolerances(rtol=max(self.iterative_rtol, rtol))
 
-    def solve(
-        self, matrix: LevelMatrix, rhs: np.ndarray, transpose: bool, label: str, level: int
-    ) -> np.ndarray:
-        """This rank's rows of the solution, valid until the next use of `matrix`; NaN after a failure."""
+    def solve(self, matrix: Solvable, rhs: np.ndarray, transpose: bool, label: str, level: int) -> np.ndarray:
+        """This rank's rows of the solution; NaN after a failure."""
         values = None
         with self.faults.at(label, level):
             ksp = matrix.ksp
             if ksp is None:
                 raise Breakdown("its solver could not be set up")
             source, solution = matrix.vectors
-            source.array_w[:] = rhs
+            capi.assign(source, rhs)
             (ksp.solveTranspose if transpose else ksp.solve)(source, solution)
-            reason, found = ksp.getConvergedReason(), solution.array_r
+            reason, found = ksp.getConvergedReason(), capi.values_of(solution)
             if reason <= 0 or not math.isfinite(found.sum()):
                 self._check(reason, rhs, found)
             values = found

@@ -15,29 +15,44 @@ from paradin_petsc.parallel.layout import Layout
 class Bidiagonal:
     """A_n x_n - B_n x_(n-1) = r_n. `a` and `b` hold the local levels; B_0 couples to nothing.
 
-    BDF2 has x_(n-1) + momentum[n] (x_(n-1) - x_(n-2)) in place of x_(n-1). Only `times` and the exact
-    factored solve include that term; the other solvers leave it to the Krylov method.
+    A multistep scheme has memory[n][0] x_(n-1) + memory[n][1] x_(n-2) + ... in place of x_(n-1). Only `times`
+    and the exact factored solve include that; the other solvers leave it to the Krylov method.
     """
 
     layout: Layout
     a: list[LevelMatrix]
     b: list[LevelMatrix]
     label: str = "time level"
-    momentum: np.ndarray | None = None
+    memory: list[tuple[float, ...]] | None = None
+
+    @cached_property
+    def depth(self) -> int:
+        return max(map(len, self.memory or [(1,)]))
+
+    def _remembered(self, x: np.ndarray, by: int) -> np.ndarray:
+        """The weighted sum of the levels before each or, for by = -1, its transpose."""
+        layout = self.layout
+        if self.memory is None:
+            return layout.shifted(x, by)
+        weights = np.zeros((self.depth, len(x), 1))
+        for i, n in enumerate(layout.levels):
+            weights[: len(self.memory[n]), i, 0] = self.memory[n]
+        total = np.zeros_like(x)
+        for weight in weights[::by]:
+            if by == 1:
+                x = layout.shifted(x, 1)
+                total += weight * x
+            else:
+                total = layout.shifted(total + weight * x, -1)
+        return total
 
     def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The product of the whole matrix, or of its transpose, with x."""
-        layout = self.layout
-        source = x if transpose else layout.shifted(x, 1)
-        momentum = None if self.momentum is None else self.momentum[layout.levels, None]
-        if momentum is not None and not transpose:
-            source = source + momentum * (source - layout.shifted(source, 1))
+        source = x if transpose else self._remembered(x, 1)
         result, coupled = np.empty_like(x), np.empty_like(x)
         for i, (a, b) in enumerate(zip(self.a, self.b, strict=True)):
             result[i], coupled[i] = a.times(x[i], transpose), b.times(source[i], transpose)
-        if momentum is not None and transpose:
-            coupled += momentum * coupled - layout.shifted(momentum * coupled, -1)
-        result -= layout.shifted(coupled, -1) if transpose else coupled
+        result -= self._remembered(coupled, -1) if transpose else coupled
         return result
 
     def coupling(self, x: np.ndarray, levels: np.ndarray, transpose: bool = False) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""The TS type paradin: Newton on windows of time levels."""
+"""The TS types paradin and paradin_bdf: Newton on windows of time levels."""
 
 from paradin_petsc.integrator.client import (
-    CoarseGrid,
+    Memory,
     Observer,
     WindowEnd,
     observe,
@@ -10,12 +10,14 @@ from paradin_petsc.integrator.client import (
     set_time_communicator,
     set_time_steps,
 )
-from paradin_petsc.integrator.ts import Paradin, describe
+from paradin_petsc.integrator.ts import Paradin, ParadinBdf
+from paradin_petsc.integrator.view import describe
 
 __all__ = [
-    "CoarseGrid",
+    "Memory",
     "Observer",
     "Paradin",
+    "ParadinBdf",
     "WindowEnd",
     "describe",
     "observe",

@@ -12,20 +12,20 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.newton.guesses import CoarseGrid
 
 
-class CoarseGrid(Protocol):
-    """The same equation on a coarser grid. It works on whole levels, on one rank."""
+@dataclass(frozen=True)
+class Memory:
+    """All that a scheme needs to go on as if it had not stopped. The levels end with the current one.
 
-    @property
-    def ts(self) -> PETSc.TS: ...
+    `order` and `next_size` are 0 where the scheme does not choose them.
+    """
 
-    def restrict(self, fine: np.ndarray) -> np.ndarray: ...
-
-    def interpolate(self, coarse: np.ndarray, time: float | None = None) -> np.ndarray:
-        """A state with the boundary data of `time`, or a correction if that is None."""
-
-    def destroy(self) -> None: ...
+    times: tuple[float, ...]
+    states: tuple[np.ndarray, ...]
+    order: int = 0
+    next_size: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class WindowEnd:
     newton_iterations: int
     linear_iterations: int
     residual_norms: tuple[float, ...]
+    memory: Memory | None = None
 
 
 class Observer(Protocol):
@@ -52,13 +53,22 @@ class Observer(Protocol):
         """Called on every rank after the window's levels. True on any rank stops the solve."""
 
 
+@dataclass(frozen=True)
+class Rehearsal:
+    """Makes a run on one process behave as a run on many would, for the planner to listen to."""
+
+    groups: int | None = None  # whose number decides when Jacobians are renewed
+    distinct_levels: bool = False  # equal Jacobians do not share their factors
+
+
 @dataclass
 class Client:
     time_comm: MPI.Intracomm | None = None
     time_steps: tuple[float, ...] | None = None
     coarse_grids: Callable[[int], CoarseGrid] | None = None
     observer: Observer | None = None
-    earlier: tuple[float, np.ndarray] | None = None
+    memory: Memory | None = None
+    rehearsal: Rehearsal = Rehearsal()
 
 
 def client_of(ts: PETSc.TS) -> Client:
@@ -89,6 +99,10 @@ def observe(ts: PETSc.TS, observer: Observer) -> None:
     client_of(ts).observer = observer
 
 
-def resume(ts: PETSc.TS, earlier_time: float, earlier_state: np.ndarray) -> None:
-    """Give the level before the current solution, so that BDF2 goes on as if it had not stopped."""
-    client_of(ts).earlier = (earlier_time, np.array(earlier_state))
+def resume(ts: PETSc.TS, memory: Memory) -> None:
+    """The TS's own time and solution stand for the last level of `memory`."""
+    client_of(ts).memory = memory
+
+
+def rehearse(ts: PETSc.TS, rehearsal: Rehearsal) -> None:
+    client_of(ts).rehearsal = rehearsal

@@ -14,9 +14,17 @@ from paradin_petsc.parallel.communicators import RankGrid, join
 from paradin_petsc.parallel.faults import notice
 from paradin_petsc.parallel.options import option_text
 
+_USE_PETSC_WORLD = "create them on PETSC_COMM_WORLD, or run a Python script by `paradin exec --split-world`"
+
 
 def find_ranks(ts: PETSc.TS) -> RankGrid:
     space, world = ts.comm.tompi4py(), MPI.COMM_WORLD
+    for name, part in (("solution Vec", ts.getSolution()), ("DM", ts.getDM())):
+        if MPI.Comm.Compare(space, part.comm.tompi4py()) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ParadinError(
+                f"the {name} is on a communicator of {part.comm.size} ranks, such as MPI_COMM_WORLD, and "
+                f"the TS on one of {space.size}: {_USE_PETSC_WORLD}"
+            )
     if (time := client_of(ts).time_comm) is not None:
         joined = join(time, space)
         ranks = RankGrid(joined, space.size)
@@ -33,7 +41,8 @@ def find_ranks(ts: PETSc.TS) -> RankGrid:
             )
         if MPI.Comm.Compare(space, group) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ParadinError(
-                "-paradin_time_ranks needs a TS on PETSC_COMM_WORLD, and this one is on another communicator"
+                "-paradin_time_ranks needs a TS on PETSC_COMM_WORLD, and this one is on another "
+                f"communicator: {_USE_PETSC_WORLD}"
             )
         return RankGrid(world, space.size)
     if asked is None and space.size > 1:

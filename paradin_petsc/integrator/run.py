@@ -1,322 +1,396 @@
 """Hands the levels of each window to TSSolve, one step after another.
 
-A window is solved ahead of the TS. Before each of its steps is handed over, the program must
-still be where the window assumed it to be; if it is not, the rest is dropped.
+A window is solved ahead of the TS. Before each of its steps is handed over, the program must still be where
+the window assumed it to be, and the step must pass the program's checks. If not, the rest is dropped.
 """
 
 from __future__ import annotations
 
 import ctypes
-from typing import Any
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level_solver import LevelSolvers
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator import features
-from paradin_petsc.integrator.client import WindowEnd, client_of
-from paradin_petsc.integrator.coarse_grids import CoarseGrids
-from paradin_petsc.integrator.control import LONGEST
-from paradin_petsc.integrator.equation import Equation
+from paradin_petsc.integrator import support
+from paradin_petsc.integrator.ahead import Ahead, Tally
+from paradin_petsc.integrator.client import Memory, client_of
+from paradin_petsc.integrator.controller import LONGEST
 from paradin_petsc.integrator.groups import find_ranks, require_same
-from paradin_petsc.integrator.history import KEPT, History
-from paradin_petsc.integrator.internals import Internals
-from paradin_petsc.integrator.schemes import Scheme, Step
-from paradin_petsc.integrator.stepper import Stepper
-from paradin_petsc.integrator.timeline import Timeline, choose_next_size
-from paradin_petsc.integrator.windows import Solved, Windows
+from paradin_petsc.integrator.pace import Pace
+from paradin_petsc.integrator.reporting import Reporter
+from paradin_petsc.integrator.settings import Settings
+from paradin_petsc.integrator.variable_bdf import AdaptivePace, VariableOrderPace, is_adaptive
+from paradin_petsc.integrator.watch import Changes, Watch, on_any_rank
+from paradin_petsc.levels.equation import Equation
+from paradin_petsc.levels.space import Space
+from paradin_petsc.newton.window import Window
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.faults import Faults, notice
+from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.faults import notice
+from paradin_petsc.parallel.memory import available_bytes
+from paradin_petsc.parallel.options import misspelt_options
+from paradin_petsc.plugin.accessors import accessors
+from paradin_petsc.schemes.formulas import Step
+from paradin_petsc.schemes.history import History
 
 Reason = PETSc.TS.ConvergedReason
-MOST_RETRIES = 10  # of one step, each smaller, if -ts_max_snes_failures allows any
-LONE_STEPS = 32  # this many windows of one level in a row are worth a notice
-_STATE, _STEP_SIZE, _FUNCTION = "the state", "the time step", "its function"
+LONE_STEPS = 32  # this many single steps in a row are worth a notice
 
 
 class Run:
-    def __init__(self, equation: Equation, settings: dict[str, Any]) -> None:
-        ts = equation.ts
-        self.equation, self._settings, self._client = equation, settings, client_of(ts)
-        self.scheme = Scheme(settings["scheme"], settings["theta"], settings["theta_endpoint"])
-        self.history, self.failure, self.stepping = History(), "", ""
-        self.single_steps = self._lone_steps = 0
+    """`stepping` says why all steps are single ones, if they are."""
+
+    def __init__(self, ts: PETSc.TS, settings: Settings) -> None:
+        self.settings, self._client = settings, client_of(ts)
+        support.refuse_unsupported(ts, settings.variable)
+        self.ranks = find_ranks(ts)
+        self.equation = Equation(ts, Space(self.ranks.space))
+        self.failure = self.stepping = ""
         self._said: set[str] = set()
-        self._internals = Internals(ts)
-        self._solved: Solved | None = None
-        self._delivered, self._next_size, self._usual_size = 0, 0.0, 0.0
-        equation.prepare()
-        self.ranks = ranks = find_ranks(ts)
-        require_same(ranks, "the size of the problem", [*map(float, equation.u.getSizes())])
-        prefix = ts.getOptionsPrefix() or ""
-        self._faults = Faults(ranks)
-        self._grids = CoarseGrids(self._client.coarse_grids, prefix)
-        solvers = LevelSolvers(f"{prefix}paradin_fine_", self._faults, 1e-5)
-        self._stepper = Stepper(equation, solvers, settings["solver_chosen"])
-        self.windows = Windows(equation, ranks, settings, self._grids, self._stepper, solvers)
+        self._window: Window | None = None
+        self._reporter: Reporter | None = None
+        self._delivered = self._lone_steps = self._undisturbed = 0
+        self._norms: tuple[float, ...] = ()
+        self._was_touched = self._one_linear_solve = False
+
+    def start(self, ts: PETSc.TS, keep_solver: bool) -> None:
+        """Apart from __init__, as PETSc may call back for `equation` in the middle of it."""
+        equation, ranks, settings = self.equation, self.ranks, self.settings
+        memory, prefix = available_bytes(ranks.world), ts.getOptionsPrefix() or ""
+        equation.prepare(dense_fits=64 * equation.size**2 < memory)
+        require_same(ranks, "the size of the problem", [*map(float, equation.x.getSizes())])
+        adaptive = settings.variable and is_adaptive(ts)
+        kind = AdaptivePace if adaptive else VariableOrderPace if settings.variable else Pace
+        self.pace: Pace = kind(ts, ranks, equation, settings, settings.time_steps or self._client.time_steps)
+        self.ahead = Ahead(
+            equation, ranks, settings, self._client, self.pace.tolerance, adaptive, keep_solver, memory
+        )
+        self.tally, self._faults = self.ahead.tally, self.ahead.faults
+        self._watch = Watch(ranks, self._faults)
+        self.history = self._history_before = History(self.pace.kept_levels)
+        idle = settings.idle_options(prefix, adaptive, self._client.coarse_grids is not None)
+        for message in (*misspelt_options(prefix), *idle):
+            self._say(message)
 
     def step(self, ts: PETSc.TS) -> None:
-        if self._solved is not None and (change := self._change(ts, self._solved)):
-            self._solved = None
-            if change != _STEP_SIZE or ts.getTimeStep() != self._next_size:
-                self._fall_back(f"the program changes {change} between steps")
-        if self._solved is None:
-            self._solved, self._delivered = self._solve_ahead(ts), 0
-        if self._solved is None:
-            self._take_single_step(ts)
-        else:
-            self._deliver(ts, self._solved)
-
-    def _fall_back(self, reason: str) -> None:
-        if reason and not self.stepping:
-            self.stepping = reason
-            notice(
-                self.ranks.world,
-                f"{reason}, so the steps are taken one at a time, with no parallelism in time",
-            )
-
-    def _moved(self, ts: PETSc.TS) -> bool:
-        history = self.history
-        same = history and ts.getTime() == history.times[-1]
-        return not (same and np.array_equal(ts.getSolution().array_r, history.states[-1]))
-
-    def _on_any_rank(self, *flags: object) -> np.ndarray:
-        """A program may give a callback to one group alone, and still all must decide alike."""
-        agreed = np.array([bool(flag) for flag in flags], np.intc)
-        self.ranks.world.Allreduce(MPI.IN_PLACE, agreed, MPI.MAX)
-        return agreed
-
-    def _function_changed(self, solved: Solved, level: int) -> bool:
-        window, history, changed = solved.window, self.history, False
-        step, i = window.steps[level], level - window.layout.levels.start
-        with self._faults.at(f"the function failed on time group {self.ranks.group} at t =", step.time):
-            now = window.level_residual(step, solved.u[i], history.states[-1], history.earlier_state)
-            drift, residual, size = (
-                np.abs(v).max(initial=0) for v in (now - solved.residual[i], solved.residual[i], solved.u[i])
-            )
-            changed = not drift <= residual + 1e-13 * step.alpha * size
-        self._faults.in_group()
-        return changed
-
-    def _change(self, ts: PETSc.TS, solved: Solved) -> str:
-        """What the program has changed since the window was solved, if anything."""
-        level, size = self._delivered, solved.window.steps[self._delivered].size
-        # Now and then look anyway: the function may read the TS's own time or state, which lag in a window.
-        spot_check = level == 1 and self.windows.count.bit_count() == 1
-        look = level in solved.window.layout.levels and (
-            spot_check or features.may_change_between_steps(ts, self._internals)
+        counted = self.tally.newton_iterations, self.tally.linear_iterations
+        changes = self._follow_program(ts)
+        for rejections in count():
+            if self._try_step(ts, changes, rejections):
+                break
+            self._drop_window()
+            capi.assign(ts.getSolution(), self.history.states[-1])
+            accessors().count(ts, rejections=1)
+            most = accessors().most_rejections(ts)
+            if ts.getConvergedReason() or self.pace.hopeless or 0 <= most <= rejections:
+                self._fail(ts)
+                break
+        accessors().count(
+            ts, self.tally.newton_iterations - counted[0], self.tally.linear_iterations - counted[1]
         )
-        if self.ranks.space_ranks > 1:
-            look = self.ranks.space.allreduce(look, MPI.LOR)
-        *changes, failed = self._on_any_rank(
-            self._moved(ts),
-            abs(ts.getTimeStep() - size) > 1e-12 * size,
-            look and self._function_changed(solved, level),
-            self._faults,
-        )
-        if failed:
-            self._faults.agree()
-        return (_STATE, _STEP_SIZE, _FUNCTION)[changes.index(1)] if any(changes) else ""
+        self._watch.note(ts)
 
-    def _restart(self, ts: PETSc.TS) -> None:
-        features.refuse_unsupported(ts)
-        self.failure = ""
-        if self.history:
-            self.equation.prepare()  # the program may have set new callbacks or matrices
-        state = np.array(ts.getSolution().array_r)
-        ramp = np.linspace(1, 2, len(state))
-        require_same(
-            self.ranks, "the state or the time", [ts.getTime(), ts.getTimeStep(), np.abs(state) @ ramp]
-        )
-        self.history.clear()
-        if self._client.earlier is not None:
-            self.history.append(*self._client.earlier)
-            self._client.earlier = None
-        self.history.append(ts.getTime(), state)
-        self._usual_size, self._one_linear_solve = 0.0, features.takes_one_linear_solve(ts)
-        self._fall_back(self.ranks.world.allreduce(features.solver_needs_single_steps(self.equation), max))
-        for message in [] if self.stepping else features.only_for_single_steps(ts):
-            self._notice_once(message)
+    @property
+    def tally_so_far(self) -> Tally:
+        """With the window that is being handed over."""
+        if self._window is None:
+            return self.tally
+        longest = max(self.tally.longest, self._window.record.solved)
+        return replace(self.tally, windows=self.tally.windows + 1, longest=longest)
 
-    def _solve_ahead(self, ts: PETSc.TS) -> Solved | None:
-        reason = features.hooks_need_single_steps(self._internals)
-        moved, hooked, stepping = self._on_any_rank(
-            self._moved(ts), self._internals.has("PreStep", "PostStep", "PostEvaluate"), reason
-        )
-        if moved and hooked and self.history and ts.getStepNumber():
-            self._fall_back(f"the program changes {_STATE} between steps")
-        if moved:
-            self._restart(ts)
-        if stepping:
-            self._fall_back(reason or "the program has events or stage callbacks")
-        self._timeline = Timeline(ts, self._settings["time_steps"] or self._client.time_steps)
-        number, time = ts.getStepNumber(), ts.getTime()
-        ts.setTimeStep(size := self._timeline.given_size(number, time) or ts.getTimeStep())
-        if size <= 0:
-            raise ParadinError(f"-ts_type paradin needs a positive time step, not {size:g}")
-        if self.stepping:
-            return None
-        if self._settings["window"] == "all" and self._timeline.steps_left(number, time, size) > LONGEST:
-            raise ParadinError(
-                f"-ts_paradin_window all needs an end within {LONGEST:,} steps: "
-                "set -ts_max_steps or -ts_max_time, or use -ts_paradin_window auto"
-            )
-        self._usual_size = max(self._usual_size, size)
-        windows = self.windows
-        newton, linear = windows.newton_iterations, windows.linear_iterations
-        solved = windows.solve(
-            self._timeline.sizes(number, time, size, self._usual_size), self.scheme, self.history
-        )
-        self._internals.add("SNESIterations", windows.newton_iterations - newton)
-        self._internals.add("KSPIterations", windows.linear_iterations - linear)
-        if solved and self._one_linear_solve and self._is_nonlinear(solved):
-            # One linear solve a step is then a scheme of its own, which a converged window does not match.
-            self._fall_back("the SNES is ksponly on a nonlinear equation (try -snes_type newtonls)")
-            return None
-        self._lone_steps = 0 if solved and solved.outcome.solved > 1 else self._lone_steps + 1
-        if self._lone_steps == LONE_STEPS and self.ranks.groups > 1 and self._settings["window"] != 1:
-            cause = (
-                "Newton fails on longer windows"
-                if windows.control.size <= 2 and windows.failures
-                else "-ts_max_steps or -ts_max_time allows only one step at a time"
-            )
-            self._notice_once(f"{LONE_STEPS} steps in a row had no parallelism in time: {cause}")
-        return solved
-
-    def _is_nonlinear(self, solved: Solved) -> bool:
-        end, bends = solved.state(solved.outcome.solved - 1), False
-        with self._faults.at(f"the function failed on time group {self.ranks.group}"):
-            bends = features.is_nonlinear(solved.window, end)
-        self._faults.in_group()
-        self._faults.agree()
-        return bool(self._on_any_rank(bends)[0])
-
-    def _notice_once(self, message: str) -> None:
+    def _say(self, message: str) -> None:
         if message not in self._said:
             self._said.add(message)
             notice(self.ranks.world, message)
 
-    def _deliver(self, ts: PETSc.TS, solved: Solved) -> None:
-        steps, count, observer = solved.window.steps, solved.outcome.solved, self._client.observer
-        first_number = ts.getStepNumber() - self._delivered + 1
-        watched = (
-            self._internals.has("Monitor", "PreStep", "PostStep", "PostEvaluate") or self._timeline.stops
+    def _fall_back(self, reason: str) -> None:
+        if reason and not self.stepping:
+            self.stepping = reason
+            self._drop_window()
+            self._say(f"{reason}, so the steps are taken one at a time, with no parallelism in time")
+
+    def _follow_program(self, ts: PETSc.TS) -> Changes:
+        window, number, coming = self._window, self._delivered, None
+        if window is not None and number in window.layout.levels:
+            coming = window.levels[number - window.layout.levels.start]
+        # Now and then look anyway: the function may read the TS's own time or state, which lag in a window.
+        spot_check = number == 1 and (self.tally.windows + 1).bit_count() == 1
+        changes = self._watch.changes(ts, self.history, coming, spot_check)
+        restarted = changes.restarted and self.ahead.equipment.depth > 1 and not changes.moved
+        if restarted and changes.touched and self._was_touched:
+            restarted = False
+            if not isinstance(self.pace, AdaptivePace):
+                self._say(
+                    "the post-step callback opens the solution for writing and leaves it as it is, which "
+                    "hides any TSRestartStep: open it read-only"
+                )
+        self._was_touched = changes.restarted and changes.touched
+        if changes.stage_callbacks:
+            self._fall_back("the program has stage callbacks")
+        if changes.altered and not (changes.moved or changes.runs_code):
+            self._fall_back("the program's function reads the TS's own time or state")
+        elif changes.altered and window is not None and not changes.moved:
+            self.ahead.controller.shrink(window.record.plan.levels, number)
+        if changes.moved or restarted or changes.resized or changes.altered:
+            self._interrupt(ts.getStepNumber() > 0 and bool(self.history))
+        if changes.moved:
+            self._start_afresh(ts)
+        elif restarted:
+            self.history = self.history.only([-1])
+        if self._window is None:
+            self.pace.look_ahead(ts, changes.resized or changes.moved)
+        return changes
+
+    def _interrupt(self, mid_run: bool = True) -> None:
+        self._drop_window()
+        if mid_run:
+            self.ahead.controller.interrupted(self._undisturbed)
+        self._undisturbed = 0
+
+    def _start_afresh(self, ts: PETSc.TS) -> None:
+        support.refuse_unsupported(ts, self.settings.variable)
+        if not (is_first := not self.history):
+            self.equation.prepare()  # the program may have set new callbacks or matrices
+        state = capi.values_of(ts.getSolution())
+        ramp = np.linspace(1, 2, len(state))
+        require_same(
+            self.ranks, "the state or the time", [ts.getTime(), ts.getTimeStep(), np.abs(state) @ ramp]
         )
-        if observer is not None and not watched:
-            # Nobody else looks at the steps in between, so they need not travel.
-            for level in range(max(self._delivered, count - KEPT), count - 1):
-                self.history.append(steps[level].end, solved.state(level))
-            self._delivered = count - 1
-            ts.setStepNumber(first_number + count - 2)
-            ts.setTime(steps[count - 1].start)
-        self._advance(ts, steps[self._delivered], solved.state(self._delivered))
-        self._delivered += 1
-        if self._delivered == count:
-            self._solved = None
-            mine, outcome = solved.window.layout.levels, solved.outcome
-            owned = [
-                (first_number + n, steps[n].end, u) for n, u in zip(mine, solved.u, strict=True) if n < count
-            ]
-            self._tell_observer(
-                ts, owned, count, (outcome.iterations, outcome.linear_iterations), outcome.norms
-            )
+        memory, self._client.memory = self._client.memory or Memory((), ()), None
+        earlier = History(self.pace.kept_levels, memory.times[:-1], memory.states[:-1])
+        self.history, self.failure = earlier.then(ts.getTime(), state), ""
+        self.pace.resume(ts, memory)
+        self._one_linear_solve = not self.settings.variable and support.takes_one_linear_solve(ts)
+        self._fall_back(self.ranks.world.allreduce(support.why_single_steps(self.equation), max))
+        for message in support.notices(ts, self.settings) if is_first else ():
+            self._say(message)
+        observer = self._client.observer
+        self._reporter = (
+            None if observer is None else Reporter(observer, self.ranks, self._faults, self.tally)
+        )
 
-    def _advance(self, ts: PETSc.TS, step: Step, state: np.ndarray) -> None:
-        ts.getSolution().array_w[:] = state
-        ts.setTimeStep(step.size)
-        following = choose_next_size(ts, step.size)
-        time = ts.getTime() + step.size
-        self._next_size = self._timeline.given_size(ts.getStepNumber() + 1, time) or following
-        ts.setTime(time)
-        ts.setTimeStep(self._next_size)
-        self.history.append(time, state)
+    def _drop_window(self) -> None:
+        """Count what it came to."""
+        if self._window is None:
+            return
+        window, tally, self._window = self._window, self.tally, None
+        if self._delivered < window.record.solved:
+            tally.cut_short += 1
+            if self._reporter:
+                self._reporter.cut()
+        if self._delivered > 1 or (self._delivered and self.ranks.groups == 1):
+            tally.windows, tally.longest = tally.windows + 1, max(tally.longest, self._delivered)
+            self._lone_steps = 0
+        elif self._delivered:
+            tally.longest = max(tally.longest, 1)
+            self._count_single_step()
 
-    def _try_single_step(self, ts: PETSc.TS, step: Step) -> np.ndarray | None:
-        """Every group takes the step, so that the program's callbacks see it everywhere."""
-        state, accepted = None, ctypes.c_int(0)
-        with self._faults.at(f"the step failed on time group {self.ranks.group} at t =", step.time):
-            capi.call("TSPreStage", ts, step.time)
-            state = self._stepper.solve(step, self.history.states[-1], self.history.earlier_state)
-            stage = self.equation.u
-            capi.call("TSPostStage", ts, step.time, capi.Int(0), ctypes.byref(ctypes.c_void_p(stage.handle)))
-            capi.call(
-                "TSAdaptCheckStage",
-                capi.pointer("TSGetAdapt", ts),
-                ts,
-                step.time,
-                stage,
-                ctypes.byref(accepted),
+    def _count_single_step(self) -> None:
+        self.tally.single_steps += 1
+        self._lone_steps += 1
+        asked_for = self.stepping or self.settings.window == 1 or self.ranks.groups == 1
+        if self._lone_steps == LONE_STEPS and not asked_for:
+            cause = "-ts_max_steps or -ts_max_time allows only one step at a time"
+            if self._undisturbed <= 1:
+                cause = "the program changes the state, the time step or its function at every step"
+            elif self.ahead.controller.size <= 2 and self.tally.cut_short:
+                cause = "longer windows fail, or the program cuts them"
+            self._say(f"{LONE_STEPS} steps in a row had no parallelism in time: {cause}")
+
+    def _try_step(self, ts: PETSc.TS, changes: Changes, rejections: int) -> bool:
+        """If it is rejected, the TS has the size to try next."""
+        size = ts.getTimeStep()
+        if not size > 0:
+            raise ParadinError(f"-ts_type {ts.getType()} needs a positive time step, not {size:g}")
+        if self._window is not None and not math.isclose(
+            self._window.steps[self._delivered].size, size, rel_tol=1e-9
+        ):
+            self._drop_window()
+        history, parts = self.pace.split(self.history, size, self._window is None)
+        for part in parts[:-1]:
+            step = self.pace.step(history.times[-1], (part, *history.sizes))
+            window = None if self.stepping else self.ahead.solve(iter([step]), history)
+            if (state := self._level(ts, window, 0, step, history, changes)) is None:
+                return self._not_solved(ts, size, rejections)
+            history = history.then(step.end, state)
+        if self._window is None and not self.stepping:
+            self._solve_ahead(ts, history, parts[-1], alone=len(parts) > 1)
+        if (
+            self._window is not None
+            and self._reporter
+            and self.pace.may_skip
+            and not (changes.looks or self.pace.has_stops)
+        ):
+            history = self._skip_to_last(ts, self._window, history)
+        window, number = self._window, self._delivered
+        step = (
+            window.steps[number] if window else self.pace.step(history.times[-1], (parts[-1], *history.sizes))
+        )
+        if (state := self._level(ts, window, number, step, history, changes)) is None:
+            return self._not_solved(ts, size, rejections)
+        last = self._window is None or number + 1 == self._window.record.solved
+        advanced = self.pace.advance(ts, history, step, state, last, rejections, self.ahead.single_steps)
+        if advanced is None:
+            self.failure = ""
+            return False
+        self._history_before, self.history = history.only(range(len(history) - len(parts) + 1)), advanced
+        self._hand_over(ts, last)
+        return True
+
+    def _not_solved(self, ts: PETSc.TS, size: float, rejections: int) -> bool:
+        self.pace.not_solved(ts, self.history, size, rejections)
+        return False
+
+    def _coming_steps(self, ts: PETSc.TS, history: History, size: float, alone: bool) -> Iterator[Step]:
+        time, sizes = history.times[-1], history.sizes
+        for following in [size] if alone else self.pace.coming_sizes(ts):
+            sizes = (following, *sizes[: self.ahead.equipment.depth])
+            yield self.pace.step(time, sizes)
+            time += following
+
+    def _solve_ahead(self, ts: PETSc.TS, history: History, size: float, alone: bool) -> None:
+        if (
+            self.settings.window == "all"
+            and self.pace.steps_left(ts) > LONGEST
+            and not self.settings.variable
+        ):
+            raise ParadinError(
+                f"-ts_paradin_window all needs an end within {LONGEST:,} steps: "
+                "set -ts_max_steps or -ts_max_time, or use -ts_paradin_window auto"
             )
-        self._faults.in_group()
+        self._window, self._delivered = (
+            self.ahead.solve(self._coming_steps(ts, history, size, alone), history),
+            0,
+        )
+        if self._window is not None and self._one_linear_solve:
+            solved = [level for level in self._window.levels if level.number < self._window.record.solved]
+            bends = bool(solved) and support.bends(solved[0])
+            self._faults.agree()
+            if on_any_rank(self.ranks, bends)[0]:
+                # One linear solve a step is then a scheme of its own, unlike a converged window.
+                self._fall_back("the SNES is ksponly on a nonlinear equation (try -snes_type newtonls)")
+
+    def _skip_to_last(self, ts: PETSc.TS, window: Window, history: History) -> History:
+        """Nobody but the observer looks at the steps in between, so they need not travel."""
+        last, first_number = window.record.solved - 1, ts.getStepNumber() - self._delivered + 1
+        for number in range(self._delivered, last):
+            self._report(window, number, first_number + number)
+            if number > last - history.kept:
+                history = history.then(window.steps[number].end, window.state(number))
+        self._undisturbed += last - self._delivered
+        self._delivered = last
+        ts.setStepNumber(first_number + last - 1)
+        ts.setTime(window.steps[last].start)
+        ts.setTimeStep(window.steps[last].size)
+        return history
+
+    def _level(
+        self, ts: PETSc.TS, window: Window | None, number: int, step: Step, history: History, changes: Changes
+    ) -> np.ndarray | None:
+        """The state after `step`, from the window or else by a single step. None if the step must shrink."""
+        equation, bounded = self.equation, support.has_bounds(self.equation.snes)
+        if window is not None:
+            state, self._norms = window.state(number), window.record.norms
+            if not (
+                bounded and on_any_rank(self.ranks, not accessors().within_bounds(equation.snes, state))[0]
+            ):
+                equation.snes.setConvergedReason(0)  # an earlier failure would reject this stage
+                stage = step.formula.state(state, history.last(1)) if changes.stage_checks else None
+                return state if stage is None or self._passes_checks(ts, step, stage) else None
+            self._interrupt()
+        elif isinstance(self.pace, AdaptivePace) and not (self.stepping or bounded):
+            self.failure = f"Newton failed on the step to t = {step.end:.10g}"
+            return None
+        return self._single_step(ts, step, history)
+
+    def _passes_checks(self, ts: PETSc.TS, step: Step, stage: np.ndarray | None) -> bool:
+        """PETSc shrinks the step, or ends the run, if the stage fails."""
+        accepted, x = ctypes.c_int(0), self.equation.x
+        if stage is not None:
+            capi.assign(x, stage)
+        check = capi.pointer("TSGetAdapt", ts), ts, step.time, x, ctypes.byref(accepted)
+        self._faults.attempt("stage check", step.time, lambda: capi.call("TSAdaptCheckStage", *check))
         self._faults.agree()
-        verdicts = self.ranks.time.allgather(self._stepper.failure if state is None else "")
+        if stage is not None and not accepted.value:
+            self.failure = f"the program's check rejected the step to t = {step.end:.10g}"
+        return not on_any_rank(self.ranks, not accepted.value)[0]
+
+    def _single_step(self, ts: PETSc.TS, step: Step, history: History) -> np.ndarray | None:
+        """Every group takes the step, so that the program's callbacks see it everywhere."""
+        single, faults = self.ahead.single_steps, self._faults
+        stage = ctypes.byref(ctypes.c_void_p(self.equation.x.handle))
+        with logged("SingleStep"):
+            faults.attempt("step", step.time, lambda: capi.call("TSPreStage", ts, step.time))
+            state = single.solve(step, history.last(step.formula.degree))
+            faults.attempt(
+                "step", step.time, lambda: capi.call("TSPostStage", ts, step.time, capi.Int(0), stage)
+            )
+        faults.agree()
+        verdicts = self.ranks.time.allgather(single.failure)
         if any(verdicts) and not all(verdicts):
             group = next(index for index, verdict in enumerate(verdicts) if verdict)
             raise ParadinError(f"on time group {group} alone, {verdicts[group]}")
-        self._internals.add("SNESIterations", self._stepper.newton_iterations)
-        self._internals.add("KSPIterations", self._stepper.linear_iterations)
-        return state if accepted.value else None
+        self.tally.newton_iterations += single.newton_iterations
+        self.tally.linear_iterations += single.linear_iterations
+        self.failure, self._norms = single.failure, (self.equation.snes.getFunctionNorm(),)
+        if state is None and isinstance(self.pace, AdaptivePace):
+            return None  # a shorter step is the cure, whatever -ts_max_snes_failures says
+        if not self._passes_checks(ts, step, None) or state is None:
+            return None
+        self.ranks.time.Bcast(state)
+        return state
 
-    def _take_single_step(self, ts: PETSc.TS) -> None:
-        for _ in range(MOST_RETRIES + 1):
-            step = self.scheme.step(ts.getTime(), ts.getTimeStep(), self.history.last_step)
-            if (state := self._try_single_step(ts, step)) is not None:
-                self.ranks.time.Bcast(state)
-                self._advance(ts, step, state)
-                self.single_steps += 1
-                owned = [(ts.getStepNumber() + 1, step.end, state)] if self.ranks.group == 0 else []
-                iterations = (self._stepper.newton_iterations, self._stepper.linear_iterations)
-                self._tell_observer(ts, owned, 1, iterations, (self.equation.snes.getFunctionNorm(),))
-                return
-            self._internals.add("StepRejections", 1)
-            if ts.getConvergedReason():
-                break
-        ts.setConvergedReason(ts.getConvergedReason() or Reason.DIVERGED_STEP_REJECTED)
-        self.failure = (
-            self._stepper.failure or f"the step from t = {ts.getTime():.10g} was rejected too often"
+    def _report(self, window: Window, number: int, step_number: int) -> None:
+        assert self._reporter is not None
+        mine = window.layout.levels
+        self._reporter.level(
+            step_number, window.steps[number].end, window.u[number - mine.start] if number in mine else None
         )
-        if self._client.observer is None:
+
+    def _hand_over(self, ts: PETSc.TS, last: bool) -> None:
+        number, self.failure = ts.getStepNumber() + 1, ""
+        self._undisturbed += 1
+        if self._window is None:
+            self.tally.fallback_steps += 1
+            self._count_single_step()
+            if self._reporter:
+                self._reporter.level(
+                    number, ts.getTime(), self.history.states[-1] if self.ranks.group == 0 else None
+                )
+        else:
+            if self._reporter:
+                self._report(self._window, self._delivered, number)
+            self._delivered += 1
+        if last:
+            self._drop_window()
+            if self._reporter and self._reporter.end(number, self.pace.memory(ts, self.history), self._norms):
+                ts.setConvergedReason(Reason.CONVERGED_USER)
+
+    def _fail(self, ts: PETSc.TS) -> None:
+        ts.setConvergedReason(ts.getConvergedReason() or Reason.DIVERGED_STEP_REJECTED)
+        causes = [cause for cause in (self.failure, self.pace.hopeless) if cause]
+        if isinstance(self.pace, AdaptivePace) and not self.failure:
+            causes.insert(0, f"the tolerance cannot be met at t = {ts.getTime():.10g}")
+        if ts.getConvergedReason() == Reason.DIVERGED_STEP_REJECTED and not self.pace.hopeless:
+            causes.append(f"the step from t = {ts.getTime():.10g} was rejected too often (-ts_max_reject)")
+        self.failure = ": ".join(causes)
+        if self._reporter:
+            self._reporter.end(ts.getStepNumber(), self.pace.memory(ts, self.history), self._norms)
+        else:
             notice(self.ranks.world, self.failure)
 
-    def _tell_observer(
-        self,
-        ts: PETSc.TS,
-        owned: list[tuple[int, float, np.ndarray]],
-        levels: int,
-        iterations: tuple[int, int],
-        norms: tuple[float, ...],
-    ) -> None:
-        observer, history, stop = self._client.observer, self.history, False
-        if observer is None:
-            return
-        with self._faults.at(""):
-            for level in owned:
-                observer.level(*level)
-        self._faults.agree()
-        last, earlier = ((history.times[i], history.states[i]) for i in (-1, -2))
-        with self._faults.at(""):
-            stop = bool(
-                observer.window(
-                    WindowEnd(ts.getStepNumber() + 1, *last, *earlier, levels, *iterations, norms)
-                )
-            )
-        self._faults.agree()
-        if self._on_any_rank(stop)[0]:
-            ts.setConvergedReason(Reason.CONVERGED_USER)
-
     def roll_back(self, ts: PETSc.TS) -> None:
-        self._solved = None
-        self.history.pop()
-        ts.getSolution().array_w[:] = self.history.states[-1]
-
-    def interpolate(self, time: float) -> np.ndarray:
-        differences = self.history.differences(3 if self.scheme.name == "bdf2" else 2)
-        return np.asarray(self.history.weights(time)[: len(differences)] @ differences)
+        self._drop_window()
+        self.history = self._history_before
+        capi.assign(ts.getSolution(), self.history.states[-1])
 
     def destroy(self) -> None:
-        self.windows.destroy()
-        self._stepper.destroy()
-        self._grids.destroy()
+        if hasattr(self, "ahead"):
+            self.ahead.destroy()
+        self.equation.destroy()
         self.ranks.destroy()

@@ -58,3 +58,31 @@ def copy_values(mat: PETSc.Mat, count: int) -> np.ndarray:
     ctypes.memmove(copy.ctypes.data, values, copy.nbytes)
     call("MatSeqAIJRestoreArrayRead", mat, ctypes.byref(values))
     return copy
+
+
+def values_of(vec: PETSc.Vec) -> np.ndarray:
+    """A nested Vec has no array outside its buffer."""
+    with vec.getBuffer(readonly=True) as values:
+        return np.array(values)
+
+
+def assign(vec: PETSc.Vec, values: np.ndarray | float) -> None:
+    with vec as array:
+        array[:] = values
+
+
+def vec_values(handle: int, count: int) -> np.ndarray:
+    """The local values of a Vec that petsc4py does not hold."""
+    values, vec = ctypes.POINTER(ctypes.c_double)(), ctypes.c_void_p(handle)
+    call("VecGetArrayRead", vec, ctypes.byref(values))
+    copy = np.empty(count)
+    ctypes.memmove(copy.ctypes.data, values, copy.nbytes)
+    call("VecRestoreArrayRead", vec, ctypes.byref(values))
+    return copy
+
+
+def has_jacobian_matrix(snes: PETSc.SNES) -> bool:
+    """petsc4py 3.18 crashes if it is asked for one that is not there."""
+    operator = ctypes.c_void_p()
+    call("SNESGetJacobian", snes, ctypes.byref(operator), None, None, None)
+    return bool(operator)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable
 from types import TracebackType
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -15,6 +17,8 @@ from paradin_petsc.parallel.communicators import RankGrid
 # How long a failed rank waits for the ranks that it shares a level with.
 PATIENCE_SECONDS = 10.0
 ZERO_PIVOT_REASON, OTHER_REASON = 2, 4  # PCFailedReason
+
+Result = TypeVar("Result")
 
 
 class Breakdown(ParadinError):
@@ -41,6 +45,7 @@ class Faults:
         self._first: tuple[tuple[int, float], type[ParadinError], str] | None = None
         self._place: tuple[str, float | None] = ("", None)
         self._cause: BaseException | None = None
+        self._group_failed = False
         self.stage = 0  # a failure at a later stage may only follow from one at an earlier stage
 
     def __bool__(self) -> bool:
@@ -65,6 +70,16 @@ class Faults:
             self._cause = None if isinstance(error, ParadinError) else error
         return True
 
+    def attempt(self, what: str, time: float, work: Callable[[], Result]) -> Result | None:
+        """Call into the program. None on all ranks of this group, once it has failed on one."""
+        if self._group_failed:
+            return None
+        result = None
+        with self.at(f"the {what} failed on time group {self._ranks.group} at t =", time):
+            result = work()
+        self._group_failed = self.in_group()
+        return None if self._group_failed else result
+
     def in_group(self) -> bool:
         """Whether any rank of this time group has failed. Collective over the group."""
         if self._ranks.space_ranks == 1:
@@ -86,6 +101,7 @@ class Faults:
         self._ranks.world.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
         if not failed[0]:
             return
+        self._group_failed = False
         mine, cause, self._first, self._cause = self._first, self._cause, None, None
         found = [fault for fault in self._ranks.world.allgather(mine) if fault]
         # A failure leaves NaNs behind it, so it outranks the breakdowns that follow.

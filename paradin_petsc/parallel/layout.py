@@ -119,6 +119,33 @@ class Layout:
         MPI.Request.Waitall(sends)
         return result
 
+    def fill_earlier(self, values: np.ndarray, outside: np.ndarray | None = None) -> None:
+        """`values` ends with the local levels. Fill its rows before them with the levels that came before.
+
+        `outside` ends with the level before the first; without it, such levels are zero.
+        """
+        mine, depth = self.levels, len(values) - len(self.levels)
+        if not mine:
+            return
+        sends = [
+            self.ranks.time.Isend(values[depth + n - mine.start], group)
+            for n in mine[-depth:]
+            for group in self.groups_of(range(mine.stop, n + depth + 1))
+        ]
+        for row, n in zip(values, range(mine.start - depth, mine.start), strict=False):
+            if n >= 0:
+                self.ranks.time.Recv(row, self.owner(n))
+            else:
+                row[:] = 0 if outside is None else outside[n]
+        MPI.Request.Waitall(sends)
+
+    def leading(self, *counts: int) -> list[int]:
+        """How many levels from the start have a property, given how many of this group's leading ones do."""
+        mine = self.levels
+        firsts = np.array([self.count if count == len(mine) else mine.start + count for count in counts])
+        self.ranks.world.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)
+        return list(map(int, firsts))
+
     def sum_blocks(
         self, segments: Sequence[Segment], parts: Sequence[Part], add: Callable[[Part, Part], Part]
     ) -> list[Part]:

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import capi
+from paradin_petsc.schemes.formulas import HIGHEST_ORDER, SCHEMES
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ _TRUTH = dict.fromkeys(("", "1", "true", "yes", "on"), True) | dict.fromkeys(
 FLAG = Kind("true or false", _TRUTH.__getitem__)
 COUNT = Kind("a whole number of at least 1", _bounded(int, 1, 2**31 - 1))
 GRIDS = Kind("a whole number from 2 to 30", _bounded(int, 2, 30))
+ORDER = Kind(f"a whole number from 1 to {HIGHEST_ORDER}", _bounded(int, 1, HIGHEST_ORDER))
 POSITIVE = Kind("a positive number", _bounded(float, math.ulp(0)))
 FRACTION = Kind("a number from 0 to 1", _bounded(float, 0, 1))
 WEIGHT = Kind("a number above 0 and at most 1", _bounded(float, math.ulp(0), 1))
@@ -79,9 +81,11 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
     },
     "ts_paradin_": {
         "window": (WINDOW, "auto", "Levels solved at once"),
-        "scheme": (_choice("bdf1", "theta", "bdf2"), "bdf1", "Time discretization"),
+        "scheme": (_choice(*SCHEMES), "bdf1", "Time discretization"),
         "theta": (WEIGHT, 0.5, "Weight of the new level in the theta scheme"),
         "theta_endpoint": (FLAG, False, "Use the endpoint form of theta (Crank-Nicolson at 0.5)"),
+        "max_order": (ORDER, HIGHEST_ORDER, "Highest order of paradin_bdf"),
+        "solver_options": (_choice("levels", "window"), None, "What -ksp_* and -pc_* address"),
         "time_steps": (STEPS, None, "Sizes of the steps; the last one repeats"),
         "guess": (_choice("coarse", "increment", "extrapolate", "constant"), None, "Newton's first iterate"),
         "guess_coarsening": (COUNT, 4, "How many times coarser the grid of the coarse guess is"),
@@ -119,11 +123,11 @@ def _show_help(owner: PETSc.Object, family: str, stem: str) -> None:
 
 
 @contextmanager
-def help_once(prefix: str) -> Iterator[None]:
+def help_once(prefix: str, hide: bool = False) -> Iterator[None]:
     """Under -help, only the first of the many objects with this prefix lists its options."""
     hidden = False
     if capi.get("PetscOptionsHasHelp", ctypes.c_int, None):
-        hidden = prefix in _help_shown or PETSc.COMM_WORLD.rank > 0
+        hidden = hide or prefix in _help_shown or PETSc.COMM_WORLD.rank > 0
         _help_shown.add(prefix)
     if hidden:
         capi.call("PetscOptionsClearValue", None, b"-help")

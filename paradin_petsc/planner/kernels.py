@@ -12,14 +12,15 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_matrix, identity
 
-from paradin_petsc.integrator import guesses
-from paradin_petsc.integrator.coarse_grids import CoarseGrids
-from paradin_petsc.integrator.equation import Equation
-from paradin_petsc.integrator.schemes import Scheme, Step
-from paradin_petsc.planner import probe
+from paradin_petsc.levels.equation import Equation, Point
+from paradin_petsc.levels.space import Space
+from paradin_petsc.newton import guesses
+from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.planner.case import Case, Options
+from paradin_petsc.planner.sample import last_share
 from paradin_petsc.planner.settings import DIRECT, PARAREAL
 from paradin_petsc.planner.timing import Pace, Profile, profile_windows, steady_profile
+from paradin_petsc.schemes.formulas import Scheme, Step
 
 PROFILE_SECONDS = 0.4  # a profile takes more samples while they fit in this
 MOST_SAMPLES = 16
@@ -86,9 +87,9 @@ class Kernels:
         self._guesses: dict[tuple[int, int], GuessCost] = {}
         with case.open({"ts_type": "beuler"}) as simulation:
             self._state = np.array(simulation.ts.getSolution().array_r)
-            equation = Equation(simulation.ts)
+            equation = Equation(simulation.ts, Space(MPI.COMM_SELF))
             equation.prepare()
-            self._matrix = equation.jacobian(0.0, self._state, 0.0, 1 / case.step_size)
+            self._matrix = equation.jacobian(Point(0.0, self._state, 0.0, 1 / case.step_size))
             equation.destroy()
         self.vector_bytes = self._state.nbytes
         self.matrix_bytes = self._matrix.data.nbytes + self._matrix.indices.nbytes + self.vector_bytes // 2
@@ -167,7 +168,7 @@ class Kernels:
 
     def _time_guess(self, grids: CoarseGrids, in_space: int, in_time: int) -> GuessCost:
         def seconds(steps: int, owned: int, repeats: int) -> float:
-            window, _ = probe.last_share(self._state, self.case.step_size, steps * in_time, owned)
+            window = last_share(self._state, self.case.step_size, steps * in_time, owned)
             return self.pace.seconds_of(
                 lambda: guesses.coarse_in_space_and_time(window, in_time, grids.grid(in_space), True), repeats
             )
@@ -184,12 +185,12 @@ class Kernels:
 
     @cached_property
     def listing_a_step(self) -> float:
-        """Every rank lists all the steps of a window, and compares them with those of the last."""
+        """Every rank lists all the steps of a window."""
         scheme, count = Scheme(), 256
 
         def listing() -> None:
-            steps = [scheme.step(float(n), 1.0, 1.0) for n in range(count)]
-            all(map(Step.is_like, steps, steps))
+            for n in range(count):
+                Step(float(n), 1.0, scheme.formula((1.0, 1.0)))
 
         return self.pace.seconds_of(listing) / count
 

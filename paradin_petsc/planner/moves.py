@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from paradin_petsc.integrator.guesses import COARSE_GUESSES
+from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.planner.settings import DIRECT, PARAREAL, Setting, even_window
 from paradin_petsc.planner.space import Space
 

@@ -10,8 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from paradin_petsc.integrator.guesses import COARSE_GUESSES, SPLINE_MARGIN
-from paradin_petsc.integrator.history import KEPT
+from paradin_petsc.newton.guesses import COARSE_GUESSES, EXTRAPOLATED_LEVELS, SPLINE_MARGIN
 from paradin_petsc.parallel.layout import deal_levels, even_bounds, place_blocks
 from paradin_petsc.planner.kernels import GuessCost, Kernels, Scaling
 from paradin_petsc.planner.settings import DIRECT, PARAREAL, Setting
@@ -170,8 +169,10 @@ class _Path:
     def exchanges(self, levels: int, work: Work) -> None:
         """The messages outside the sweeps."""
         ranks, size = self.setting.ranks, self.kernels.vector_bytes
-        self.parts[MESSAGES] += work.windows * min(levels, KEPT) * self.network.tree(ranks, size)
-        self.hop("Newton and windows", work.windows * min(levels, KEPT), 0)
+        self.parts[MESSAGES] += (
+            work.windows * min(levels, EXTRAPOLATED_LEVELS) * self.network.tree(ranks, size)
+        )
+        self.hop("Newton and windows", work.windows * min(levels, EXTRAPOLATED_LEVELS), 0)
         if self.setting.pipeline and not work.sweeps:
             self.hop("Newton and windows", work.windows, size)
             if self.setting.guess in COARSE_GUESSES:

@@ -8,7 +8,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import count
 
-from paradin_petsc.integrator.guesses import COARSE_GUESSES
+from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.planner.moves import Move, remedies, shortcuts
 from paradin_petsc.planner.path import Counts, Work
 from paradin_petsc.planner.settings import Setting

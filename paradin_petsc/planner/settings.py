@@ -8,8 +8,9 @@ from typing import Any
 
 from paradin_petsc.blocks import costs
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator.control import MOST_LEVELS_A_GROUP, WindowControl
-from paradin_petsc.integrator.guesses import COARSE_GUESSES
+from paradin_petsc.integrator.controller import Controller, Situation
+from paradin_petsc.integrator.settings import Settings, SolverChoices
+from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.options import TABLES
 from paradin_petsc.planner.case import Case, Options
 
@@ -117,31 +118,38 @@ def read_choices(options: Options, case: Case, ranks: int) -> dict[str, Any]:
     if chosen.get("form") == "auto":
         del chosen["form"]
     if chosen.get("window") == "auto":
-        chosen["window"] = _control(case, ranks).target
+        chosen["window"] = _controller({}, case, ranks).target
     elif chosen.get("window") == "all":
         chosen["window"] = case.steps
     return chosen
 
 
-def _control(case: Case, ranks: int) -> WindowControl:
-    return WindowControl("auto", ranks, case.spec.unknowns, MOST_LEVELS_A_GROUP, False)
+def _controller(chosen: dict[str, Any], case: Case, ranks: int) -> Controller:
+    """The solver's own, which knows what it does with what is left to it."""
+    settings = replace(Settings.by_default(), window=chosen.get("window", "auto"))
+    situation = Situation(
+        ranks, case.spec.unknowns, case.spec.unknowns, has_coarse_grids=True, dense=case.spec.dense
+    )
+    situation = replace(situation, levels_that_fit=chosen.get("window", situation.levels_that_fit))
+    return Controller(settings, SolverChoices(chosen.get("pc")), situation)
 
 
 def as_configured(options: Options, case: Case, ranks: int) -> Setting:
     """What `paradin run` would start with, given only `options`."""
-    chosen = read_choices({OPTION_OF["window"]: "auto", **options}, case, ranks)
-    window = min(chosen["window"], case.steps)
-    pc = chosen.get("pc") or _control(case, ranks).pc_type(window)
-    automatic = not {"window", "pc"} & read_choices(options, case, ranks).keys()
+    chosen = read_choices(options, case, ranks)
+    controller = _controller(chosen, case, ranks)
+    plan = controller.plan(min(controller.target, case.steps))
+    assert plan is not None
+    window, pc = plan.levels, plan.pc_type
     defaults = Setting(
         ranks,
         window,
         pc,
         blocks=ranks if pc == JACOBI else costs.quickest_blocks(window, ranks),
-        guess="coarse" if window >= 16 else "extrapolate",
+        guess=plan.guess,
         guess_time_coarsening=chosen.get("guess_coarsening", 4),
-        reuse=automatic,
-        pipeline=automatic and not case.spec.dense,
+        reuse=controller.reuses,
+        pipeline=controller.pipelines,
         snes_rtol=1e-8,
         ksp="preonly" if pc == DIRECT else "fgmres",
         ksp_rtol=1e-5,

@@ -11,13 +11,14 @@ from time import thread_time
 from typing import TypeVar
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.sparse import csc_matrix, diags, kronsum
 from scipy.sparse.linalg import splu
 
-from paradin_petsc.integrator import guesses
-from paradin_petsc.planner import probe
+from paradin_petsc.integrator.client import Rehearsal, rehearse
+from paradin_petsc.newton import guesses
+from paradin_petsc.parallel.events import listening
 from paradin_petsc.planner.case import Case, Options
+from paradin_petsc.planner.sample import last_share
 
 STEADY_SECONDS, MOST_PROFILES = 0.35, 5
 BRIEF_SECONDS = 0.3  # a machine's speed tends to hold for this long
@@ -100,9 +101,9 @@ class Profile:
 class _Stopwatch:
     """Times the parts of a real solve. What lies between them is the solver's own overhead."""
 
-    def __init__(self, ts: PETSc.TS, set_up: float, guess: Callable[[], object]) -> None:
+    def __init__(self, set_up: float, guess: Callable[[], object]) -> None:
         """`guess` runs in the place of each window's guess, where it finds the caches as a real one would."""
-        self.ts, self._guess = ts, guess
+        self._guess = guess
         self.samples: dict[str, list[float]] = defaultdict(list)
         self.gaps: list[list[float]] = []  # for each window: up to each residual, and after the last
         self.levels, self.set_up = 0, set_up
@@ -120,7 +121,7 @@ class _Stopwatch:
         elif self._counting:
             self.gaps[-1][-1] += self.lap()
 
-    def __call__(self, event: str, begins: bool) -> None:
+    def __call__(self, event: str, begins: bool, levels: int) -> None:
         if not begins:
             if self._counting:
                 self.samples[self._part].append(self.lap() / self._active)
@@ -132,12 +133,12 @@ class _Stopwatch:
             if part == self._part and part in ("assembly", "factor"):  # the fine grid comes first
                 part = f"coarse_{part}"
             if part == "guess":
-                self.levels = self.levels or probe.window_length(self.ts)
-                self._counting = probe.window_length(self.ts) == self.levels
+                self.levels = self.levels or levels
+                self._counting = levels == self.levels
                 self.gaps += [[0.0]] if self._counting else []
                 self._active = 1.0
             elif part == "solve" and self._counting:
-                self._active = probe.wave_length(self.ts) / self.levels or 1.0
+                self._active = levels / self.levels or 1.0
             elif part == "residual" and self._part in ("guess", "solve") and self._counting:
                 self.gaps[-1].append(0.0)
                 # The program meets these times anew, and may have data to work out for them.
@@ -181,11 +182,10 @@ def _watch_windows(case: Case, options: Options, levels: int, windows: int) -> _
     return_free_memory()
     with short.open({**_TWO_ITERATIONS, **shape, **options}) as simulation:
         simulation.errors.problem = _NoErrors()
-        share = probe.last_share(
-            np.array(simulation.ts.getSolution().array_r), case.step_size, levels, levels
-        )
-        watch = _Stopwatch(simulation.ts, simulation.creation_seconds, lambda: guesses.extrapolated(*share))
-        with probe.listening(watch), probe.distinct_levels():
+        share = last_share(np.array(simulation.ts.getSolution().array_r), case.step_size, levels, levels)
+        watch = _Stopwatch(simulation.creation_seconds, lambda: guesses.extrapolated(share))
+        rehearse(simulation.ts, Rehearsal(distinct_levels=True))
+        with listening(watch):
             simulation.solve()
         watch.close_gap()
     return watch

@@ -11,7 +11,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.planner import probe
+from paradin_petsc.integrator.client import Rehearsal, rehearse
+from paradin_petsc.parallel.events import listening
 from paradin_petsc.planner.case import Case, Options
 from paradin_petsc.planner.path import Counts, Work
 from paradin_petsc.planner.settings import PARAREAL, Setting
@@ -92,26 +93,28 @@ class Trial:
 
 
 class _Tally:
-    def __init__(self, ts: PETSc.TS, setting: Setting, hopeless: Callable[[Counts], bool]) -> None:
+    def __init__(self, setting: Setting, hopeless: Callable[[Counts], bool]) -> None:
         self.counts: Counts = defaultdict(Work)
         self.abandoned = False
-        self._ts, self._hopeless = ts, hopeless
+        self.single_steps, self._hopeless = 0, hopeless
         self._work, self._last, self._first_wave = Work(), "", True
         self._passes = 2 if setting.pc == PARAREAL and setting.relaxation == "fcf" else 1
 
-    def __call__(self, event: str, begins: bool) -> None:
+    def __call__(self, event: str, begins: bool, levels: int) -> None:
         if not begins:
             return
         if event == "Guess":
-            self._work = self.counts[probe.window_length(self._ts)]
+            self._work = self.counts[levels]
             self._work.windows += 1
             self._first_wave = True
+        elif event == "SingleStep":
+            self.single_steps += 1
         elif event == "Residual":
             self._work.residuals += 1
             self._work.iterations += self._last == "FineSolve"
         elif event == "Assembly":
             self._work.renewals += self._last == "Residual"
-        elif event == "FineSolve" and (levels := probe.wave_length(self._ts)):
+        elif event == "FineSolve" and levels:
             self._work.waves += 1
             self._work.wave_fronts += levels * self._first_wave
             self._first_wave = False
@@ -128,13 +131,14 @@ def run_trial(
 ) -> Trial:
     """The counts do not depend on which rank owns a level, so one process finds them for any number."""
     with yardstick.case.open({**options, **setting.options()}) as simulation:
-        tally = _Tally(simulation.ts, setting, hopeless)
+        tally = _Tally(setting, hopeless)
+        rehearse(simulation.ts, Rehearsal(groups=setting.ranks))
         try:
-            with probe.listening(tally), probe.reusing_as_on(1 if setting.pipeline else setting.ranks):
+            with listening(tally):
                 result, deviation = yardstick.solve(simulation)
         except (ParadinError, PETSc.Error) as error:
             return Trial(dict(tally.counts), np.inf, "" if tally.abandoned else str(error.__cause__ or error))
-        if steps := probe.single_steps(simulation.ts):
+        if steps := tally.single_steps:
             left = max(steps, result.newton_iterations - sum(w.iterations for w in tally.counts.values()))
             extra = Work(steps, steps + left, left, left, left)
             tally.counts[1] = Work(**{k: v + getattr(extra, k) for k, v in vars(tally.counts[1]).items()})

@@ -131,7 +131,7 @@ class TimePC(Context):
         method = self.build(pc, system, grids)
         grids.set_up()
         self.method = method
-        if isinstance(method, BlockSolver) and getattr(method.solver, "includes_momentum", False):
+        if isinstance(method, BlockSolver) and getattr(method.solver, "includes_memory", False):
             self.outside = 0
 
     def _load(self, pc: PETSc.PC) -> Bidiagonal:

@@ -121,7 +121,7 @@ class Simulation:
         self.ts.setTime(now)
         self.ts.getSolution().setArray(state)
         if self.settings.all_at_once and step > 0:
-            integrator.resume(self.ts, earlier_time, earlier_state)
+            integrator.resume(self.ts, integrator.Memory((earlier_time, now), (earlier_state, state)))
 
     def at_end(self, step: int, now: float) -> bool:
         cut_short = "ts_max_steps" in self.settings.options and step >= self.ts.getMaxSteps()

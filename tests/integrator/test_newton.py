@@ -55,7 +55,7 @@ def backward_euler(equation, steps, intervals):
 
 
 def window_snes(ts):
-    return context_of(ts).run.windows.newton.snes
+    return context_of(ts).run.ahead.solver.snes
 
 
 @pytest.mark.parallel(2)

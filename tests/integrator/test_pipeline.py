@@ -17,7 +17,7 @@ from integrator.programs import (
     stepped,
 )
 
-from paradin_petsc.integrator.reuse import ReusePolicy
+from paradin_petsc.newton.rules import renewal_pays
 
 PIPELINE = "-ts_paradin_pipeline"
 LU = "-ksp_type preonly -pc_type lu -snes_rtol 1e-12"
@@ -181,8 +181,7 @@ def test_an_iterative_level_solver_stops_early_unless_it_has_a_tolerance(capfd):
 
 
 def test_a_renewal_pays_if_it_saves_more_iterations_than_it_costs():
-    policy = ReusePolicy(True, solves=16, groups=1)
-    assert not policy.would_pay(10, 1, 1e-4)
-    assert policy.would_pay(10, 1, 1e-6)
-    assert policy.would_pay(1, 1, 0.9)
-    assert ReusePolicy(False, solves=16, groups=1).would_pay(10, 1, 0.9)
+    assert not renewal_pays(distance=1e4, contraction=0.1, cost=4)
+    assert renewal_pays(distance=1e6, contraction=0.1, cost=4)
+    assert renewal_pays(distance=1.1, contraction=1, cost=4)
+    assert renewal_pays(distance=1.1, contraction=0.1, cost=0)

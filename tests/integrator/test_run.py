@@ -160,10 +160,10 @@ def test_changes_between_steps_are_honoured(place, what, capfd):
             {"post": ts.setPostStep, "pre": ts.setPreStep, "monitor": ts.setMonitor}[place](change)
         return result_of(ts)
 
-    assert_same(*under_both(script, program))
-    said = notices(capfd)
-    assert said.count(ONE_AT_A_TIME) == 1
-    assert what in said
+    ours, theirs = under_both(script, program)
+    assert_same(ours, theirs)
+    assert ours.facts["windows"] <= 4
+    assert not notices(capfd)
 
 
 @pytest.mark.parallel([1, 2])
@@ -189,7 +189,8 @@ def test_events(capfd):
     ours, theirs = under_both(script, program)
     assert_same(ours, theirs, 1e-7)
     assert np.abs(ours.u - stepped(program).u).max() > 0.1
-    assert "has events" in notices(capfd)
+    assert ours.facts["windows"] < 0.7 * ours.steps
+    assert not notices(capfd)
 
 
 def with_null_space(ts):

@@ -17,8 +17,8 @@ from integrator.programs import (
 )
 from petsc4py import PETSc
 
-from paradin_petsc.integrator import observe, resume, windows
-from paradin_petsc.integrator.control import WindowControl, level_bytes
+from paradin_petsc.integrator import observe, resume, run
+from paradin_petsc.integrator.controller import level_bytes
 
 HARD = {
     "robertson": robertson(),
@@ -89,28 +89,9 @@ def test_a_steady_state_keeps_its_windows():
     assert ours.facts["windows"] <= 2 + 200 / 8 / WORLD.size
 
 
-def test_the_window_shrinks_to_single_steps_and_grows_again():
-    control = WindowControl("auto", groups=4, rows=10**6, levels_that_fit=100, blind=True)
-    assert control.size == 4
-    while control.size:
-        control.failed(control.size, 0)
-    control.stepped()
-    for _ in range(2):
-        control.succeeded(control.size, 3)
-    assert control.size == 4
-
-
-def test_auto_goes_by_ranks_and_memory():
-    assert WindowControl("auto", 2, 10, 100, False).size > WindowControl("auto", 2, 10, 4, False).size == 4
-    few, many = (WindowControl("auto", groups, 10**4, 100, False) for groups in (2, 256))
-    assert (few.pc_type(few.size), many.pc_type(many.size)) == ("paradin", "paradin_parareal")
-    many.parareal_took(200)
-    assert many.pc_type(many.size) == "paradin"
-
-
 @pytest.mark.parallel([1, 2])
 def test_a_window_of_all_is_cut_to_the_memory(monkeypatch, capfd):
-    monkeypatch.setattr(windows, "available_bytes", lambda comm: 3.5 * level_bytes(7, 7))
+    monkeypatch.setattr(run, "available_bytes", lambda comm: 3.5 * level_bytes(7, 7))
     ours = solve(reaction(), "-ts_paradin_window all")
     assert_same(ours, stepped(reaction()))
     assert ours.facts["window"] == 3 * WORLD.size
@@ -168,7 +149,7 @@ def test_an_observer_can_stop_a_run_that_resumes_as_if_it_had_not():
         ts.setTime(stop.end.time)
         ts.setStepNumber(stop.end.step)
         ts.getSolution().setArray(stop.end.state)
-        resume(ts, stop.end.earlier_time, stop.end.earlier_state)
+        resume(ts, stop.end.memory)
 
     stop, text = Stop(), "-ts_paradin_scheme bdf2 -ts_paradin_window 3"
     first = solve(reaction(), text, prepare=lambda ts: observe(ts, stop))

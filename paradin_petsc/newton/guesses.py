@@ -4,36 +4,88 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from petsc4py import PETSc
 
-from paradin_petsc.integrator.client import CoarseGrid
-from paradin_petsc.integrator.convergence import level_norms
-from paradin_petsc.integrator.history import History
-from paradin_petsc.integrator.schemes import Scheme, Step
-from paradin_petsc.integrator.stepper import Stepper
-from paradin_petsc.integrator.window import Window
+from paradin_petsc.levels.single_step import SingleSteps
+from paradin_petsc.levels.space import Space
 from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.parallel.options import option_text
+from paradin_petsc.schemes.formulas import Scheme, Step
+from paradin_petsc.schemes.history import History
 
+EXTRAPOLATED_LEVELS = 4
 COARSE_GUESSES = ("coarse", "increment")
 SPLINE_MARGIN = 8  # knots further away than this barely move a cubic spline
 
 Advance = Callable[[float, float, np.ndarray], np.ndarray | None]
 
 
-def constant(window: Window) -> np.ndarray:
+class CoarseGrid(Protocol):
+    """The same equation on a coarser grid. It works on whole levels, on one rank."""
+
+    @property
+    def ts(self) -> PETSc.TS: ...
+
+    def restrict(self, fine: np.ndarray) -> np.ndarray: ...
+
+    def interpolate(self, coarse: np.ndarray, time: float | None = None) -> np.ndarray:
+        """A state with the boundary data of `time`, or a correction if that is None."""
+
+    def destroy(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Span:
+    """The steps of a window, and what came before. A guess sends nothing to other time groups."""
+
+    layout: Layout
+    steps: Sequence[Step]
+    history: History
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.history.states[-1]
+
+    @property
+    def local_steps(self) -> Sequence[Step]:
+        return self.steps[self.layout.levels.start : self.layout.levels.stop]
+
+
+def constant(window: Span) -> np.ndarray:
     return np.broadcast_to(window.start, window.layout.shape)
 
 
-def extrapolated(window: Window, history: History) -> np.ndarray:
+def predicted(window: Span) -> np.ndarray:
+    """By the scheme's own predictor."""
+    degree = len(window.steps[0].formula.predictor) - 1
+    return np.array([window.history.at(step.end, degree) for step in window.local_steps])
+
+
+def _divided_differences(times: Sequence[float], states: Sequence[np.ndarray]) -> np.ndarray:
+    table = np.empty((len(states), len(states[0])))
+    table[0] = states[0]
+    for order in range(1, len(table)):
+        lower = states if order == 1 else table
+        for i in range(len(table) - 1, order - 1, -1):
+            np.subtract(lower[i], lower[i - 1], out=table[i])
+            table[i] *= 1 / (times[i] - times[i - order])
+    return table
+
+
+def extrapolated(window: Span) -> np.ndarray:
     """The polynomial through the last levels, cut off for each level where its terms stop shrinking."""
+    history, latest_first = window.history, slice(None, -EXTRAPOLATED_LEVELS - 1, -1)
     if len(history) < 2 or not window.local_steps:
         return constant(window)
-    differences = history.differences()
-    (sizes,) = level_norms(window.layout, differences)
-    weights = np.array([history.weights(step.end) for step in window.local_steps])
+    times = history.times[latest_first]
+    differences = _divided_differences(times, history.states[latest_first])
+    sizes = np.sqrt(Space(window.layout.ranks.space).reduced(np.array([row @ row for row in differences])))
+    weights = np.cumprod([[1.0, *(step.end - t for t in times[:-1])] for step in window.local_steps], axis=1)
     terms = weights * sizes
     # A term counts if the next is smaller; the last one, if it is much smaller than the one before.
     trusted = np.ones_like(terms, dtype=bool)
@@ -49,8 +101,10 @@ def _time_at(steps: Sequence[Step], position: float) -> float:
     return steps[index].start + (position - index) * steps[index].size
 
 
-def _coarse_run(window: Window, factor: int, start: np.ndarray, advance: Advance) -> np.ndarray:
+def _coarse_run(window: Span, factor: int, start: np.ndarray, advance: Advance) -> np.ndarray:
     """Steps `factor` times longer, interpolated to the local levels. Only nearby steps are kept."""
+    from scipy.interpolate import CubicSpline  # slow to import, and most runs need none
+
     steps, mine = window.steps, window.layout.levels
     # Equal steps stay equal where the factor divides nothing, or a kept LU would belong to another size.
     bounds = np.linspace(0, len(steps), math.ceil(len(steps) / factor) + 1)
@@ -64,14 +118,14 @@ def _coarse_run(window: Window, factor: int, start: np.ndarray, advance: Advance
     return np.asarray(CubicSpline(times[-len(states) :], states)([step.end for step in window.local_steps]))
 
 
-def coarse_in_time(window: Window, factor: int, stepper: Stepper) -> np.ndarray:
+def coarse_in_time(window: Span, factor: int, single_steps: SingleSteps) -> np.ndarray:
     def advance(time: float, size: float, state: np.ndarray) -> np.ndarray | None:
-        return stepper.solve(Scheme().step(time, size, None), state, state)
+        return single_steps.solve(Step(time, size, Scheme().formula((size,))), state[None])
 
     return _coarse_run(window, factor, window.start, advance) if window.local_steps else constant(window)
 
 
-def coarse_in_space_and_time(window: Window, factor: int, grid: CoarseGrid, increment: bool) -> np.ndarray:
+def coarse_in_space_and_time(window: Span, factor: int, grid: CoarseGrid, increment: bool) -> np.ndarray:
     """The paper's guess: backward Euler on a coarser grid, interpolated by cubic splines.
 
     With `increment` only the change comes from that grid; detail that it cannot hold stays as it was.

@@ -19,9 +19,9 @@ class _Levels:
     """What our preconditioners read from the Mat. Also the context of a Mat that is not assembled."""
 
     system: Bidiagonal
-    outside = 0
 
     def __init__(self, make_transfer: Callable[[int], Transfer]) -> None:
+        self.outside = 0
         self._make_transfer = make_transfer
 
     def transfer(self, factor: int) -> Transfer:
@@ -32,6 +32,13 @@ class _Levels:
 
     def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.mult(mat, x, y, True)
+
+    def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
+        if viewer.getFormat() not in (viewer.Format.ASCII_INFO, viewer.Format.ASCII_INFO_DETAIL):
+            copy = SpaceTimeOperator(self.system.layout, True, self._make_transfer)
+            copy.load(self.system)
+            copy.mat.view(viewer)
+            copy.destroy()
 
 
 class SpaceTimeOperator:
@@ -69,8 +76,7 @@ class SpaceTimeOperator:
         layout = self._layout
         strips = [csr_matrix((0, layout.count * layout.level_size))]
         for n, a, b in zip(layout.levels, system.a, system.b, strict=True):
-            momentum = 0 if system.momentum is None else system.momentum[n]
-            bands = [a.csr, -(1 + momentum) * b.csr, *([momentum * b.csr] if momentum else [])]
+            bands = [a.csr, *(-weight * b.csr for weight in (system.memory[n] if system.memory else (1,)))]
             entries = [self._placed(band, n - lag).tocoo() for lag, band in enumerate(bands[: n + 1])]
             data, row, col = (
                 np.concatenate([getattr(e, name) for e in entries]) for name in ("data", "row", "col")
@@ -80,7 +86,7 @@ class SpaceTimeOperator:
 
     def load(self, system: Bidiagonal) -> None:
         self._levels.system = system
-        if system.momentum is not None:
+        if system.memory is not None:
             mine = sum(
                 len(b.csr.indices) for n, b in zip(self._layout.levels, system.b, strict=True) if n > 1
             )

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.level_solver import use_lu
 from paradin_petsc.blocks.transfer import Rediscretized, Transfer
-from paradin_petsc.integrator.client import CoarseGrid
-from paradin_petsc.integrator.equation import Equation
-from paradin_petsc.integrator.window import Window
+from paradin_petsc.levels.equation import Equation, Point
+from paradin_petsc.levels.space import Space
+from paradin_petsc.newton.guesses import CoarseGrid
+from paradin_petsc.newton.window import Window
 from paradin_petsc.preconditioners.grids import transfer_from_dm
 
 GUESS_RTOL = 1e-2  # a coarse grid's own error is larger
@@ -46,32 +48,28 @@ class CoarseGrids:
             ts.setUp()
         return self._grids[factor]
 
-    def transfer(self, factor: int, window: Window, u: np.ndarray) -> Transfer:
+    def transfer(self, factor: int, window: Window) -> Transfer:
         layout = window.layout
         if not self:
             self._from_dm = self._from_dm or transfer_from_dm(
-                window.equation.ts.getDM(), layout.level_size, factor
+                window.equipment.equation.ts.getDM(), layout.level_size, factor
             )
             return self._from_dm
         grid = self.grid(factor)
         if factor not in self._equations:
-            self._equations[factor] = Equation(grid.ts)
+            self._equations[factor] = Equation(grid.ts, Space(MPI.COMM_SELF))
             self._equations[factor].prepare()
         equation = self._equations[factor]
         equation.begin_assembly()
 
         def level(n: int) -> tuple[csr_matrix, csr_matrix]:
             step = window.steps[n]
-            point = (
-                step.end,
-                grid.restrict(layout.whole_level(u[n - layout.levels.start])),
-                0.0,
-                1 / step.size,
-            )
-            jacobian = equation.jacobian(*point)
-            return jacobian, equation.mass(*point, jacobian) / step.size
+            state = grid.restrict(layout.whole_level(window.u[n - layout.levels.start]))
+            point = Point(step.end, state, 0.0, 1 / step.size)
+            jacobian = equation.jacobian(point)
+            return jacobian, equation.mass(point, jacobian) / step.size
 
-        return Rediscretized(equation.u.getSize(), grid.restrict, grid.interpolate, level)
+        return Rediscretized(equation.size, grid.restrict, grid.interpolate, level)
 
     def destroy(self) -> None:
         for equation in self._equations.values():

@@ -1,0 +1,227 @@
+"""Chooses each window's length, guess, solver and reuse, from the record of the last.
+
+It goes by iteration counts and not by clocks, so that a run can be repeated exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from paradin_petsc.blocks import costs
+from paradin_petsc.integrator.settings import Settings, SolverChoices
+from paradin_petsc.newton.guesses import COARSE_GUESSES
+from paradin_petsc.newton.records import Plan, Record
+
+LONGEST = 1_000_000  # levels in a window of `all`
+LONGEST_FIRST = 32  # levels in a first window that starts from a constant guess
+OVERHEAD_UNKNOWNS = 2048  # a rank needs about this many unknowns to outweigh a window's fixed costs
+MOST_LEVELS_A_GROUP = 8
+SHORTEST_FOR_COARSE_GUESS = 16  # extrapolation serves shorter windows better
+SMALLEST_FOR_REUSE = 256  # on smaller levels, a new Jacobian costs no more than one more iteration
+EXPECTED_PARAREAL_ITERATIONS = 4.0
+ITERATION_SOLVES = 3  # what an iteration costs beside its sweep, in level solves
+ITERATIVE_RENEWAL = 1.5  # assembly and an incomplete factorization, likewise
+MOST_ITERATIONS, MOST_UNDER_ERROR_CONTROL = 50, 7  # there, a shorter step is the better cure
+LONGEST_WAIT = 32
+
+
+def level_bytes(rows: int, level_size: int, stride: int = 1) -> float:
+    """A level's objects and vectors, and its share of the matrices and sparse factors on one rank, roughly."""
+    return 20_000 + 8.0 * rows * (30 + (30 + 6 * math.log2(level_size + 1)) / stride)
+
+
+@dataclass(frozen=True)
+class Situation:
+    groups: int
+    rows: int  # the most that a rank has of a level
+    level_size: int
+    levels_that_fit: int = 2 * MOST_LEVELS_A_GROUP
+    has_coarse_grids: bool = False
+    dense: bool = False
+    factors_levels: bool = True
+    adaptive: bool = False
+    swept_groups: int | None = None  # in a rehearsal
+
+
+class Backoff:
+    """Says when to try something again: later after each failure, and sooner after each success."""
+
+    def __init__(self, wait: int = 0) -> None:
+        self._wait, self._patience = wait, 1
+
+    def ready(self) -> bool:
+        self._wait -= 1
+        return self._wait < 0
+
+    def failed(self) -> None:
+        self._wait, self._patience = self._patience, min(LONGEST_WAIT, 2 * self._patience)
+
+    def succeeded(self) -> None:
+        self._patience = max(1, self._patience // 2)
+
+
+class Attempt(Enum):
+    FIRST = auto()
+    LINE_SEARCH = auto()  # the waves have failed, or Parareal has
+    NEW_JACOBIANS = auto()  # in every iteration
+    NONE = auto()
+
+
+class Controller:
+    def __init__(self, settings: Settings, choices: SolverChoices, situation: Situation) -> None:
+        self._settings, self._choices, self._situation = settings, choices, situation
+        self._groups, self._automatic = situation.groups, settings.window == "auto"
+        free = self._automatic and choices.window_pc is None and situation.level_size >= SMALLEST_FOR_REUSE
+        keeps = free or settings.variable or choices.programs_solver
+        self.reuses = keeps if settings.reuse_jacobian is None else settings.reuse_jacobian
+        self.pipelines = choices.pipeline_asked or (
+            settings.pipeline is None
+            and free
+            and not (choices.tuned or choices.pipeline_obstacle or situation.dense)
+        )
+        self._pc_type = "paradin" if choices.pipeline_asked else choices.window_pc
+        self._parareal_iterations = EXPECTED_PARAREAL_ITERATIONS
+        self.asked = LONGEST if isinstance(settings.window, str) else settings.window
+        self.size = self.target
+        if self._automatic and self._guess(self.size) not in COARSE_GUESSES:
+            self.size = min(self.size, LONGEST_FIRST)
+        self.attempt = Attempt.FIRST
+        # The first guess is the worst, and wants a line search.
+        self._pipelining, self._growth = Backoff(0 if choices.pipeline_asked else 1), Backoff()
+        self._just_grew = False
+        self._fewest = math.inf  # iterations of any window
+        self._fewest_kept, self._extra = math.inf, 0.0  # since the last renewal, and the sum of all above it
+        self._slow_iteration = 0
+
+    @property
+    def target(self) -> int:
+        situation = self._situation
+        if not self._automatic:
+            return min(self.asked, self._groups * max(1, situation.levels_that_fit))
+        if situation.adaptive:
+            return self._groups  # size and order change only between windows
+        most = max(1, min(MOST_LEVELS_A_GROUP, situation.levels_that_fit // 2))
+        if not self._choices.pipeline_asked and self._parareal_pays(self._groups * most):
+            return self._groups * most  # its coarse sweep is the same for any window
+        return self._groups * max(1, min(most, OVERHEAD_UNKNOWNS // max(situation.rows, 1)))
+
+    def _parareal_sweep(self, levels: int) -> float:
+        return costs.parareal_sweep(levels, costs.quickest_blocks(levels, self._groups), self._groups)
+
+    def _parareal_pays(self, levels: int) -> bool:
+        """The direct solver solves one level after another; Parareal must need clearly fewer solves."""
+        solves = self._parareal_iterations * self._parareal_sweep(levels) + costs.SPARSE_FACTOR_SOLVES
+        return 1.25 * solves < levels
+
+    def _guess(self, levels: int) -> str:
+        if self._settings.variable:
+            return self._settings.guess or "predict"
+        coarse = self._situation.has_coarse_grids and levels >= SHORTEST_FOR_COARSE_GUESS
+        return self._settings.guess or ("coarse" if coarse else "extrapolate")
+
+    def _renewal_cost(self, pipelined: bool) -> float:
+        """In Newton iterations. Renewals run in parallel, and only the waves' iterations do too."""
+        if not self.reuses or self._settings.update_tol or self.attempt is Attempt.NEW_JACOBIANS:
+            return 0.0
+        solves = costs.SPARSE_FACTOR_SOLVES if self._situation.factors_levels else ITERATIVE_RENEWAL
+        return solves / (
+            ITERATION_SOLVES + (1 if pipelined else self._situation.swept_groups or self._groups)
+        )
+
+    def plan(self, steps_left: int) -> Plan | None:
+        """The next attempt. None says that windows cannot take the next step."""
+        levels, retry = min(self.size, steps_left), self.attempt is Attempt.NEW_JACOBIANS
+        if self.attempt is Attempt.NONE or not levels:
+            self.attempt = Attempt.FIRST
+            self._grow()
+            return None
+        if (
+            self._automatic
+            and self.attempt is Attempt.FIRST
+            and steps_left == levels + 1 > 2
+            and self._groups > 1
+        ):
+            levels += 1  # alone, the last step would have no parallelism in time
+        trying_parareal = self._pc_type is None and self._parareal_pays(levels)
+        pipelined = self._choices.for_levels or (
+            self.pipelines
+            and self.attempt is Attempt.FIRST
+            and not trying_parareal
+            and self._pipelining.ready()
+        )
+        cost = self._renewal_cost(pipelined)
+        return Plan(
+            levels,
+            # The last try starts where the time stepper would.
+            "constant" if retry and levels == 1 and not self._situation.adaptive else self._guess(levels),
+            pipelined,
+            self._pc_type or ("paradin_parareal" if trying_parareal else "paradin"),
+            # Past this many, Parareal has cost twice what the direct solver would.
+            math.ceil(2 * levels / self._parareal_sweep(levels)) if trying_parareal else None,
+            MOST_UNDER_ERROR_CONTROL if self._situation.adaptive else MOST_ITERATIONS,
+            stride=1 if retry else self._settings.jacobian_stride,
+            renew=self._extra >= cost or self.attempt is not Attempt.FIRST,
+            renewal_cost=cost,
+            joint_renewal=self._slow_iteration,
+            retry=retry,
+        )
+
+    def hear(self, record: Record) -> bool:
+        """Whether the levels that were solved are to be used."""
+        plan, adaptive = record.plan, self._situation.adaptive
+        self._hear_of_reuse(record)
+        if plan.most_linear_iterations:
+            each = record.linear_iterations / max(1, record.iterations)
+            self._parareal_iterations = math.inf if record.linear_solver_failed else each
+        if plan.pipelined and not self._choices.for_levels:
+            (self._pipelining.succeeded if record.reason > 0 else self._pipelining.failed)()
+        other_solver = record.reason < 0 and plan.pipelined and not self._choices.for_levels
+        if other_solver or (plan.most_linear_iterations and record.linear_solver_failed):
+            self.attempt = Attempt.LINE_SEARCH
+            return False
+        self.attempt = Attempt.FIRST if record.solved else Attempt.NEW_JACOBIANS
+        if record.complete:
+            self._succeeded(record)
+        elif not record.solved and record.stale and not plan.retry:
+            pass  # new Jacobians may be all that it needs
+        elif adaptive and not record.solved and (plan.pipelined or plan.levels == 1):
+            self.attempt = Attempt.NONE
+        else:
+            self.shrink(plan.levels, record.solved)
+        return bool(record.solved)
+
+    def _hear_of_reuse(self, record: Record) -> None:
+        """Jacobians are kept until the extra iterations have cost as much as a renewal would."""
+        iterations = max(1, record.iterations)
+        if record.renewed:
+            self._fewest_kept, self._extra = math.inf, 0.0
+        self._fewest_kept = min(iterations, self._fewest_kept)
+        self._extra += iterations - self._fewest_kept
+        self._slow_iteration = record.slow_iteration
+
+    def _succeeded(self, record: Record) -> None:
+        self._fewest = min(self._fewest, max(record.iterations, 2))
+        spare = self._automatic and record.plan.levels > self._groups
+        if spare and record.iterations > 2 * self._fewest + 8:
+            self.shrink(record.plan.levels, self._groups)
+        elif not spare or record.iterations <= self._fewest + 6:
+            self._grow()
+
+    def _grow(self) -> None:
+        if self._just_grew:
+            self._growth.succeeded()
+        self._just_grew = self.size < self.target and self._growth.ready()
+        self.size = min(self.target, max(1, 2 * self.size) if self._just_grew else self.size)
+
+    def shrink(self, tried: int, stood: int) -> None:
+        """Only `stood` of a window's levels were of use."""
+        self.size = min(tried - 1, max(stood, tried // 2))
+        if self._just_grew:
+            self._growth.failed()
+        self._just_grew = False
+
+    def interrupted(self, steps_since: int) -> None:
+        """The program has stepped in, `steps_since` steps after it last did. It may well do so again."""
+        self.size = min(self.size, max(steps_since, self._groups) if steps_since > 1 else 1)

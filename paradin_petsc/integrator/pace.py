@@ -1,0 +1,118 @@
+"""Which steps the TS takes, by which formula, and whether each stands. Sizes that are given come first."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.integrator.client import Memory
+from paradin_petsc.integrator.settings import Settings
+from paradin_petsc.integrator.timeline import Timeline
+from paradin_petsc.integrator.watch import on_any_rank
+from paradin_petsc.levels.acceptance import Tolerance
+from paradin_petsc.levels.equation import Equation
+from paradin_petsc.levels.single_step import SingleSteps
+from paradin_petsc.levels.tolerances import SolverTolerance
+from paradin_petsc.newton.guesses import EXTRAPOLATED_LEVELS
+from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.communicators import RankGrid
+from paradin_petsc.schemes.formulas import Sizes, Step
+from paradin_petsc.schemes.history import History
+
+HORIZON = (100, 1_000_000)  # the fewest and the most steps that an error is taken to have for growing
+
+
+class Pace:
+    """A scheme of the table, with the sizes that the program or its adaptor gives."""
+
+    may_skip = True  # whether a step can stand without being looked at
+
+    def __init__(
+        self, ts: PETSc.TS, ranks: RankGrid, equation: Equation, settings: Settings, given: Sizes | None
+    ) -> None:
+        self._ranks, self._equation, self._given, self._scheme = ranks, equation, given, settings.fixed_scheme
+        self._timeline, self._usual_size = Timeline(ts, given), 0.0
+        self._solver_tolerance = SolverTolerance()
+        self.tolerance: Tolerance = self._solver_tolerance
+        self.kept_levels = max(EXTRAPOLATED_LEVELS, self._scheme.depth + 1)
+        self.name, self.degree = self._scheme.name, 1
+        self.hopeless = ""  # why a rejected step is not worth trying again
+
+    def resume(self, ts: PETSc.TS, memory: Memory) -> None:
+        """The state or the time is new to us."""
+        self._usual_size, self.hopeless = 0.0, ""
+        options, given = PETSc.Options(ts.getOptionsPrefix()), self._equation.snes.getTolerances()
+        names = ("snes_rtol", "snes_atol", "snes_stol")
+        self._solver_tolerance.set(
+            *(options.getReal(name, tol) for name, tol in zip(names, given, strict=False))
+        )
+
+    def memory(self, ts: PETSc.TS, history: History) -> Memory:
+        count = max(2, self._scheme.depth)
+        return Memory(history.times[-count:], history.states[-count:])
+
+    def look_ahead(self, ts: PETSc.TS, resized: bool) -> None:
+        """Before a window. `resized` says that the program has set the step size."""
+        self._timeline, number = Timeline(ts, self._given), ts.getStepNumber()
+        if given := self._timeline.given_size(number, ts.getTime()):
+            ts.setTimeStep(given)
+        size = ts.getTimeStep()
+        self._usual_size = max(self._usual_size, size)
+        if size > 0:
+            self._solver_tolerance.steps_ahead = min(HORIZON[1], max(HORIZON[0], number, self.steps_left(ts)))
+
+    @property
+    def has_stops(self) -> bool:
+        return bool(self._timeline.stops)
+
+    def steps_left(self, ts: PETSc.TS) -> float:
+        return self._timeline.steps_left(ts.getStepNumber(), ts.getTime(), ts.getTimeStep())
+
+    def coming_sizes(self, ts: PETSc.TS) -> Iterator[float]:
+        return self._timeline.sizes(
+            ts.getStepNumber(), ts.getTime(), ts.getTimeStep(), self._usual_size, False
+        )
+
+    def split(self, history: History, size: float, between_windows: bool) -> tuple[History, list[float]]:
+        """The levels to go on from, and the parts of the TS's next step. It sees only the last part's end."""
+        return history, [size]
+
+    def step(self, time: float, sizes: Sizes) -> Step:
+        return Step(time, sizes[0], self._scheme.formula(sizes))
+
+    def not_solved(self, ts: PETSc.TS, history: History, size: float, rejections: int) -> None:
+        """PETSc has shrunk the step."""
+
+    def _ask_adaptor(self, ts: PETSc.TS, history: History, rejections: int) -> tuple[bool, float]:
+        """As PETSc's steppers do, with the new state in place and the time not yet advanced."""
+        following, accepted = ctypes.c_double(size := ts.getTimeStep()), ctypes.c_int(not rejections)
+        capi.assign(ts.getSolution(), history.states[-1])
+        answers = ctypes.byref(following), ctypes.byref(accepted)
+        capi.call("TSAdaptChoose", capi.pointer("TSGetAdapt", ts), ts, size, None, *answers)
+        return not on_any_rank(self._ranks, not accepted.value)[0], following.value
+
+    def advance(
+        self,
+        ts: PETSc.TS,
+        history: History,
+        step: Step,
+        state: np.ndarray,
+        last: bool,
+        rejections: int,
+        single: SingleSteps,
+    ) -> History | None:
+        """Move the TS on and give the history with `state`, or give the TS a size to try instead.
+
+        `last` says that no more levels wait. After a rejection, the caller puts the solution back.
+        """
+        history = history.then(ts.getTime() + ts.getTimeStep(), state)
+        accepted, following = self._ask_adaptor(ts, history, rejections)
+        if accepted:
+            following = self._timeline.given_size(ts.getStepNumber() + 1, history.times[-1]) or following
+            ts.setTime(history.times[-1])
+            self.degree = step.formula.degree
+        ts.setTimeStep(following)
+        return history if accepted else None

@@ -1,0 +1,117 @@
+"""The -ts_paradin_* options as a record, and what the other options say about the solvers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from paradin_petsc.newton.guesses import COARSE_GUESSES
+from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.parallel.options import defaults, option_text, options_under
+from paradin_petsc.schemes.formulas import Scheme
+
+FAMILY = "ts_paradin_"
+_REPORTS = re.compile("monitor|view|converged_reason|converged_rate")
+_PASSIVE = ("snes_rtol", "snes_atol", "snes_stol")
+_FIT_FOR_PIPELINE = {
+    "snes_mf_operator": (),
+    "ksp_type": ("preonly",),
+    "pc_paradin_form": ("auto", "factored"),
+    "pc_paradin_fine_form": ("auto", "factored"),
+    "pc_paradin_space_ranks": ("auto",),
+    "snes_type": ("newtonls", "paradin"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/options.md says what each means. `variable` is for paradin_bdf."""
+
+    variable: bool
+    window: str | int
+    scheme: str
+    theta: float
+    theta_endpoint: bool
+    max_order: int
+    solver_options: str | None
+    time_steps: tuple[float, ...] | None
+    guess: str | None
+    guess_coarsening: int
+    guess_time_coarsening: int | None
+    jacobian_stride: int
+    reuse_jacobian: bool | None
+    pipeline: bool | None
+    update_tol: float | None
+    update_norm: str
+    safety_factor: float
+
+    @classmethod
+    def by_default(cls, variable: bool = False) -> Settings:
+        return cls(variable, **defaults(FAMILY))
+
+    @property
+    def fixed_scheme(self) -> Scheme:
+        return Scheme(self.scheme, self.theta, self.theta_endpoint)
+
+    def idle_options(self, prefix: str, adaptive: bool, has_coarse_grids: bool) -> Iterator[str]:
+        """A notice for each option that was given and has no effect."""
+        stem, fixed = f"-{prefix}{FAMILY}", not self.variable
+        theta = (fixed and self.scheme == "theta", f"-{prefix}ts_type paradin {stem}scheme theta")
+        coarse = (
+            self.guess in COARSE_GUESSES or (has_coarse_grids and not self.guess),
+            f"{stem}guess coarse",
+        )
+        paper = (bool(self.update_tol), f"{stem}update_tol")
+        needs = {
+            "scheme": (fixed, f"-{prefix}ts_type paradin"),
+            "max_order": (self.variable, f"-{prefix}ts_type paradin_bdf"),
+            "time_steps": (not adaptive, f"-{prefix}ts_adapt_type none"),
+            **dict.fromkeys(("theta", "theta_endpoint"), theta),
+            **dict.fromkeys(("guess_coarsening", "guess_time_coarsening"), coarse),
+            **dict.fromkeys(("update_norm", "safety_factor"), paper),
+        }
+        for name, (met, cure) in needs.items():
+            if not met and option_text(prefix + FAMILY + name) is not None:
+                yield f"{stem}{name} has no effect without {cure}"
+
+
+@dataclass(frozen=True)
+class SolverChoices:
+    """What the user has said of SNES, KSP and PC. Monitors and views say nothing."""
+
+    window_pc: str | None = None
+    for_levels: bool = False  # -ksp_* and -pc_* are meant for one step, and so cannot serve a window
+    programs_solver: bool = False  # the TS's own KSP serves the levels
+    tuned: bool = False  # whoever gives options to PETSc's solvers wants to see them at work
+    pipeline_asked: bool = False
+    pipeline_obstacle: str = ""
+
+
+def levels_choices(programs_solver: bool) -> SolverChoices:
+    return SolverChoices("paradin", True, programs_solver, pipeline_asked=True)
+
+
+def read_solver_choices(ts: PETSc.TS, settings: Settings, matrix_free: bool) -> SolverChoices:
+    prefix, ksp = ts.getOptionsPrefix() or "", ts.getSNES().getKSP()
+    pc_type, ksp_type = (option_text(f"{prefix}{kind}_type") for kind in ("pc", "ksp"))
+    ours = ksp.pc.getType() if context_of(ksp.pc) else "paradin_parareal" if ksp_type == "parareal" else None
+    asked = bool(settings.pipeline) or option_text(f"{prefix}snes_type") == "paradin"
+    levels = (settings.solver_options or ("levels" if settings.variable else "window")) == "levels"
+    if levels and not ours and not settings.update_tol:
+        overridden = bool(options_under(f"{prefix}paradin_fine_"))
+        return levels_choices(programs_solver=not overridden)
+    pc_type = pc_type or ours
+    obstacles = [f"-{prefix}pc_type {pc_type}"] if pc_type not in (None, "paradin") else []
+    for name, fitting in _FIT_FOR_PIPELINE.items():
+        if (text := option_text(prefix + name)) is not None and text.strip().lower() not in fitting:
+            obstacles.append(f"-{prefix}{name} {text}".strip())
+    obstacles += [f"-{prefix}{FAMILY}update_tol"] * bool(settings.update_tol)
+    obstacles += ["a matrix-free Jacobian"] * matrix_free
+    given = (
+        name.removeprefix(prefix) for name in options_under(*(prefix + k for k in ("snes_", "ksp_", "pc_")))
+    )
+    tuned = any(name not in _PASSIVE and not _REPORTS.search(name) for name in given)
+    return SolverChoices(pc_type, False, False, tuned, asked, obstacles[0] if obstacles else "")

@@ -1,0 +1,119 @@
+"""The features of TS and SNES that a window cannot honour. None of them is ignored."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator.settings import FAMILY, Settings
+from paradin_petsc.levels.equation import Equation, callback
+from paradin_petsc.levels.level import Level
+from paradin_petsc.newton.line_search import NEWTON_TYPES
+from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.options import option_text, options_under
+from paradin_petsc.plugin.accessors import Hook, SolverHook, accessors
+from paradin_petsc.plugin.registry import programs_own_type
+
+_DEFAULT_TS_TOLERANCE = 1e-4
+_SOLVER_HOOKS = {
+    SolverHook.CONVERGENCE_TEST: "convergence test",
+    SolverHook.UPDATE_CALLBACK: "update callback",
+    SolverHook.LINE_SEARCH_CHECKS: "line-search checks",
+    SolverHook.INITIAL_GUESS: "initial guess",
+    SolverHook.NONLINEAR_PRECONDITIONER: "nonlinear preconditioner",
+}
+
+
+def adaptor_type(ts: PETSc.TS) -> str:
+    return capi.type_name(capi.pointer("TSGetAdapt", ts)) or "none"
+
+
+def refuse_unsupported(ts: PETSc.TS, variable: bool) -> None:
+    name = f"-ts_type {ts.getType()}"
+    if not variable and adaptor_type(ts) != "none":
+        raise ParadinError(
+            f"{name} cannot take adaptive steps (TSAdapt {adaptor_type(ts)}): use -ts_type paradin_bdf, "
+            "or add -ts_adapt_type none and set -ts_dt"
+        )
+    if capi.pointer("TSGetTrajectory", ts):
+        raise ParadinError(f"{name} cannot save a trajectory, which adjoints need: use -ts_type beuler")
+    if callback("TSGetI2Function", ts):
+        raise ParadinError(f"{name} cannot solve second-order equations (TSSetI2Function)")
+    if capi.get("TSHasTransientVariable", ctypes.c_int, ts):
+        raise ParadinError(f"{name} cannot take the rate of a TSSetTransientVariable: use -ts_type bdf")
+    if capi.pointer("TSGetQuadratureTS", ts, None) or capi.pointer("TSForwardGetSensitivities", ts, None):
+        raise ParadinError(f"{name} cannot compute sensitivities or cost integrals: use -ts_type beuler")
+    if SolverHook.GRID_SEQUENCE in accessors().solver_hooks(ts.getSNES()):
+        raise ParadinError(f"{name} cannot change the grid within a step (SNESSetGridSequence)")
+
+
+def has_bounds(snes: PETSc.SNES) -> bool:
+    return bool((snes.getType() or "").startswith("vinewton"))
+
+
+def why_single_steps(equation: Equation) -> str:
+    """What the program has told its SNES that means something for one level only, or ''."""
+    snes = equation.snes
+    for hook, name in _SOLVER_HOOKS.items():
+        if hook in accessors().solver_hooks(snes):
+            return f"the program has its own SNES {name}"
+    if callback("SNESGetFunction", snes) != capi.address("SNESTSFormFunction"):
+        return "the program has given its SNES a function of its own (SNESSetFunction or SNESSetPicard)"
+    if has_bounds(snes) and not accessors().complete:
+        return "the program has bounds on its variables, which it takes a C compiler to read"
+    return "" if equation.operator else f"the SNES type {snes.getType()} has no Jacobian, and no DM gives one"
+
+
+def notices(ts: PETSc.TS, settings: Settings) -> Iterator[str]:
+    """What windows do otherwise than the program asked."""
+    prefix, snes = ts.getOptionsPrefix() or "", ts.getSNES()
+    if accessors().has_own_monitor(snes, len(options_under(f"{snes.getOptionsPrefix() or ''}snes_monitor"))):
+        yield "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
+    if snes.getType() not in (*NEWTON_TYPES, "ksponly", None) and not has_bounds(snes):
+        yield f"the SNES type {snes.getType()} serves only single steps; windows use Newton's method"
+    if settings.variable:
+        return
+    lost, own = [], programs_own_type(ts)
+    if own not in ("", "beuler") and option_text(f"{prefix}{FAMILY}scheme") is None:
+        lost.append(f"scheme ({own})")
+    tolerant = any(not isinstance(tol, float) or tol != _DEFAULT_TS_TOLERANCE for tol in ts.getTolerances())
+    if (tolerant or option_text(f"{prefix}ts_rtol")) and option_text(f"{prefix}ts_adapt_type") != "none":
+        lost.append("error control (-ts_rtol, -ts_atol)")
+    if lost:
+        steps = "backward Euler" if settings.scheme == "bdf1" else settings.scheme
+        cure = {
+            "cn": f"-{prefix}{FAMILY}scheme theta -{prefix}{FAMILY}theta_endpoint",
+            "theta": f"-{prefix}{FAMILY}scheme theta",
+        }
+        yield (
+            f"the program's own {' and '.join(lost)} gave way to fixed {steps} steps of "
+            f"{ts.getTimeStep():g}; to keep its accuracy, use {cure.get(own, f'-{prefix}ts_type paradin_bdf')}"
+        )
+
+
+def takes_one_linear_solve(ts: PETSc.TS) -> bool:
+    """Whether the SNES is ksponly, though the program has not said that its equation is linear."""
+    return bool(ts.getSNES().getType() == "ksponly" and ts.getProblemType() != PETSc.TS.ProblemType.LINEAR)
+
+
+def bends(level: Level) -> bool:
+    """Whether the equation of a solved level is so far from linear that one linear solve would miss it."""
+    start = level.earlier[-1]
+    near, middle = (level.residual_at(start + share * (level.u - start)) for share in (0, 0.5))
+    return not level.tolerance.is_negligible(level, (near - 2 * middle + level.residual) / 4)
+
+
+def runs_code_between_steps(ts: PETSc.TS, hooks: int) -> bool:
+    """Such code could change the function's parameters."""
+    if hooks & (Hook.MONITOR | Hook.BETWEEN_STEPS):
+        return True
+    if capi.has("TSGetRunSteps") and capi.get("TSGetRunSteps", capi.Int, ts) < np.iinfo(PETSc.IntType).max:
+        return True
+    # TSSolve numbers the DM's output before each step. A program's own loop over TSStep does not.
+    number = capi.Int()
+    capi.call("DMGetOutputSequenceNumber", ts.getDM(), ctypes.byref(number), None)
+    return bool(number.value != ts.getStepNumber())

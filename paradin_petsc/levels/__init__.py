@@ -1,0 +1,1 @@
+"""One time level: its equation, its Jacobian and solver, and the test that accepts it."""

@@ -1,0 +1,232 @@
+"""The program's equation F(t, u, du/dt) = 0 and its Jacobians, however the program stated them."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_matrix
+
+from paradin_petsc.blocks.rows import RowReader, has_entries, same_pattern, with_values
+from paradin_petsc.levels.space import Space
+from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.capi import assign, values_of
+from paradin_petsc.parallel.options import option_text
+from paradin_petsc.plugin.accessors import accessors
+
+MASS_SHIFT = 1024.0  # a second shift this much larger separates the mass matrix from a stiff Jacobian
+MASS_CHECK_PERIOD = 16
+# Solvers that take any matrix. Others may count on the symmetry of the part that the program left in.
+_GENERAL_KSP = ("gmres", "fgmres", "lgmres", "bcgs", "preonly")
+_SYMMETRIC_PC = ("cholesky", "icc")
+
+
+class Point(NamedTuple):
+    """Where F is evaluated, and the shift of dF/du + shift dF/d(du/dt) there."""
+
+    time: float
+    u: np.ndarray
+    rate: np.ndarray | float
+    shift: float
+
+
+def callback(getter: str, owner: PETSc.Object, before: int = 1) -> int | None:
+    function = ctypes.c_void_p()
+    capi.call(getter, owner, *[None] * before, ctypes.byref(function), None)
+    return function.value
+
+
+class Equation:
+    """Evaluates on one time group. Every method is collective over it.
+
+    It also supplies the function of the TS's own SNES, G(x) = F(t, x, shift (x - u) + rate) + offset, through
+    which PETSc takes finite differences, evaluates on coarser grids and solves single steps.
+    The owner sets `ts` only while it works: a lasting reference would keep the TS from being destroyed.
+    """
+
+    def __init__(self, ts: PETSc.TS, space: Space) -> None:
+        self.ts: PETSc.TS = ts
+        self.space = space
+        self.x, self._u, self._rate, self._f = (ts.getSolution().duplicate() for _ in range(4))
+        self.first_row, self.size = self.x.getOwnershipRange()[0], self.x.getSize()
+        self.snes: PETSc.SNES = ts.getSNES()
+        self.operator: PETSc.Mat = PETSc.Mat()
+        self.preconditioner: PETSc.Mat = PETSc.Mat()
+        self._snes_residual = PETSc.Vec()
+        self.implicit = self.matrix_free = self.has_matrix = self._analytic = False
+        self.by_differences = False  # in the place of a Jacobian that the program gives
+        self.assemblies = 0
+        self._accessors, self._reader = accessors(), RowReader()
+        self._mass: csr_matrix | None = None
+        self._mass_varies = self._check_mass = False
+        self._stage = Point(0.0, np.zeros(1), 0.0, 1.0)
+        self._offset: np.ndarray | None = None
+        self._coarse_anchors: dict[int, np.ndarray] = {}
+
+    def prepare(self, dense_fits: bool = True) -> None:
+        """Have PETSc create the Jacobian matrices, and choose a way to fill them, if the program did not."""
+        snes = self.snes
+        self.implicit, self._mass = callback("TSGetIFunction", self.ts) is not None, None
+        self._release()
+        snes.setSolution(self.x)
+        snes.setUp()
+        if not capi.has_jacobian_matrix(snes) and (dense_fits or snes.getDM().getType() != "shell"):
+            capi.call("SNESSetUpMatrices", snes)  # its type needs none, but windows do
+        self._analytic = callback("SNESGetJacobian", snes, 2) == capi.address("SNESTSFormJacobian")
+        self._snes_residual = snes.getFunction()[0]
+        if capi.has_jacobian_matrix(snes):
+            self.operator, self.preconditioner = snes.getJacobian()[:2]
+        self.matrix_free = not (self.operator and has_entries(self.operator))
+        self.has_matrix = bool(self.preconditioner) and has_entries(self.preconditioner)
+
+    @property
+    def has_null_space(self) -> bool:
+        """A program may attach it only as it fills the matrix."""
+        return any(
+            mat and capi.pointer("MatGetNullSpace", mat) for mat in (self.operator, self.preconditioner)
+        )
+
+    @property
+    def can_take_differences(self) -> bool:
+        """Whether differences on the matrix's pattern could stand in for the program's Jacobian."""
+        if not (self._analytic and self.operator == self.preconditioner):
+            return False
+        ksp = self.snes.getKSP()
+        general = ksp.getType() in (None, *_GENERAL_KSP) and ksp.pc.getType() not in _SYMMETRIC_PC
+        return general and self.operator.getType() in ("seqaij", "mpiaij", "seqdense")
+
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether the Jacobian leaves out the RHSFunction, as those of IMEX programs often do."""
+        given = callback("DMTSGetRHSJacobian", self.ts.getDM(), 0)
+        return self._analytic and callback("TSGetRHSFunction", self.ts) is not None and given is None
+
+    def residual(self, time: float, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
+        assign(self._u, u)
+        assign(self._rate, rate)
+        self.ts.computeIFunction(time, self._u, self._rate, self._f)
+        outside = self._accessors.take_domain_error(self.snes)
+        return np.full(len(u), np.inf) if outside else values_of(self._f)
+
+    def assemble(self, point: Point) -> None:
+        """Fill the program's own matrices."""
+        self.set_stage(point)
+        assign(self.x, point.u)
+        if self._analytic and not (self.by_differences or self.matrix_free):
+            self.stage_jacobian(self.x, self.operator, self.preconditioner)
+            return
+        # Differences are taken from the residual that the SNES holds.
+        self.snes.computeFunction(self.x, self._snes_residual)
+        lag = capi.get("SNESGetLagJacobian", capi.Int, self.snes)
+        capi.call("SNESSetLagJacobian", self.snes, capi.Int(1))
+        self.snes.computeJacobian(self.x, self.operator, self.preconditioner)
+        capi.call("SNESSetLagJacobian", self.snes, capi.Int(lag))
+
+    def entries(self) -> csr_matrix:
+        return self._reader(self.preconditioner if self.matrix_free else self.operator)
+
+    def jacobian(self, point: Point) -> csr_matrix:
+        self.assemble(point)
+        return self.entries()
+
+    def begin_assembly(self, doubt: bool = False) -> None:
+        """A mass matrix that has been constant so far is looked at less and less often."""
+        self.assemblies = count = self.assemblies + 1
+        self._check_mass = doubt or count & (count - 1) == 0 or count % MASS_CHECK_PERIOD == 0
+
+    def mass(self, point: Point, jacobian: csr_matrix) -> csr_matrix:
+        """dF/d(du/dt), given the `jacobian` at the same point."""
+        if self._mass is not None and not (self.implicit and (self._mass_varies or self._check_mass)):
+            return self._mass
+        rows, size = jacobian.shape
+        if not self.implicit:
+            columns = np.arange(rows) + self.first_row
+            self._mass = csr_matrix((np.ones(rows), columns, np.arange(rows + 1)), (rows, size))
+            return self._mass
+        raised = self.jacobian(point._replace(shift=MASS_SHIFT * point.shift))
+        noise = 1e-14 if self._analytic and not self.by_differences else 1e-6
+        if same_pattern(raised, jacobian):
+            change = raised.data - jacobian.data
+            kept = np.flatnonzero(np.abs(change) > noise * np.abs(jacobian.data))
+            mass = with_values(raised, change[kept])
+            mass.indices = raised.indices[kept]
+            mass.indptr = np.searchsorted(kept, raised.indptr).astype(raised.indptr.dtype)
+        else:
+            mass = raised - jacobian
+            mass.eliminate_zeros()
+        mass.data /= (MASS_SHIFT - 1) * point.shift
+        if self._mass is not None and not self._mass_varies:
+            same = same_pattern(mass, self._mass) and np.allclose(mass.data, self._mass.data, 1e4 * noise, 0)
+            self._mass_varies, self._check_mass = not self.space.everywhere(same), False
+        if self._mass is None or self._mass_varies:
+            self._mass = mass
+        return self._mass
+
+    def inertia(self, point: Point, change: np.ndarray) -> np.ndarray:
+        """shift dF/d(du/dt) times `change`, with no matrix."""
+        if not self.implicit:
+            return point.shift * change
+        time, u, rate, shift = point
+        return np.asarray(self.residual(time, u, rate + shift * change) - self.residual(time, u, rate))
+
+    def lumped_mass(self, point: Point) -> np.ndarray:
+        """The rough size of each row of dF/d(du/dt). The trial is uneven, so that no row cancels."""
+        if not self.implicit:
+            return np.ones(len(point.u))
+        trial = (self.space.largest(point.u) or 1.0) * (1.5 + np.sin(np.arange(len(point.u))) / 2)
+        return np.asarray(np.abs(self.inertia(point, trial)) / (point.shift * trial))
+
+    def set_stage(self, point: Point, offset: np.ndarray | None = None) -> None:
+        self._stage, self._offset = point, offset
+        self._coarse_anchors.clear()
+
+    @contextmanager
+    def _stage_rate(self, x: PETSc.Vec) -> Iterator[PETSc.Vec]:
+        """On a coarser grid of multigrid, the rate is taken to be zero at the first state asked about."""
+        stage, state = self._stage, values_of(x)
+        if x.getSize() == self.size:
+            assign(self._rate, stage.shift * (state - stage.u) + stage.rate)
+            yield self._rate
+            return
+        with ExitStack() as coarse:
+            rate, dm = x.duplicate(), capi.pointer("SNESGetDM", self.snes).value or 0
+            coarse.callback(rate.destroy)
+            coarse.callback(self._accessors.swap_dm, self.ts, self._accessors.swap_dm(self.ts, dm))
+            assign(rate, stage.shift * (state - self._coarse_anchors.setdefault(dm, state)))
+            yield rate
+
+    def stage_function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        with self._stage_rate(x) as rate:
+            self.ts.computeIFunction(self._stage.time, x, rate, f)
+        if self._offset is not None and x.getSize() == self.size:
+            assign(f, values_of(f) + self._offset)
+
+    def stage_jacobian(self, x: PETSc.Vec, operator: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
+        if self.by_differences and x.getSize() == self.size and operator.isAssembled():
+            self._take_differences(x, operator)
+            return
+        with self._stage_rate(x) as rate:
+            self.ts.computeIJacobian(self._stage.time, x, rate, self._stage.shift, operator, preconditioner)
+
+    def _take_differences(self, x: PETSc.Vec, mat: PETSc.Mat) -> None:
+        """The matrix is coloured and not the DM, whose stencil need not be the matrix's."""
+        name = f"{self.snes.getOptionsPrefix() or ''}snes_fd_color_use_mat"
+        with ExitStack() as undo:
+            if option_text(name) is None:
+                PETSc.Options().setValue(name, True)
+                undo.callback(PETSc.Options().delValue, name)
+            way = "SNESComputeJacobianDefault" + ("" if mat.getType() == "seqdense" else "Color")
+            capi.call(way, self.snes, x, mat, mat, None)
+
+    def _release(self) -> None:
+        for item in (self.operator, self.preconditioner, self._snes_residual):
+            item.destroy()
+
+    def destroy(self) -> None:
+        self._release()
+        for item in (self.x, self._u, self._rate, self._f, self.snes):
+            item.destroy()

@@ -1,0 +1,273 @@
+"""A level's Jacobian with its solver: matrices and KSPs of our own, or the program's."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_matrix
+
+from paradin_petsc.blocks.level import LevelMatrix, LevelStore
+from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.blocks.rows import with_values
+from paradin_petsc.blocks.system import Bidiagonal
+from paradin_petsc.levels.equation import Equation, Point
+from paradin_petsc.levels.level import Jacobian, Level
+from paradin_petsc.parallel.capi import assign, values_of
+from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.schemes.formulas import Formula
+
+NO_MASS = 1e100  # stands for 1 / 0, and leaves a residual of exactly zero at zero
+PETSC_RTOL = 1e-5  # a KSP with this tolerance has been given none
+LABEL = "time level"
+
+
+def _inverse(mass: np.ndarray) -> np.ndarray:
+    return np.where(mass > 0, 1 / np.where(mass > 0, mass, 1), NO_MASS)
+
+
+class Jacobians(ABC):
+    """The Jacobians of one time group's levels. They last from window to window."""
+
+    def __init__(self, equation: Equation, solvers: LevelSolvers, drift: float) -> None:
+        """A matrix serves a step whose leading coefficient differs from its own by the share `drift`."""
+        self.equation, self.solvers, self._drift = equation, solvers, drift
+        self.version = 0  # changes with the matrices
+        self.linear_iterations = 0  # of the program's KSP
+
+    def _serves(self, old: Formula, new: Formula) -> bool:
+        return abs(new.alpha - old.alpha) <= self._drift * old.alpha and _same_form(old, new)
+
+    @abstractmethod
+    def attach(self, levels: Sequence[Level]) -> bool:
+        """Give the levels the Jacobians that were kept. False if there are none that fit."""
+
+    @abstractmethod
+    def renew(self, levels: Sequence[Level], first: int, stride: int, doubt: bool) -> None:
+        """The levels before `first` are final. Runs of `stride` equal steps may share one."""
+
+    def factor(self, layout: Layout) -> None:  # noqa: B027
+        """Make now whatever solves need."""
+
+    @abstractmethod
+    def forget(self) -> None: ...
+
+    @abstractmethod
+    def destroy(self) -> None: ...
+
+
+def _same_form(old: Formula, new: Formula) -> bool:
+    return (old.theta, old.explicit) == (new.theta, new.explicit)
+
+
+def _scaled(csr: csr_matrix, factor: float) -> csr_matrix:
+    return csr if factor == 1 else with_values(csr, factor * csr.data)
+
+
+class OwnJacobian(Jacobian):
+    b: LevelMatrix
+
+    def __init__(
+        self, owner: OwnJacobians, formula: Formula, a: LevelMatrix, b: LevelMatrix, mass: csr_matrix
+    ) -> None:
+        super().__init__(formula, owner.inverse_mass(mass), b)
+        self.a, self.mass, self._solvers = a, mass, owner.solvers
+
+    def entries(self) -> LevelMatrix:
+        return self.a
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        return self.a.times(x)
+
+    def inertia(self, x: np.ndarray) -> np.ndarray:
+        return self.b.times(x)
+
+    def solve(self, rhs: np.ndarray, level: Level) -> np.ndarray:
+        if self._solvers.adjustable:
+            self._solvers.aim(self.a, level.tolerance.linear_rtol(level, rhs))
+        return self._solvers.solve(self.a, rhs, False, LABEL, level.number)
+
+
+class OwnJacobians(Jacobians):
+    """Each level has a copy of its matrices and a KSP, so that all can be factored at once."""
+
+    def __init__(self, equation: Equation, solvers: LevelSolvers, drift: float, share_equal: bool) -> None:
+        super().__init__(equation, solvers, drift)
+        self._stores = [LevelStore(equation.space.comm, equation.first_row, share_equal) for _ in "ab"]
+        self._kept: list[OwnJacobian] = []
+        self._last_mass: tuple[csr_matrix, np.ndarray] | None = None
+
+    def inverse_mass(self, mass: csr_matrix) -> np.ndarray:
+        if self._last_mass is None or self._last_mass[0] is not mass:
+            diagonal = mass.diagonal(self.equation.first_row) if mass.shape[0] else np.empty(0)
+            self._last_mass = mass, _inverse(np.abs(diagonal))
+        return self._last_mass[1]
+
+    def _matrices(self, level: Level) -> tuple[csr_matrix, csr_matrix, csr_matrix]:
+        """A, B and M. With J = K + shift M:  A = theta J,  B = alpha M - (1 - theta) K - explicit K(u1)."""
+        point, formula = level.point(), level.step.formula
+        jacobian = self.equation.jacobian(point)
+        mass = self.equation.mass(point, jacobian)
+        b = _scaled(mass, formula.shift * (1 + formula.explicit))
+        if formula.theta != 1:
+            b = b - _scaled(jacobian, 1 - formula.theta)
+        if formula.explicit:
+            before = self.equation.jacobian(Point(level.step.start, level.earlier[-1], 0.0, formula.shift))
+            b = b - _scaled(before, formula.explicit)
+        return _scaled(jacobian, formula.theta), b, mass
+
+    def _load(
+        self, levels: Sequence[Level], matrices: list[tuple[csr_matrix, csr_matrix, csr_matrix]]
+    ) -> None:
+        a, b = (store.load(part[i] for part in matrices) for i, store in enumerate(self._stores))
+        self._kept = [
+            OwnJacobian(self, level.step.formula, a[i], b[i], matrices[i][2])
+            for i, level in enumerate(levels)
+        ]
+        self.version += 1
+
+    def attach(self, levels: Sequence[Level]) -> bool:
+        if len(levels) != len(self._kept):
+            return False
+        pairs = [(old, level.step.formula) for old, level in zip(self._kept, levels, strict=True)]
+        if not all(self._serves(old.formula, new) for old, new in pairs):
+            if not all(_same_form(old.formula, new) for old, new in pairs):
+                return False
+            # Another step size changes only the share of the mass matrix.
+            more = [_scaled(old.mass, new.alpha - old.formula.alpha) for old, new in pairs]
+            shifted = zip(self._kept, more, strict=True)
+            self._load(levels, [(old.a.csr + m, old.b.csr + m, old.mass) for old, m in shifted])
+        for level, jacobian in zip(levels, self._kept, strict=True):
+            level.take(jacobian, fresh=False)
+        return True
+
+    def renew(self, levels: Sequence[Level], first: int, stride: int, doubt: bool) -> None:
+        self.forget()
+        self.equation.begin_assembly(doubt)
+        matrices: list[tuple[csr_matrix, csr_matrix, csr_matrix]] = []
+        with logged("Assembly"):
+            for i, level in enumerate(levels):
+                if i and level.number % stride and level.step.formula.is_like(levels[i - 1].step.formula):
+                    matrices.append(matrices[-1])
+                elif made := self.solvers.faults.attempt(
+                    "Jacobian", level.step.time, partial(self._matrices, level)
+                ):
+                    matrices.append(made)
+                else:
+                    return
+            self._load(levels, matrices)
+        for level, jacobian in zip(levels, self._kept, strict=True):
+            level.take(jacobian, fresh=stride == 1)
+
+    def system(self, layout: Layout, memory: list[tuple[float, ...]] | None = None) -> Bidiagonal:
+        return Bidiagonal(layout, [j.a for j in self._kept], [j.b for j in self._kept], LABEL, memory)
+
+    def factor(self, layout: Layout) -> None:
+        if not all(jacobian.a.factored for jacobian in self._kept):
+            self.solvers.factor_all(self.system(layout))
+
+    @property
+    def ksp(self) -> PETSc.KSP | None:
+        return self._kept[0].a.ksp if self._kept else None
+
+    def forget(self) -> None:
+        self._kept = []
+
+    def destroy(self) -> None:
+        for store in self._stores:
+            store.destroy()
+
+
+class ProgramJacobian(Jacobian):
+    def __init__(self, owner: ProgramJacobians, formula: Formula, point: Point) -> None:
+        super().__init__(formula, _inverse(owner.equation.lumped_mass(point)), None)
+        self._owner, self._equation, self._point = owner, owner.equation, point
+        self._entries: LevelMatrix | None = None
+        self._filled: tuple[int, int] | None = None
+
+    def _states(self) -> tuple[int, int]:
+        return self._equation.operator.stateGet(), self._equation.preconditioner.stateGet()
+
+    def fill(self) -> None:
+        """The matrices are the program's, and a single step or a linear RHSFunction may write to them."""
+        if self._filled != self._states():
+            equation, ksp = self._equation, self._owner.ksp
+            equation.assemble(self._point)
+            with logged("Factor"):
+                ksp.setOperators(equation.operator, equation.preconditioner)
+                ksp.setUp()
+                ksp.pc.setUp()
+                ksp.setUpOnBlocks()
+            self._filled = self._states()
+
+    def entries(self) -> LevelMatrix | None:
+        if self._entries is None and self._equation.has_matrix:
+            self.fill()
+            (self._entries,) = self._owner.store.load([_scaled(self._equation.entries(), self.formula.theta)])
+        return self._entries
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        self.fill()
+        source, result = self._owner.vectors
+        assign(source, x)
+        self._equation.operator.mult(source, result)
+        return self.formula.theta * values_of(result)
+
+    def inertia(self, x: np.ndarray) -> np.ndarray:
+        return self.formula.theta * self._equation.inertia(self._point, x)
+
+    def solve(self, rhs: np.ndarray, level: Level) -> np.ndarray:
+        owner, ksp = self._owner, self._owner.ksp
+        owner.solvers.faults.attempt("Jacobian", level.step.time, self.fill)
+        rtol = ksp.getTolerances()[0]
+        if rtol == PETSC_RTOL:
+            ksp.setTolerances(rtol=max(rtol, level.tolerance.linear_rtol(level, rhs)))
+        x = owner.solvers.solve(owner, rhs, False, LABEL, level.number)
+        ksp.setTolerances(rtol=rtol)
+        owner.linear_iterations += ksp.getIterationNumber()
+        return x if self.formula.theta == 1 else x / self.formula.theta
+
+
+class ProgramJacobians(Jacobians):
+    """PETSc cannot copy a PC, so the levels of a time group share the program's matrices and KSP."""
+
+    def __init__(self, equation: Equation, solvers: LevelSolvers, drift: float) -> None:
+        super().__init__(equation, solvers, drift)
+        self.comm = equation.space.comm
+        self.ksp: PETSc.KSP = equation.snes.getKSP()
+        self.vectors = (equation.x.duplicate(), equation.x.duplicate())
+        self.store = LevelStore(self.comm, equation.first_row)
+        self._kept: ProgramJacobian | None = None
+
+    def attach(self, levels: Sequence[Level]) -> bool:
+        if self._kept is None or not self._serves(self._kept.formula, levels[-1].step.formula):
+            return False
+        for level in levels:
+            level.take(self._kept, fresh=False)
+        return True
+
+    def _made_at(self, level: Level) -> ProgramJacobian:
+        point = level.point()
+        jacobian = ProgramJacobian(self, level.step.formula, point._replace(u=point.u.copy()))
+        jacobian.fill()
+        return jacobian
+
+    def renew(self, levels: Sequence[Level], first: int, stride: int, doubt: bool) -> None:
+        self.equation.begin_assembly()
+        at = levels[first]
+        with logged("Assembly"):
+            self._kept = self.solvers.faults.attempt("Jacobian", at.step.time, partial(self._made_at, at))
+        if self._kept is not None:
+            for level in levels:
+                level.take(self._kept, fresh=level is at)
+
+    def forget(self) -> None:
+        self._kept = None
+
+    def destroy(self) -> None:
+        for item in (*self.vectors, self.store, self.ksp):
+            item.destroy()

@@ -1,0 +1,117 @@
+"""Single steps by the TS's own SNES, just as PETSc's time stepper takes them."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name
+from paradin_petsc.levels.equation import Equation, Point
+from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.capi import assign, values_of
+from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.plugin.accessors import accessors
+from paradin_petsc.schemes.formulas import Step
+
+GALERKIN_BOTH = 0  # PCMGGalerkinType
+
+
+class SingleSteps:
+    """The last resort when windows fail, and the way to serve programs that need one step at a time.
+
+    It decides which KSP the TS's SNES has: the program's, or one like those of the levels.
+    """
+
+    def __init__(self, equation: Equation, solvers: LevelSolvers, keep_solver: bool) -> None:
+        self._equation, self._solvers = equation, solvers
+        self.newton_iterations = self.linear_iterations = 0
+        self.failure = ""
+        snes = equation.snes
+        self._program_ksp = snes.getKSP()
+        snes.setName("single_step")
+        if snes.getType() == "fas" or context_of(snes):
+            snes.setType("newtonls")
+        if self._program_ksp.pc.getType() == "mg" and not accessors().complete:
+            capi.call("PCMGSetGalerkin", self._program_ksp.pc, GALERKIN_BOTH)
+        self._factors = False
+        self._choose_solver(keep_solver)
+
+    def _choose_solver(self, keep: bool) -> None:
+        equation, ksp = self._equation, self._program_ksp
+        ours = context_of(ksp) or context_of(ksp.pc)  # our types need many levels
+        factorable = equation.has_matrix and not equation.has_null_space
+        self._factors = factorable and bool(ours or not keep)
+        if not (ours or self._factors):
+            equation.snes.setKSP(ksp)
+            return
+        ksp = PETSc.KSP().create(equation.snes.comm)
+        ksp.incrementTabLevel(equation.snes.getTabLevel() + 1)
+        if factorable:
+            self._solvers.configure(ksp)
+        else:
+            ksp.pc.setType("none")
+        if not factorable or (equation.matrix_free and ksp.getType() == "preonly"):
+            ksp.setType("gmres")
+        equation.snes.setKSP(ksp)
+        ksp.destroy()
+
+    def use_programs_solver(self) -> None:
+        self._choose_solver(True)
+
+    def solve(self, step: Step, earlier: np.ndarray) -> np.ndarray | None:
+        """The level after `earlier`, or None if it cannot be found."""
+        self.newton_iterations = self.linear_iterations = 0
+        self.failure = "the program's function failed"
+        return self._solvers.faults.attempt("step", step.time, lambda: self._solve(step, earlier))
+
+    def _solve(self, step: Step, earlier: np.ndarray) -> np.ndarray | None:
+        """If one Jacobian does not lead there, the program's or one by differences, the other may."""
+        equation = self._equation
+        state = self._newton(step, earlier)
+        if self._factors and equation.has_null_space:
+            self.use_programs_solver()
+            state = self._newton(step, earlier)
+        if state is None and (
+            equation.by_differences or (equation.is_incomplete and equation.can_take_differences)
+        ):
+            equation.by_differences = not equation.by_differences
+            state = self._newton(step, earlier)
+            equation.by_differences = not equation.by_differences
+        return state
+
+    def _newton(self, step: Step, earlier: np.ndarray) -> np.ndarray | None:
+        equation, snes, formula, u1 = self._equation, self._equation.snes, step.formula, earlier[-1]
+        offset = formula.explicit * equation.residual(step.start, u1, 0.0) if formula.explicit else None
+        equation.set_stage(Point(step.time, u1, formula.rate(u1, earlier), formula.shift), offset)
+        assign(equation.x, u1)
+        snes.solve(None, equation.x)
+        self.newton_iterations += snes.getIterationNumber()
+        self.linear_iterations += snes.getLinearSolveIterations()
+        if (reason := snes.getConvergedReason()) < 0:
+            name = reason_name(PETSc.SNES.ConvergedReason, reason)
+            cause = "the program's function returned a NaN or an infinite value; " if "NAN" in name else ""
+            self.failure = f"Newton failed on the single step to t = {step.end:.10g} ({cause}{name})"
+            return None
+        stage, self.failure = values_of(equation.x), ""
+        return stage if formula.theta == 1 else u1 + (stage - u1) / formula.theta
+
+    def damped(self, point: Point, error: np.ndarray) -> np.ndarray:
+        """What one step leaves of `error` in the unknowns that have a mass. Constraints take up the rest."""
+        equation, ksp = self._equation, self._equation.snes.getKSP()
+        rhs, solution = equation.x.duplicate(), equation.x.duplicate()
+        assign(rhs, equation.inertia(point, error))
+        has_mass = equation.lumped_mass(point) > 0
+        equation.assemble(point)
+        ksp.setOperators(equation.operator, equation.preconditioner)
+        ksp.solve(rhs, solution)
+        left = values_of(solution) * has_mass if ksp.getConvergedReason() > 0 else error
+        for item in (rhs, solution, ksp):
+            item.destroy()
+        return left
+
+    def destroy(self) -> None:
+        """Give the program its own KSP back, for the next type that the TS may get."""
+        ours = self._equation.snes.getKSP()
+        self._equation.snes.setKSP(self._program_ksp)
+        for item in (ours, self._program_ksp):
+            item.destroy()

@@ -1,0 +1,164 @@
+"""What a level is held to: the program's -snes_* tolerances, or a share of its -ts_rtol and -ts_atol."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from paradin_petsc.levels.acceptance import ROUND_OFF, Gauge, Tolerance, unresisted
+from paradin_petsc.levels.fields import Fields, fields_by_block, find_fields
+from paradin_petsc.levels.jacobians import NO_MASS
+from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.space import Space
+
+# Newton overshoots its tolerance by far, and an iteration with old Jacobians does not. This makes up for it.
+STALE_MARGIN = 0.01
+LEAST_MOVE = 1e-3  # of a field's size: one that moves less in a step is judged as if it moved this much
+NEWTON_SHARE = 0.1  # of the error that a step may make, or that a level may keep, an inner solver gets this
+_TINY = float(np.finfo(float).tiny)
+
+
+class SolverTolerance(Tolerance):
+    """Every level gets what a time stepper asks of it, and every field gets it as if it were alone."""
+
+    def __init__(self) -> None:
+        self._rtol = self._atol = self._stol = 0.0
+        self.steps_ahead = 1.0  # for how long an error can grow
+        self._fields: Fields | None = None
+        self._found_at = 0
+
+    def set(self, rtol: float, atol: float, stol: float) -> None:
+        self._rtol, self._atol, self._stol = rtol, atol, stol
+
+    def _allowed(self, level: Level, fresh: bool) -> float:
+        return max(self._atol, self._rtol * level.start_norm * (1 if fresh else STALE_MARGIN))
+
+    def residual_passes(self, level: Level) -> bool:
+        # A guess is worth judging only if it would have passed in the window before.
+        if not level.iterations and level.norm > self._allowed(level, False):
+            return False
+        level.linearized = level.jacobian.times(level.u - level.earlier[-1])
+        start = level.equation.space.norm(level.linearized)
+        if math.isfinite(start):
+            level.start_norm = start
+            if level.norm <= self._allowed(level, level.fresh) or (level.iterations and self._settled(level)):
+                return True
+        level.distance = level.norm / max(self._allowed(level, False), _TINY)
+        level.contraction = level.norm / max(level.norm_before, _TINY)
+        return False
+
+    def _settled(self, level: Level) -> bool:
+        """-snes_stol. A small update proves little unless what it leaves is small too, or is all rounding."""
+        norm = level.equation.space.norm
+        change, limit = norm(level.correction), self._stol * norm(level.u)
+        if not 0 < change <= limit:
+            return False
+        stalled = level.norm > level.norm_before / 2
+        if stalled and not level.fresh:
+            return False
+        if not stalled and change * level.norm > 1e-6 * limit * level.norm_before:
+            return False
+        # A linear solver that does next to nothing gives small updates too.
+        return norm(level.jacobian.times(level.correction) - level.rhs) <= norm(level.rhs) / 2
+
+    def fields(self, level: Level) -> Fields:
+        """They are looked for again less and less often."""
+        equation, jacobian = level.equation, level.jacobian
+        if self._fields is None or equation.assemblies >= 4 * self._found_at:
+            self._found_at, block_size = equation.assemblies, equation.x.getBlockSize()
+            if (a := jacobian.entries()) is None:
+                self._fields = fields_by_block(equation.space, len(level.u), block_size)
+            else:
+                algebraic = jacobian.inverse_mass == NO_MASS
+                self._fields = find_fields(equation.space, a.csr, a.first_row, block_size, algebraic)
+        return self._fields
+
+    def _growing(self, level: Level, fields: Fields, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns at which an error can grow tenfold in the rest of the run, and by how much."""
+        jacobian = level.jacobian
+        if jacobian.growing is None:
+            even = sizes[fields.labels]
+            exponent = self.steps_ahead * unresisted(level, jacobian.inertia(even) - jacobian.times(even))
+            where = np.flatnonzero((exponent > math.log(10) * even) & (jacobian.inverse_mass < NO_MASS))
+            jacobian.growing = where, np.exp(np.minimum(exponent[where] / even[where], 300))
+        return jacobian.growing
+
+    def gauge(self, level: Level) -> Gauge:
+        fields, rtol, u = self.fields(level), max(self._rtol, self._stol), level.u
+        move, sizes = u - level.earlier[-1], fields.norms(u)
+        allowed = rtol * fields.norms(move) + (rtol * LEAST_MOVE + ROUND_OFF) * sizes + _TINY
+        where, growth = self._growing(level, fields, sizes)
+        if not len(where):
+            return lambda change: fields.norms(change) / allowed
+        # Ahead of a front, values far below the field's size decide where the front will be.
+        own = (rtol + ROUND_OFF) * (np.abs(u[where]) + np.abs(move[where]))
+        each = own + allowed[fields.labels[where]] / growth + _TINY
+        return lambda change: np.concatenate([fields.norms(change) / allowed, np.abs(change[where]) / each])
+
+    def error_left(self, level: Level, gauge: Gauge, correction: np.ndarray, bound: np.ndarray) -> np.ndarray:
+        """After a true Newton update, a field passes by -snes_stol. A Krylov method may have neglected it."""
+        unanswered = gauge(unresisted(level, level.jacobian.times(level.correction) - level.rhs))
+        answered = unanswered <= np.maximum(1, gauge(unresisted(level, level.rhs)) / 2)
+        return np.where(answered, correction * (LEAST_MOVE if level.fresh else 1), np.inf)
+
+    def round_off(self, level: Level) -> np.ndarray | float:
+        a = level.jacobian.entries()
+        return 0.0 if a is None else ROUND_OFF * a.absolute_times(level.u)
+
+    def linear_rtol(self, level: Level, rhs: np.ndarray) -> float:
+        if level.residual_passes and not level.passed:
+            return 0.0
+        enough = NEWTON_SHARE * self._allowed(level, level.age == 0)
+        return min(NEWTON_SHARE, enough / max(level.equation.space.norm(rhs), _TINY))
+
+
+@dataclass(frozen=True)
+class ErrorNorm:
+    """The TS's weighted norm of an error. An unknown with no tolerance at all does not count."""
+
+    space: Space
+    size: int
+    atol: np.ndarray | float
+    rtol: np.ndarray | float
+    largest: bool  # the maximum norm, and not the root mean square
+
+    def near(self, u: np.ndarray) -> Callable[[np.ndarray], float]:
+        weights = self.atol + self.rtol * np.abs(u)
+        np.divide(1, weights, out=weights, where=weights > 0)
+        if self.largest:
+            return lambda error: self.space.largest(error * weights)
+        return lambda error: self.space.norm(error * weights) / math.sqrt(self.size)
+
+
+class StepTolerance(Tolerance):
+    """Under error control, Newton stops where its error is small against the step's."""
+
+    def __init__(self, norm: ErrorNorm) -> None:
+        self.norm = norm
+
+    def residual_passes(self, level: Level) -> bool:
+        """The step's error is estimated from what Newton adds to the prediction, so it must add something."""
+        return level.iterations > 0
+
+    def gauge(self, level: Level) -> Gauge:
+        size = self.norm.near(level.u)
+        return lambda change: np.array([size(change) / NEWTON_SHARE])
+
+    def error_left(self, level: Level, gauge: Gauge, correction: np.ndarray, bound: np.ndarray) -> np.ndarray:
+        """Updates shrink as they were last seen to, and no faster than the residual."""
+        jacobian = level.jacobian
+        if jacobian.contraction is None:
+            return correction
+        of_residual = np.nan_to_num(bound / gauge(unresisted(level, level.rhs)), nan=1)
+        rate = min(0.5, max(jacobian.contraction, of_residual[0]))
+        jacobian.contraction = 1.2 * jacobian.contraction + ROUND_OFF**0.25  # so that it is seen again
+        return np.asarray(correction * rate / (1 - rate))
+
+    def round_off(self, level: Level) -> float:
+        return 0.0
+
+    def linear_rtol(self, level: Level, rhs: np.ndarray) -> float:
+        return NEWTON_SHARE**3

@@ -1,0 +1,190 @@
+"""The SNES type paradin: Newton's iterations as waves that follow one another through a window.
+
+A level needs only the levels before it. So a time group starts its next iteration as soon as it has passed
+its update on, and k iterations cost one sweep of the window where PETSc's Newton needs k. Nothing is global
+before the end: there is no line search, and the monitors hear of the iterations afterwards.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from paradin_petsc.blocks.sweep import forward_sweep
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.newton.guesses import COARSE_GUESSES
+from paradin_petsc.newton.records import Record
+from paradin_petsc.newton.rules import diverges, needs_renewal, stalls
+from paradin_petsc.newton.window import Window
+from paradin_petsc.parallel.contexts import Context
+from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.faults import Breakdown
+
+Reason = PETSc.SNES.ConvergedReason
+WINDOW_ATTRIBUTE = "paradin_window"
+# Tags of the messages from a group to the next. Only an update has a body, and only an update has a sequel.
+UPDATE, FINISHED, GAVE_UP = 2, 3, 4
+
+
+class PipelinedNewton(Context):
+    retire = ("SNESSetType", b"newtonls")
+
+    def solve(self, snes: PETSc.SNES, rhs: PETSc.Vec | None, x: PETSc.Vec) -> None:
+        window: Window | None = snes.getAttr(WINDOW_ATTRIBUTE)
+        if window is None:
+            raise ParadinError(
+                "-snes_type paradin solves the windows of -ts_type paradin or paradin_bdf only"
+            )
+        window.load(x.array_r.reshape(window.layout.shape))
+        window.record = record = _Waves(window, snes.getTolerances()[3]).run()
+        x.array_w[:] = window.u.ravel()
+        for iteration, norm in enumerate(record.norms):
+            snes.setIterationNumber(iteration)
+            snes.setFunctionNorm(norm)
+            snes.logConvergenceHistory(norm)
+            snes.monitor(iteration, norm)
+        snes.setConvergedReason(record.reason)
+
+    def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == "ascii":
+            viewer.printfASCII("  pipelined Newton: the levels' own solvers do the work of the KSP below\n")
+
+
+class _Waves:
+    """One time group's part in one solve."""
+
+    def __init__(self, window: Window, most_iterations: int) -> None:
+        self._window, self._levels, self._layout = window, window.levels, window.layout
+        self._most = min(most_iterations, window.plan.most_iterations)
+        self._halo = window.equipment.depth
+        self._sent = max(step.formula.depth for step in window.steps) if self._halo > 1 else 1
+        self._norms: list[float] = []  # of the local levels together, before each iteration and at the end
+        self._slow: list[int] = []  # the iterations after which this group needed a renewal
+        self._first = 0  # the local levels before this one are final
+        self._known = 0  # all groups know that this many leading levels are final
+        self._status = MPI.Status()
+
+    def run(self) -> Record:
+        window, plan = self._window, self._window.plan
+        linear = window.jacobians.linear_iterations
+        renew = plan.renew or not window.attach_jacobians()
+        going = bool(self._levels) and self._assess()
+        if (
+            plan.guess not in (*COARSE_GUESSES, "predict")
+            and not plan.renew
+            and self._layout.ranks.groups > 2
+        ):
+            # One reduction is quicker than passing the word along all the groups whose guess is good.
+            (self._known,) = self._layout.leading(window.leading(lambda level: level.passed))
+        if self._levels:
+            self._iterate(going, renew)
+        return self._conclude(window.trusted(self._first), window.jacobians.linear_iterations - linear)
+
+    def _iterate(self, going: bool, renew: bool) -> None:
+        window, levels = self._window, self._levels
+        upstream = FINISHED if self._layout.levels.start <= self._known else UPDATE
+        while going and self._prepare(renew):
+            if upstream == UPDATE:
+                upstream = self._receive()
+            if upstream == GAVE_UP:
+                break
+            if upstream == FINISHED:
+                self._first = window.leading(lambda level: level.passed)
+                if self._first == len(levels):
+                    self._send(FINISHED)
+                    return
+                window.updates[: self._halo + self._first] = 0
+            going = len(self._norms) <= self._most and self._sweep() and self._assess()
+            renew = going and self._renews()
+        self._send(GAVE_UP)
+        while upstream == UPDATE:
+            upstream = self._receive()
+
+    def _prepare(self, renew: bool) -> bool:
+        window = self._window
+        if renew:
+            stride = 1 if stalls(self._norms, 1) else window.plan.stride
+            window.jacobians.renew(self._levels, self._first, stride, window.plan.retry)
+        window.jacobians.factor(self._layout)
+        return not window.faults.in_group()
+
+    def _receive(self) -> int:
+        layout, window, rows = self._layout, self._window, slice(self._halo - self._sent, self._halo)
+        layout.ranks.time.Recv(
+            window.updates[rows], layout.owner(layout.levels.start - 1), MPI.ANY_TAG, self._status
+        )
+        if self._status.tag == UPDATE:
+            window.states[rows] += window.updates[rows]
+        return int(self._status.tag)
+
+    def _send(self, tag: int) -> None:
+        """It blocks, as MPI may leave a message where it is while this rank factors."""
+        layout, updates = self._layout, self._window.updates
+        if self._known < layout.levels.stop < layout.count:
+            body = updates[-self._sent :] if tag == UPDATE else updates[:0]
+            layout.ranks.time.Send(body, layout.owner(layout.levels.stop), tag)
+
+    def _sweep(self) -> bool:
+        with logged("FineSolve", len(self._levels) - self._first):
+            forward_sweep(self._levels[self._first :], self._window.updates)
+        if self._window.faults.in_group():
+            return False
+        self._send(UPDATE)
+        return True
+
+    def _assess(self) -> bool:
+        """False if Newton cannot go on like this."""
+        open_levels = self._levels[self._first :]
+        self._window.assess(self._window.residuals(self._first))
+        self._norms.append(math.hypot(*(level.norm for level in self._levels)))
+        if all(level.passed for level in open_levels):
+            return True
+        return not (any(map(diverges, open_levels)) or stalls(self._norms))
+
+    def _renews(self) -> bool:
+        """Renewals in one iteration overlap, and those in different ones can add up.
+
+        So a group that needs none yet still joins in where another needed one in the last window.
+        """
+        iteration, plan = len(self._norms) - 1, self._window.plan
+        if needs_renewal(self._levels, plan.renewal_cost):
+            self._slow.append(iteration)
+            return True
+        return iteration == plan.joint_renewal and not all(level.passed for level in self._levels)
+
+    def _conclude(self, trusted: int, linear: int) -> Record:
+        """One sum over all ranks tells how the window went."""
+        window, layout, known = self._window, self._layout, len(self._norms)
+        tally = np.zeros((4, self._most + 5))
+        flags, reached, squares, slow = tally
+        slow[self._slow] = 1
+        count = len(self._levels)
+        flags[:5] = bool(window.faults), self._first < count, trusted < count, window.stale, linear
+        if known:
+            reached[:known], squares[:known], squares[known:] = 1, self._norms, self._norms[-1]
+            squares *= squares
+        layout.ranks.world.Allreduce(MPI.IN_PLACE, tally)
+        faulty, gave_up, short, stale, linear = flags[:5]
+        iterations = max(0, int(np.count_nonzero(reached)) - 1)
+        norms = tuple(np.sqrt(squares[: iterations + 1] / layout.ranks.space_ranks).tolist())
+        reason = Reason.DIVERGED_DTOL if gave_up else Reason.CONVERGED_FNORM_RELATIVE
+        if faulty:
+            try:
+                window.faults.agree()
+            except Breakdown:
+                reason = Reason.DIVERGED_LINEAR_SOLVE
+        return Record(
+            window.plan,
+            layout.leading(trusted)[0] if short else layout.count,
+            iterations,
+            int(linear) // layout.ranks.space_ranks or iterations,
+            norms,
+            reason,
+            linear_solver_failed=reason == Reason.DIVERGED_LINEAR_SOLVE,
+            stale=bool(stale),
+            renewed=window.plan.renew,
+            slow_iteration=int(np.argmax(slow > 0)),
+        )

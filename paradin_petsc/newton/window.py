@@ -1,0 +1,99 @@
+"""The levels that are solved together. Each time group holds only its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from paradin_petsc.levels.acceptance import Tolerance
+from paradin_petsc.levels.equation import Equation
+from paradin_petsc.levels.jacobians import Jacobians
+from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.roots import is_steppers_root
+from paradin_petsc.levels.single_step import SingleSteps
+from paradin_petsc.newton.records import Plan, Record
+from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.faults import Faults
+from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.schemes.formulas import Step
+from paradin_petsc.schemes.history import History
+
+
+@dataclass
+class Equipment:
+    """What all windows of a run work with."""
+
+    equation: Equation
+    tolerance: Tolerance
+    jacobians: Jacobians
+    single_steps: SingleSteps
+    faults: Faults
+    depth: int  # the most levels that a step looks back
+
+
+class Window:
+    """Serves all windows of one length. `states` and `updates` start with copies of the levels before."""
+
+    plan: Plan
+    record: Record
+
+    def __init__(self, layout: Layout, equipment: Equipment) -> None:
+        self.layout, self.equipment = layout, equipment
+        self.jacobians, self.faults, depth = equipment.jacobians, equipment.faults, equipment.depth
+        self.states, self.updates = np.zeros((2, depth + layout.shape[0], layout.shape[1]))
+        self.u = self.states[depth:]
+        parts = equipment.equation, equipment.tolerance, self.faults
+        self.levels = [
+            Level(n, self.states[i : i + depth + 1], self.updates[i : i + depth + 1], *parts)
+            for i, n in enumerate(layout.levels)
+        ]
+        self.steps: Sequence[Step] = ()
+        self.stale = False
+        self._before = self.states[:depth]
+
+    def begin(self, plan: Plan, steps: Sequence[Step], history: History) -> None:
+        self.plan, self.steps, self.stale = plan, steps, False
+        if self.layout.levels.start < self.equipment.depth:
+            self._before = history.last(self.equipment.depth)
+        self.start_over()
+
+    def start_over(self) -> None:
+        for level in self.levels:
+            level.begin(self.steps[level.number])
+
+    def load(self, u: np.ndarray) -> None:
+        """Collective."""
+        self.u[:] = u
+        self.layout.fill_earlier(self.states, self._before)
+
+    def attach_jacobians(self) -> bool:
+        return not self.levels or self.jacobians.attach(self.levels)
+
+    def residuals(self, first: int = 0) -> list[np.ndarray]:
+        with logged("Residual"):
+            return [level.residual_at(level.u) for level in self.levels[first:]]
+
+    def assess(self, residuals: Sequence[np.ndarray]) -> None:
+        """Judge the last levels, as many as there are `residuals`."""
+        for level, residual in zip(self.levels[len(self.levels) - len(residuals) :], residuals, strict=True):
+            level.assess(residual)
+            self.stale |= level.has_jacobian and not level.fresh and bool(level.iterations)
+
+    def leading(self, test: Callable[[Level], bool], most: int | None = None) -> int:
+        """How many of this group's levels, from its first, pass `test`."""
+        levels = self.levels[:most]
+        return next((i for i, level in enumerate(levels) if not test(level)), len(levels))
+
+    def trusted(self, solved: int) -> int:
+        """How many of this group's `solved` leading levels are the roots that a stepper would find."""
+        return self.leading(lambda level: is_steppers_root(level, self.equipment.single_steps), solved)
+
+    def state(self, number: int) -> np.ndarray:
+        """A level's values, on every group. Collective."""
+        layout = self.layout
+        mine = number in layout.levels
+        state = self.u[number - layout.levels.start].copy() if mine else np.empty(len(layout.rows))
+        layout.ranks.time.Bcast(state, layout.owner(number))
+        return state

@@ -1,0 +1,25 @@
+"""A made-up window, on which the planner times the guesses."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any, cast
+
+import numpy as np
+from mpi4py import MPI
+
+from paradin_petsc.newton.guesses import EXTRAPOLATED_LEVELS, Span
+from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.schemes.formulas import Scheme, Step
+from paradin_petsc.schemes.history import History
+
+
+def last_share(state: np.ndarray, step_size: float, levels: int, owned: int) -> Span:
+    """A window as the group with its last `owned` levels sees it: enough for a guess, which sends nothing."""
+    times = tuple(-back * step_size for back in reversed(range(EXTRAPOLATED_LEVELS)))
+    history = History(len(times), times, (state,) * len(times))
+    ranks = SimpleNamespace(groups=2, group=1, space=MPI.COMM_SELF, space_ranks=1)
+    owners = (np.arange(levels) >= levels - owned).astype(np.int64)
+    layout = Layout(cast(Any, ranks), owners, np.array([0, len(state)]))
+    formula = Scheme().formula((step_size,))
+    return Span(layout, [Step(n * step_size, step_size, formula) for n in range(levels)], history)

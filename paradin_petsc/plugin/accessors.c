@@ -1,0 +1,61 @@
+/* What PETSc keeps in private fields and has no getter or setter for. accessors.py builds and calls this. */
+#include <petsc/private/linesearchimpl.h>
+#include <petsc/private/snesimpl.h>
+#include <petsc/private/tsimpl.h>
+
+/* The bits are those of accessors.Hook, in order. */
+int ParadinStepHooks(TS ts)
+{
+  int between = ts->prestep || ts->poststep || ts->postevaluate || ts->event;
+
+#if PETSC_VERSION_GE(3, 20, 0)
+  between = between || ts->resizesetup;
+#endif
+  return (ts->numbermonitors > 0) | between << 1 | (ts->prestage || ts->poststage) << 2 |
+         (ts->functiondomainerror || (ts->adapt && ts->adapt->checkstage)) << 3 | (ts->steprestart != 0) << 4;
+}
+
+/* The bits are those of accessors.SolverHook, in order. */
+int ParadinSolverHooks(SNES snes)
+{
+  int stock  = snes->ops->converged == SNESConvergedDefault || snes->ops->converged == SNESConvergedSkip;
+  int checks = snes->linesearch && (snes->linesearch->ops->precheck || snes->linesearch->ops->postcheck);
+
+  return (snes->ops->converged && !stock) | (snes->ops->update != NULL) << 1 | checks << 2 |
+         (snes->ops->computeinitialguess != NULL) << 3 | (snes->npc != NULL) << 4 | (snes->gridsequence > 0) << 5;
+}
+
+int ParadinMonitors(SNES snes) { return (int)snes->numbermonitors; }
+
+int ParadinMostRejections(TS ts) { return (int)PetscMin(ts->max_reject, INT_MAX); }
+
+void ParadinCount(TS ts, int newton, int linear, int rejections)
+{
+  ts->snes_its += newton;
+  ts->ksp_its += linear;
+  ts->reject += rejections;
+}
+
+void *ParadinBound(SNES snes, int upper) { return upper ? snes->xu : snes->xl; }
+
+void *ParadinSwapDM(TS ts, DM dm)
+{
+  DM before = ts->dm;
+
+  ts->dm = dm;
+  return before;
+}
+
+#if PETSC_VERSION_GE(3, 25, 0)
+  #define DOMAIN_ERROR functiondomainerror
+#else
+  #define DOMAIN_ERROR domainerror
+#endif
+
+int ParadinTakeDomainError(SNES snes)
+{
+  int outside = snes->DOMAIN_ERROR;
+
+  snes->DOMAIN_ERROR = PETSC_FALSE;
+  return outside;
+}

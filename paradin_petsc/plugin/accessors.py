@@ -1,0 +1,133 @@
+"""What a program has told its TS and SNES, where PETSc has no getter.
+
+accessors.c reads it from PETSc's own structures. Where that cannot be built, the program is a Python one,
+and petsc4py's records of its callbacks serve.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import sys
+from enum import IntFlag, auto
+from functools import cache
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import ParadinError
+from ..parallel import capi
+from .loader import ensure_accessors
+
+
+class Hook:
+    """Plain bits: these are tested at every step."""
+
+    MONITOR, BETWEEN_STEPS, STAGE, STAGE_CHECK, RESTART = (1 << bit for bit in range(5))
+
+
+class SolverHook(IntFlag):
+    CONVERGENCE_TEST = auto()
+    UPDATE_CALLBACK = auto()
+    LINE_SEARCH_CHECKS = auto()
+    INITIAL_GUESS = auto()
+    NONLINEAR_PRECONDITIONER = auto()
+    GRID_SEQUENCE = auto()
+
+
+def _handle(owner: PETSc.Object) -> ctypes.c_void_p:
+    return ctypes.c_void_p(owner.handle)
+
+
+class Compiled:
+    complete = True
+
+    def __init__(self) -> None:
+        self._c = ctypes.PyDLL(str(ensure_accessors()))
+        self._c.ParadinBound.restype = self._c.ParadinSwapDM.restype = ctypes.c_void_p
+
+    def hooks(self, ts: PETSc.TS) -> int:
+        return int(self._c.ParadinStepHooks(_handle(ts)))
+
+    def solver_hooks(self, snes: PETSc.SNES) -> SolverHook:
+        return SolverHook(self._c.ParadinSolverHooks(_handle(snes)))
+
+    def has_own_monitor(self, snes: PETSc.SNES, from_options: int) -> bool:
+        return bool(self._c.ParadinMonitors(_handle(snes)) > from_options)
+
+    def most_rejections(self, ts: PETSc.TS) -> int:
+        return int(self._c.ParadinMostRejections(_handle(ts)))
+
+    def count(self, ts: PETSc.TS, newton: int = 0, linear: int = 0, rejections: int = 0) -> None:
+        self._c.ParadinCount(_handle(ts), newton, linear, rejections)
+
+    def take_domain_error(self, snes: PETSc.SNES) -> bool:
+        return bool(self._c.ParadinTakeDomainError(_handle(snes)))
+
+    def within_bounds(self, snes: PETSc.SNES, u: np.ndarray) -> bool:
+        lower, upper = (self._c.ParadinBound(_handle(snes), side) for side in (0, 1))
+        return not (lower and upper) or bool(
+            ((capi.vec_values(lower, len(u)) <= u) & (u <= capi.vec_values(upper, len(u)))).all()
+        )
+
+    def swap_dm(self, ts: PETSc.TS, dm: int) -> int:
+        """Let the program's callbacks see another DM, and return the one before."""
+        return int(self._c.ParadinSwapDM(_handle(ts), ctypes.c_void_p(dm)))
+
+
+class Recorded(Compiled):
+    """It cannot add to the TS's iteration counts, read bounds, or evaluate on coarser grids."""
+
+    complete = False
+
+    def __init__(self) -> None:
+        # petsc4py keeps no record of a restart, and its classes take no new attributes the usual way.
+        methods = gc.get_referents(PETSc.TS.__dict__)[0]
+        restart = methods["restartStep"]
+
+        def restart_and_record(ts: PETSc.TS) -> None:
+            restart(ts)
+            ts.setAttr("paradin_restart_at", (ts.getStepNumber(), ts.getTime()))
+
+        methods["restartStep"] = restart_and_record
+        ctypes.pythonapi.PyType_Modified(ctypes.py_object(PETSc.TS))
+
+    @staticmethod
+    def _bits(owner: PETSc.Object, records: dict[str, Any]) -> int:
+        return sum({bit for name, bit in records.items() if owner.getAttr(f"__{name}__")})
+
+    def hooks(self, ts: PETSc.TS) -> int:
+        restart = Hook.RESTART * (ts.getAttr("paradin_restart_at") == (ts.getStepNumber(), ts.getTime()))
+        between = dict.fromkeys(("prestep", "poststep", "indicator"), Hook.BETWEEN_STEPS)
+        return self._bits(ts, between) | restart | Hook.MONITOR  # the options can set one, unrecorded
+
+    def solver_hooks(self, snes: PETSc.SNES) -> SolverHook:
+        own = dict(zip(("converged", "update", "precheck", "initialguess"), SolverHook, strict=False))
+        return SolverHook(self._bits(snes, own) | SolverHook.NONLINEAR_PRECONDITIONER * snes.hasNPC())
+
+    def has_own_monitor(self, snes: PETSc.SNES, from_options: int) -> bool:
+        return bool(snes.getAttr("__monitor__"))
+
+    def most_rejections(self, ts: PETSc.TS) -> int:
+        options = PETSc.Options(ts.getOptionsPrefix())
+        return int(options.getInt("ts_max_step_rejections", options.getInt("ts_max_reject", 10)))
+
+    def count(self, ts: PETSc.TS, newton: int = 0, linear: int = 0, rejections: int = 0) -> None:
+        pass
+
+    def take_domain_error(self, snes: PETSc.SNES) -> bool:
+        return False  # petsc4py cannot raise one
+
+    def within_bounds(self, snes: PETSc.SNES, u: np.ndarray) -> bool:
+        return False
+
+
+@cache
+def accessors() -> Compiled:
+    try:
+        return Compiled()
+    except (ParadinError, OSError):
+        if f"{__package__}.host" in sys.modules:  # a compiled program's callbacks have no records
+            raise
+        return Recorded()

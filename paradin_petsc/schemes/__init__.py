@@ -1,0 +1,1 @@
+"""Time discretizations as numbers. Nothing here knows PETSc or MPI."""

@@ -1,0 +1,160 @@
+"""The time discretizations, as one formula with different coefficients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate
+
+import numpy as np
+
+Sizes = tuple[float, ...]  # of a step, then of the steps before it, the latest first
+HIGHEST_ORDER = 5  # BDF6 is unstable on all but nearly real spectra
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The equation of the level u after the levels u1, u2, ..., for F(t, u, du/dt) = 0:
+
+    F(t, theta u + (1 - theta) u1, rates[0] (u - u1) + rates[1] (u1 - u2) + ...) + explicit F(t1, u1, 0) = 0
+
+    `predictor` weighs u1, u2, ... to give a first iterate, where the scheme has one of its own.
+    """
+
+    rates: tuple[float, ...]
+    theta: float = 1.0
+    explicit: float = 0.0
+    predictor: tuple[float, ...] = ()
+
+    @property
+    def alpha(self) -> float:
+        return self.rates[0]
+
+    @property
+    def shift(self) -> float:
+        return self.rates[0] / self.theta
+
+    @property
+    def degree(self) -> int:
+        """Of the polynomial that gives the states within the step."""
+        return len(self.rates)
+
+    @property
+    def depth(self) -> int:
+        return max(len(self.rates), len(self.predictor))
+
+    @property
+    def memory(self) -> tuple[float, ...]:
+        """The weights with which changes of u1, u2, ... enter the equation. Their sum is 1."""
+        return tuple((c - d) / self.alpha for c, d in zip(self.rates, (*self.rates[1:], 0), strict=True))
+
+    def is_like(self, other: Formula) -> bool:
+        """Whether the two are the same but for rounding."""
+        return self is other or (
+            (self.degree, self.theta, self.explicit) == (other.degree, other.theta, other.explicit)
+            and math.dist(self.rates, other.rates) <= 1e-9 * self.alpha
+        )
+
+    def state(self, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        return u if self.theta == 1 else earlier[-1] + self.theta * (u - earlier[-1])
+
+    def rate(self, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        """`earlier` has a row for each level before u, the latest last."""
+        rate = np.subtract(u, earlier[-1])
+        rate *= self.rates[0]
+        if (degree := len(self.rates)) > 1:
+            rate += np.dot(self.rates[:0:-1], earlier[1 - degree :] - earlier[-degree:-1])
+        return np.asarray(rate)
+
+
+# Not frozen: every rank makes one for each level of a window, and that would take four times as long.
+@dataclass(slots=True)
+class Step:
+    start: float
+    size: float
+    formula: Formula
+
+    @property
+    def end(self) -> float:
+        return self.start + self.size
+
+    @property
+    def time(self) -> float:
+        """Where the equation is evaluated."""
+        return self.start + self.formula.theta * self.size
+
+
+def lagrange(distances: Sequence[float]) -> tuple[float, ...]:
+    """The weights of the values at these distances from a point, in their polynomial at that point."""
+    return tuple(
+        math.prod(far / (far - own) for m, far in enumerate(distances) if m != j)
+        for j, own in enumerate(distances)
+    )
+
+
+def _bdf_rates(sizes: Sizes) -> tuple[float, ...]:
+    distances = list(accumulate(sizes))
+    slopes = [-weight / far for weight, far in zip(lagrange(distances), distances, strict=True)]
+    return tuple(accumulate(slopes[:-1], initial=sum(1 / far for far in distances)))
+
+
+def _bdf(scheme: Scheme, sizes: Sizes) -> Formula:
+    return Formula(_bdf_rates(sizes))
+
+
+def _theta(scheme: Scheme, sizes: Sizes) -> Formula:
+    if scheme.endpoint:
+        return Formula((1 / (scheme.theta * sizes[0]),), explicit=(1 - scheme.theta) / scheme.theta)
+    return Formula((1 / sizes[0],), scheme.theta)
+
+
+# For each scheme, the formula of its first step, of its second, and so on; the last serves from there on.
+# The n-th is given n step sizes. The first may be one order lower than the scheme.
+SCHEMES: dict[str, tuple[Callable[[Scheme, Sizes], Formula], ...]] = {
+    "bdf1": (_bdf,),
+    "theta": (_theta,),
+    "bdf2": (_bdf, _bdf),
+}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """One of SCHEMES."""
+
+    name: str = "bdf1"
+    theta: float = 0.5
+    endpoint: bool = False
+
+    @property
+    def depth(self) -> int:
+        """The most levels that a formula looks back."""
+        return len(SCHEMES[self.name])
+
+    def formula(self, sizes: Sizes) -> Formula:
+        return _fixed_formula(self, sizes[: self.depth])
+
+    def __str__(self) -> str:
+        if self.name != "theta":
+            return self.name
+        return f"theta {self.theta:g}, {'endpoint' if self.endpoint else 'one-leg'} form"
+
+
+@lru_cache(maxsize=64)
+def _fixed_formula(scheme: Scheme, sizes: Sizes) -> Formula:
+    return SCHEMES[scheme.name][len(sizes) - 1](scheme, sizes)
+
+
+@lru_cache(maxsize=64)
+def predicted_bdf(order: int, sizes: Sizes) -> Formula:
+    """BDF with a predictor of the same order, or of the highest order for which there are levels."""
+    order = max(1, min(order, len(sizes) - 1))
+    return Formula(_bdf_rates(sizes[:order]), predictor=lagrange(list(accumulate(sizes[: order + 1]))))
+
+
+def error_weights(order: int, sizes: Sizes) -> tuple[float, ...]:
+    """The weights of u, u1, u2, ... in the local error of BDF: a share of what the predictor missed."""
+    distances = list(accumulate(sizes[: order + 1]))
+    share = sizes[0] / distances[-1]
+    return (share, *(-share * weight for weight in lagrange(distances)))

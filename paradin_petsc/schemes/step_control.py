@@ -1,0 +1,80 @@
+"""The size and order of BDF steps, from estimates of their errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+Errors = Mapping[int, float]  # by order, as multiples of the tolerance
+
+SAFETY = 0.8  # a window takes several steps on one estimate
+WORTHWHILE_GROWTH = 1.2  # a new size costs a new matrix
+# Above order 2, an error that falls by less than this from the order below belongs to a mode that the steps
+# do not resolve, and that this order may amplify.
+SMOOTH_RATIO = 0.6
+
+
+@dataclass(frozen=True)
+class Limits:
+    """As TSAdapt has them."""
+
+    smallest: float = 0.0
+    largest: float = math.inf
+    least_factor: float = 0.1
+    most_factor: float = 10.0
+
+
+def _factor(errors: Errors, order: int) -> float:
+    return float(SAFETY * errors[order] ** (-1 / (order + 1))) if errors[order] else math.inf
+
+
+class StepControl:
+    """Holds size and order until the levels that a step looks back to are all of that size."""
+
+    def __init__(self, highest_order: int) -> None:
+        self.highest_order = highest_order
+        self.order, self.size, self._held = 1, 0.0, 0
+
+    def restart(self, order: int, size: float, held: int = 0) -> None:
+        self.order, self.size, self._held = min(order, self.highest_order), size, held
+
+    def orders_to_estimate(self, order: int, levels: int) -> range:
+        """After a step of `order` that looked back on `levels`."""
+        return range(max(1, order - 1), min(order + 1, self.highest_order, levels - 1) + 1)
+
+    @staticmethod
+    def _stable(errors: Errors) -> list[int]:
+        lowest = min(errors)
+        return [q for q in errors if q <= max(2, lowest) or errors[q] <= SMOOTH_RATIO * errors[q - 1]]
+
+    def choose_order(self, errors: Errors) -> None:
+        """For steps whose size is given."""
+        self.order = min(self._stable(errors), key=lambda q: (errors[q], -q))
+
+    def accepted(self, size: float, order: int, errors: Errors, limits: Limits, may_change: bool) -> None:
+        """`size` can be less than was asked for, to meet a given time."""
+        self._held += 1
+        if not may_change:
+            return
+        most = min(limits.most_factor, limits.largest / size)
+        stable = self._stable(errors)
+        if self._held <= order and order in stable:
+            stable, most = [order], min(most, self.size / size)
+        best = max(stable, key=lambda q: (min(most, _factor(errors, q)), -errors[q]))
+        factor = max(limits.least_factor, min(most, _factor(errors, best)))
+        resize = factor == most or not SAFETY**0.5 < size * factor / self.size < WORTHWHILE_GROWTH
+        wanted = max(limits.smallest, size * factor if resize else self.size)
+        if best != order or not math.isclose(wanted, self.size):
+            self.restart(best, wanted)
+        self.order = best
+
+    def rejected(self, size: float, order: int, errors: Errors, limits: Limits, again: bool) -> None:
+        """Without `errors`, Newton failed. Being rejected `again` says that the solution is not smooth."""
+        lower = [q for q in errors if q <= order]
+        if lower:
+            order = max(lower, key=lambda q: _factor(errors, q))
+        # A first step may be far too long, and only so many rejections are allowed.
+        least = limits.least_factor ** (2 if again and order == 1 else 1)
+        factor = max(least, min(SAFETY, _factor(errors, order))) if lower else 0.25
+        self.restart(1 if again else order, max(limits.smallest, size * factor))
