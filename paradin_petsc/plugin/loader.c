@@ -3,6 +3,7 @@
 #include <petscts.h> /* first: it defines _GNU_SOURCE where dlfcn.h needs that */
 
 #include <dlfcn.h>
+#include <string.h>
 #include <wchar.h>
 
 #include "paradin_build.h" /* PETSC_LIBRARY, PYTHON_EXECUTABLE, PYTHON_PROLOGUE, FOR_EACH_TYPE */
@@ -92,6 +93,43 @@ static PetscErrorCode Construct(const char kind[], const char name[], void *obje
 #define DEFINE_CONSTRUCTOR(kind, name) \
   static PetscErrorCode kind##Create_##name(kind object) { return Construct(#kind, #name, object); }
 FOR_EACH_TYPE(DEFINE_CONSTRUCTOR)
+
+/* A TS keeps no trace of the type that it had, so PETSc's constructors are made to leave one.
+   registry.py has a twin. */
+static PetscFunctionList stock_types;
+
+static PetscErrorCode ConstructStockType(TS ts)
+{
+  TSType name;
+  IS     note;
+  PetscErrorCode (*construct)(TS);
+
+  PetscFunctionBegin;
+  PetscCall(TSGetType(ts, &name));
+  PetscCall(ISCreate(PETSC_COMM_SELF, &note));
+  PetscCall(PetscObjectSetName((PetscObject)note, name));
+  PetscCall(PetscObjectCompose((PetscObject)ts, "paradin_own_type", (PetscObject)note));
+  PetscCall(ISDestroy(&note));
+  PetscCall(PetscFunctionListFind(stock_types, name, &construct));
+  PetscCall(construct(ts));
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode NoteStockTypes(void)
+{
+  const char **names;
+  int          count;
+
+  PetscFunctionBegin;
+  if (stock_types) PetscFunctionReturn(0); /* the loader was named twice */
+  PetscCall(TSInitializePackage());
+  PetscCall(PetscFunctionListDuplicate(TSList, &stock_types));
+  PetscCall(PetscFunctionListGet(stock_types, &names, &count));
+  for (int i = 0; i < count; i++)
+    if (names[i] && strcmp(names[i], "python")) PetscCall(TSRegister(names[i], ConstructStockType));
+  PetscCall(PetscFree(names));
+  PetscFunctionReturn(0);
+}
 
 /* An error below Python code is left for that code to handle. An exception that has left the last Python
    frame ends the job through sys.excepthook, since a Fortran caller may never look at its ierr. */
@@ -189,6 +227,7 @@ static PetscErrorCode EndRun(void *unused)
   PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
   if (PETSC_COMM_WORLD == group && !paradin_stepped && rank == 0 && !told++) fprintf(stderr, "paradin: %s\n", IDLE);
   PetscCall(PetscCommDestroy(&held_world));
+  PetscCall(PetscFunctionListDestroy(&stock_types));
   PetscFunctionReturn(0);
 }
 
@@ -204,6 +243,7 @@ PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_paradin(void)
   PetscCall(PetscCommDuplicate(PETSC_COMM_WORLD, &held_world, NULL));
   PetscCall(PetscGarbageCleanup(held_world));
   PetscCall(AtTheEnd(EndRun));
+  PetscCall(NoteStockTypes());
   FOR_EACH_TYPE(REGISTER)
   PetscCall(PetscPushErrorHandler(OnError, NULL));
   PetscCall(PetscRegisterFinalize(PetscPopErrorHandler));

@@ -19,6 +19,7 @@ static PetscErrorCode Run(int argc, char **argv, int steps)
   Mat       J;
   PetscReal error;
   int       size;
+  char      type[32] = "";
 
   PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
   if (steps % 2) PetscCall(AOInitializePackage()); /* shifts the numbers of the classes and events */
@@ -27,6 +28,8 @@ static PetscErrorCode Run(int argc, char **argv, int steps)
   PetscCall(VecSet(u, 1));
   PetscCall(MatDiagonalSet(J, u, INSERT_VALUES));
   PetscCall(TSCreate(PETSC_COMM_WORLD, &ts));
+  PetscCall(PetscOptionsGetString(NULL, NULL, "-type_in_code", type, sizeof(type), NULL));
+  if (*type) PetscCall(TSSetType(ts, type));
   PetscCall(TSSetIFunction(ts, NULL, Residual, NULL));
   PetscCall(TSSetIJacobian(ts, J, J, Jacobian, NULL));
   PetscCall(TSSetTimeStep(ts, 0.1));

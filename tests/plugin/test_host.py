@@ -33,6 +33,14 @@ def test_petsc_may_run_several_times(ranks, groups, solver, launch, compile_prog
     assert not re.search(r"^\[ *\d+\] *\d+ bytes", done.stdout, re.MULTILINE), "memory is left at the end"
 
 
+@pytest.mark.parametrize("own, told", [("cn", 3), ("arkimex", 3), ("beuler", 0)])
+def test_a_scheme_set_in_code_does_not_give_way_silently(own, told, launch, compile_program, loader):
+    options = ["-type_in_code", own, "-ts_type", "paradin", "-ts_adapt_type", "none", "-malloc_dump"]
+    done = launch([compile_program(HERE / "runs.c"), "-dll_append", loader, *options])
+    assert [f"own scheme ({own}) gave way" in line for line in notices(done)] == [True] * told
+    assert not re.search(r"^\[ *\d+\] *\d+ bytes", done.stdout, re.MULTILINE), "memory is left at the end"
+
+
 def test_the_program_ends_with_garbage_on_one_rank(launch, compile_program, loader, tmp_path):
     options = ["-pc_type", "python", "-pc_python_type", f"{script(tmp_path, LEAVES_GARBAGE)}:DropsOnOneRank"]
     done = launch([compile_program(HERE / "groups.c"), "-dll_append", loader, *options], ranks=2, timeout=60)
