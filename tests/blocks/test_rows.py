@@ -117,7 +117,7 @@ def rows_by_products(mat):
 @pytest.mark.parametrize("kind", SIMPLE)
 def test_rows_are_those_of_the_products(kind):
     for name, view in VIEWS.items():
-        if kind == "sell" and "transposed" in name and PETSc.Sys.getVersion() < (3, 20):
+        if kind == "sell" and "transposed" in name:
             continue  # PETSc's own transposed product is wrong
         mat = view(SIMPLE[kind])
         assert has_entries(mat), name
