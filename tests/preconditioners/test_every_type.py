@@ -94,4 +94,4 @@ def test_as_a_level_solver(option):
         outcome(f"-pc_type paradin_parareal -paradin_fine_{option} {ranks}", matrix),
         outcome(f"-pc_type paradin_parareal -paradin_coarse_{option}", matrix),
     ]
-    assert all(solved) or option.split()[1] not in ("lu", "jacobi", "asm", "gamg", "gmres", "bcgs")
+    assert all(solved) or option.split()[1] not in ("redundant", "jacobi", "asm", "gamg", "gmres", "bcgs")
