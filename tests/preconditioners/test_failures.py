@@ -10,6 +10,7 @@ from linear_solves import PC_FAILED, PC_TYPES, WORLD, Solver, options, random_rh
 from petsc4py import PETSc
 
 from paradin_petsc.parallel import capi, contexts
+from paradin_petsc.plugin.toolchain import find_toolchain
 from paradin_petsc.preconditioners import verdict
 
 pytestmark = pytest.mark.parallel([3])
@@ -100,6 +101,12 @@ class FailsInApply:
 )
 @pytest.mark.parametrize("form", ["product", "factored"])
 def test_an_exception_on_one_rank_is_an_error_that_names_the_level(level_pc, space, level, form, monkeypatch):
+    toolchain = find_toolchain()
+    if (
+        space > 1
+        and "PETSC_USE_DEBUG " in (toolchain.directory / toolchain.arch / "include/petscconf.h").read_text()
+    ):
+        pytest.skip("a debug build waits for the failed rank inside PCSetUp, so only the abort ends it")
     monkeypatch.setattr(contexts, "LevelPC", level_pc, raising=False)  # a name that PETSc can import
     text = (
         f"-pc_type paradin_jacobi -pc_paradin_blocks 3 -pc_paradin_space_ranks {space} "
