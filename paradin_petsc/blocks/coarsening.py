@@ -5,17 +5,17 @@ from __future__ import annotations
 from operator import add
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.level import LevelStore
 from paradin_petsc.blocks.rows import same_pattern, scaled_rows, with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Galerkin, Rediscretized, Transfer
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.parallel.layout import Layout, even_bounds
 
-Pair = tuple[csr_matrix, csr_matrix]
+Pair = tuple["csr_matrix", "csr_matrix"]
 
 
 def _plus(first: csr_matrix, second: csr_matrix) -> csr_matrix:

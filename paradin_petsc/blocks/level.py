@@ -7,7 +7,6 @@ from collections.abc import Iterable
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.rows import (
     DENSE_SHARE,
@@ -18,6 +17,7 @@ from paradin_petsc.blocks.rows import (
     to_petsc,
     with_values,
 )
+from paradin_petsc.lazy import csr_matrix
 
 
 class LevelMatrix:

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix, vstack
 
 from paradin_petsc.blocks.gather import Gather
 from paradin_petsc.blocks.rows import DENSE_SHARE, RowReader, per_row, to_petsc
+from paradin_petsc.lazy import csr_matrix, vstack
 from paradin_petsc.parallel.communicators import subset
 from paradin_petsc.parallel.layout import Layout, Segment, even_bounds
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import lapack
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.rows import all_rows, per_row, row_of_entries, scaled_rows
+from paradin_petsc.lazy import csr_matrix, dgbtrf, dgbtrs
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.faults import ZERO_PIVOT_REASON, Breakdown
@@ -114,9 +113,9 @@ class BandedLU(_Factorization):
         self._width = width = bandwidth(csr)
         band = np.zeros((3 * width + 1, csr.shape[0]), order="F")
         band[2 * width + row_of_entries(csr) - csr.indices, csr.indices] = csr.data
-        self._band, self._pivots, singular = lapack.dgbtrf(band, width, width, overwrite_ab=True)
+        self._band, self._pivots, singular = dgbtrf(band, width, width, overwrite_ab=True)
         _report(pc, singular)
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
         width = self._width
-        return np.asarray(lapack.dgbtrs(self._band, width, width, rhs, self._pivots, trans=int(transpose))[0])
+        return np.asarray(dgbtrs(self._band, width, width, rhs, self._pivots, trans=int(transpose))[0])

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix, vstack
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.lazy import csr_matrix, vstack
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.communicators import RankGrid
 
@@ -29,7 +29,7 @@ def same_pattern(first: csr_matrix, second: csr_matrix) -> bool:
 
 def with_values(pattern: csr_matrix, values: np.ndarray) -> csr_matrix:
     """A matrix that shares the index arrays of `pattern`, without the constructor's checks."""
-    made = csr_matrix.__new__(csr_matrix)
+    made = object.__new__(type(pattern))
     made.__dict__.update(pattern.__dict__)
     made.data = values
     return made

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_matrix
+
+from paradin_petsc.lazy import csr_matrix
 
 Map = Callable[[np.ndarray], np.ndarray]
 

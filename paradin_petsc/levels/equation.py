@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.rows import RowReader, has_entries, same_pattern, with_values
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.space import Space
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.capi import assign, values_of

@@ -7,10 +7,9 @@ cannot differ much in scale, and that can be read from the Jacobian whatever the
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components
 
 from paradin_petsc.blocks.rows import row_of_entries
+from paradin_petsc.lazy import connected_components, csr_matrix
 from paradin_petsc.levels.space import Space
 
 STRONG = 1e-4  # of the diagonal entry

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.level import LevelMatrix, LevelStore
 from paradin_petsc.blocks.level_solver import LevelSolvers
 from paradin_petsc.blocks.rows import with_values
 from paradin_petsc.blocks.system import Bidiagonal
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.level import Jacobian, Level
 from paradin_petsc.parallel.capi import assign, values_of

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.level_solver import use_lu
 from paradin_petsc.blocks.transfer import Rediscretized, Transfer
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.space import Space
 from paradin_petsc.newton.guesses import CoarseGrid

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix, vstack
 
 from paradin_petsc.blocks.rows import petsc_arrays
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
+from paradin_petsc.lazy import csr_matrix, vstack
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE
 

@@ -5,9 +5,7 @@ import fcntl
 import hashlib
 import os
 import re
-import subprocess
 import sys
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -54,6 +52,8 @@ def _caches() -> list[Path]:
 
 
 def _build(toolchain: Toolchain, source: Path, header: str, libraries: Sequence[str], target: Path) -> None:
+    import tempfile  # most runs build nothing, and need not wait for these imports
+
     target.parent.mkdir(parents=True, exist_ok=True)
     with open(target.parent / "lock", "w") as lock:
         # The lock only saves work. Where a file system has none, the rename below still keeps readers safe.
@@ -71,6 +71,8 @@ def _build(toolchain: Toolchain, source: Path, header: str, libraries: Sequence[
 
 
 def _compile(command: list[str], source: Path) -> None:
+    import subprocess
+
     try:
         compiled = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except OSError as error:

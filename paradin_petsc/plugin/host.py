@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 # The classes that `query` may have to return, by the name of their C functions.
 _CLASSES = ("IS", "Vec", "Mat", "DM", "PC", "KSP", "SNES", "TS")
-_LASTING_MODULES = ("paradin_petsc.plugin", "paradin_petsc.errors", "paradin_petsc.limits")
+_LASTING_MODULES = tuple(f"paradin_petsc.{name}" for name in ("plugin", "errors", "lazy", "limits"))
 # Our modules of each run of PETSc that has ended. Their objects must never be destroyed in a later one.
 _ended_runs: list[list[object]] = []
 

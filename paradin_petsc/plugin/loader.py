@@ -23,7 +23,16 @@ def ensure_loader() -> Path:
         libraries.append("-Wl,-z,nodelete")  # PetscFinalize closes the loader, while Python lives on
     loader = ensure_built(toolchain, SOURCE, FILE_NAME, _header(toolchain), libraries)
     ensure_accessors()  # now, as the nodes that run the program may have no compiler
+    _compile_package()
     return loader
+
+
+def _compile_package() -> None:
+    """pip does this for a wheel. Under PYTHONDONTWRITEBYTECODE, a checkout would be compiled in every run."""
+    from compileall import compile_dir
+
+    if os.access(package := SOURCE.parents[1], os.W_OK):
+        compile_dir(package, quiet=2)
 
 
 def ensure_accessors() -> Path:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 from petsc4py import PETSc
@@ -87,6 +88,7 @@ class TimePC(Context):
     exact = False  # whether one application solves the system
 
     def __init__(self) -> None:
+        import_module("scipy.sparse")  # on all ranks at once, and not in the middle of a solve
         self.settings = Settings(**defaults(FAMILY))
         self.method: BlockSolver | Cycle | None = None
         self.failure = ""

@@ -7,13 +7,13 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.gather import Gather
 from paradin_petsc.blocks.level import LevelStore
 from paradin_petsc.blocks.rows import with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.layout import Layout, even_bounds
 from paradin_petsc.preconditioners.ordering import Ordering

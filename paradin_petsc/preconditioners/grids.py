@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from functools import reduce
 from itertools import product
+from operator import matmul
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix, identity, kron
 
 from paradin_petsc.blocks.rows import all_rows
 from paradin_petsc.blocks.transfer import Galerkin
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.lazy import csr_matrix, identity, kron
 from paradin_petsc.parallel.contexts import mark_outdated
 
 
@@ -100,7 +101,7 @@ def _from_hierarchy(dm: PETSc.DM, factor: int) -> csr_matrix | None:
     finally:
         for made in coarser:
             made.destroy()
-    return reduce(csr_matrix.dot, interpolations)
+    return reduce(matmul, interpolations)
 
 
 def transfer_from_dm(

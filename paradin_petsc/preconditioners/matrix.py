@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.rows import RowReader, has_entries, row_norms, same_pattern
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.faults import explain, notice
 from paradin_petsc.parallel.options import misspelt_options

@@ -9,10 +9,10 @@ from itertools import product
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix
 
 from paradin_petsc.blocks.rows import row_norms, row_of_entries, with_values
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.preconditioners.ordering import (
     Ordering,
     along_axes,

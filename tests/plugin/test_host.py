@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
-from plugin.programs import notices, script
+from plugin.programs import EXAMPLES, notices, script
 
 HERE = Path(__file__).parent
 LEAVES_GARBAGE = """
@@ -39,6 +39,15 @@ def test_a_scheme_set_in_code_does_not_give_way_silently(own, told, launch, comp
     done = launch([compile_program(HERE / "runs.c"), "-dll_append", loader, *options])
     assert [f"own scheme ({own}) gave way" in line for line in notices(done)] == [True] * told
     assert not re.search(r"^\[ *\d+\] *\d+ bytes", done.stdout, re.MULTILINE), "memory is left at the end"
+
+
+def test_a_run_on_the_programs_solver_loads_nothing_heavy(launch, compile_program, loader):
+    options = ["-dll_append", loader, "-ts_type", "paradin_bdf", "-paradin_time_ranks", 2]
+    program = compile_program(EXAMPLES / "heat_ts.c")
+    done = launch([program, *options], ranks=2, env={"PYTHONPROFILEIMPORTTIME": 1})
+    assert notices(done) == []
+    loaded = set(re.findall(r"^import time:.*\| +(\w+)", done.stderr, re.MULTILINE))
+    assert "numpy" in loaded and not loaded & {"scipy", "sympy", "yaml", "matplotlib", "subprocess"}
 
 
 def test_the_program_ends_with_garbage_on_one_rank(launch, compile_program, loader, tmp_path):
