@@ -15,6 +15,7 @@ AS_ACCURATE = 3  # times the shipped error
 NOISE = 1e-8  # Newton's default tolerance: smaller errors say nothing of the scheme
 TRIED_TESTS = 4
 USEFUL = 1e-2  # a reference that still changes by more has not settled
+SECOND_ORDER = "alpha2"  # under bdf, such a program solves another equation
 BY_TIME_OR_STEPS = (1, 2)  # TSConvergedReason
 _WATCHING = ("-ts_monitor", "-snes_monitor", "-ksp_monitor", "-ts_adapt_monitor", "-ts_view", "-snes_view")
 _TIGHT = (
@@ -98,7 +99,7 @@ def _refinements(shipped: Run) -> Iterator[list[list[str]]]:
     by_tolerance = [adaptive(10.0**-digits, scale) for digits in (6, 8, 10, 12)]
     steps = (shipped.time / shipped.steps / 4**times for times in (1, 2, 3, 4))
     by_step = [["-ts_adapt_type", "none", "-ts_dt", repr(step)] for step in steps]
-    if shipped.ts_type != "alpha2":  # bdf would drop the second derivative
+    if shipped.ts_type != SECOND_ORDER:
         for order, ladder in (("4", by_tolerance), ("2", by_step)):
             yield [["-ts_type", "bdf", *_TIGHT, "-ts_bdf_order", order, *rung] for rung in ladder]
     for ladder in (by_tolerance, by_step):
@@ -143,8 +144,8 @@ def measure(runner: Runner, defined: set[str]) -> Baseline:
     if named.ts_type == shipped.ts_type:
         raise LeftOut("never reads -ts_type")
     reference = _reference(runner, test, shipped, quiet)
-    if reference is None:
-        return Baseline(test, shipped, ending, None)
+    if reference is None or shipped.ts_type == SECOND_ORDER:
+        return Baseline(test, shipped, ending, reference)
     baseline = Baseline(test, shipped, ending, reference, None, reference.error(plain))
     for digits in range(4, 13):
         if baseline.bdf_error <= baseline.allowed_error:
