@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator import WindowEnd
+from paradin_petsc.integrator import Memory, WindowEnd
 from paradin_petsc.job.report import versions
 from paradin_petsc.job.restart import find_checkpoint, require_restartable, scheme_of
 from paradin_petsc.job.signals import StopRequest
@@ -120,8 +120,9 @@ class Recorder(Observer):
     def _resume(self, header: Header) -> None:
         assert self.checkpoint
         with together(self.comm):
-            state, earlier = read_states(self.checkpoint.file, header, self.simulation.problem.rows)
-        self.simulation.continue_from(header.step, header.time, state, header.earlier_time, earlier)
+            states = read_states(self.checkpoint.file, header, self.simulation.problem.rows)
+        times, levels = zip(*sorted(dict(zip(header.times, states, strict=True)).items()), strict=True)
+        self.simulation.continue_from(header.step, Memory(times, levels, header.order, header.next_size))
         sums: dict[str, Any] = {
             name: np.nan if value is None else value for name, value in header.error_sums.items()
         }
@@ -216,27 +217,28 @@ class Recorder(Observer):
     def _write_checkpoint(self, end: WindowEnd) -> None:
         if not self.checkpoint:
             return
-        simulation = self.simulation
+        simulation, memory = self.simulation, end.memory
+        assert memory
+        copies = 2 if len(memory.times) == 1 else 1  # the format has at least two levels
+        times, states = [float(time) for time in memory.times[::-1]] * copies, memory.states[::-1] * copies
         header = Header(
             run=self.run,
             config=self.config,
             scheme=scheme_of(simulation.settings),
             shape=list(simulation.problem.shape),
             step=int(end.step),
-            time=float(end.time),
-            earlier_time=float(end.earlier_time),
+            time=times[0],
+            earlier_time=times[1],
             error_sums=plain(asdict(simulation.errors.total())),
             versions=versions(),
             fields=simulation.config.problem.names,
-            older_times=[],
-            order=0,
-            next_size=0.0,
+            older_times=times[2:],
+            order=int(memory.order),
+            next_size=float(memory.next_size),
         )
         with together(self.comm):
             if simulation.time_comm.rank == 0:
-                write_checkpoint(
-                    self.checkpoint.file, header, [end.state, end.earlier_state], simulation.space_comm
-                )
+                write_checkpoint(self.checkpoint.file, header, states, simulation.space_comm)
         self._checkpointed = end.step
 
     def finish(self, status: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.integrator import WindowEnd
+from paradin_petsc.integrator import Memory, WindowEnd
 from paradin_petsc.problems.problem import Problem
 
 
@@ -44,7 +44,7 @@ class TimedObservers(Observer):
 
 def at_start(ts: PETSc.TS) -> WindowEnd:
     now, state = ts.getTime(), ts.getSolution().getArray(readonly=True).copy()
-    return WindowEnd(ts.getStepNumber(), now, state, now, state, 0, 0, 0, ())
+    return WindowEnd(ts.getStepNumber(), now, state, now, state, 0, 0, 0, (), Memory((now,), (state,)))
 
 
 class StepWatcher:
@@ -68,7 +68,8 @@ class StepWatcher:
         newton, linear = iterations[0] - self.iterations[0], iterations[1] - self.iterations[1]
         norms = tuple(ts.getSNES().getConvergenceHistory()[0].tolist())
         self.iterations = iterations
-        self.last = WindowEnd(step, now, state, last.time, last.state, 1, newton, linear, norms)
+        memory = Memory((last.time, now), (last.state, state))
+        self.last = WindowEnd(step, now, state, last.time, last.state, 1, newton, linear, norms, memory)
         self.observers.level(step, now, state)
         if self.comm.allreduce(self.observers.window(self.last), op=MPI.LOR):
             ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)

@@ -113,15 +113,13 @@ class Simulation:
         self.comm.Barrier()
         self._seconds += time.perf_counter() - start
 
-    def continue_from(
-        self, step: int, now: float, state: np.ndarray, earlier_time: float, earlier_state: np.ndarray
-    ) -> None:
-        """Start at a level of an earlier run. The arrays are this rank's rows."""
+    def continue_from(self, step: int, memory: integrator.Memory) -> None:
+        """Start at a level of an earlier run."""
         self.ts.setStepNumber(step)
-        self.ts.setTime(now)
-        self.ts.getSolution().setArray(state)
+        self.ts.setTime(memory.times[-1])
+        self.ts.getSolution().setArray(memory.states[-1])
         if self.settings.all_at_once and step > 0:
-            integrator.resume(self.ts, integrator.Memory((earlier_time, now), (earlier_state, state)))
+            integrator.resume(self.ts, memory)
 
     def at_end(self, step: int, now: float) -> bool:
         cut_short = "ts_max_steps" in self.settings.options and step >= self.ts.getMaxSteps()

@@ -63,6 +63,13 @@ def test_the_environment_beats_the_config_and_the_command_line_beats_both(run, t
     assert "with 2 process" in done.stdout and "MatMult" in done.stdout
 
 
+def test_plan_refuses_tolerances_by_name(launch, tmp_path):
+    shared_folder(tmp_path, HEAT.replace("steps: 60", "rtol: 1e-4, atol: 1e-6"))
+    done = launch([*PARADIN, "plan", "run.yaml", "--ranks", "4"], cwd=tmp_path)
+    (said,) = messages(done)
+    assert done.returncode == 1 and "time.rtol" in said and "--set time.steps=N" in said
+
+
 def test_help_lists_our_options_among_petscs(run):
     done = run("-help")
     assert done.returncode == 0

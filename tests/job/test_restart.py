@@ -29,6 +29,7 @@ from runs import (
 )
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.schemes.formulas import SCHEMES
 from paradin_petsc.storage import files
 from paradin_petsc.storage.checkpoint import read_header
 
@@ -63,7 +64,10 @@ def halfway(tmp_path):
     [
         ("-ts_type beuler", "-ts_type paradin"),
         ("-ts_type paradin", "-ts_type beuler"),
-        ("-ts_paradin_scheme bdf2", "-ts_paradin_scheme bdf2 -paradin_time_ranks 1"),
+        *(
+            (f"-ts_paradin_scheme {name}", f"-ts_paradin_scheme {name} -paradin_time_ranks 1")
+            for name in SCHEMES
+        ),
         ("-ts_paradin_time_steps 0.01,0.02,0.03,0.04,0.1,0.05,0.05,0.1",) * 2,
     ],
 )
@@ -78,6 +82,39 @@ def test_a_run_in_three_legs_on_changing_ranks_is_the_whole_run(tmp_path, first,
     assert report["error"] == pytest.approx(expected["error"], rel=1e-6)
     assert_same_results(legs, whole)
     assert [attempt["first_step"] for attempt in record_of(legs / "out.vtk.series")["attempts"]] == [0, 3, 7]
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_run_under_tolerances_goes_on_with_its_order_and_step(tmp_path):
+    """The exact solution is linear in space, so all the error is that of the steps."""
+    text = """\
+problem:
+  equation: custom
+  viscosity: 1
+  manufactured: true
+  fields:
+    u: {source: v^2, exact: (1 + x)*sin(3*t)}
+    v: {source: -u*v, exact: (2 - x)*cos(2*t)}
+grid: {nx: 8}
+time: {end: 3, rtol: 1e-6, atol: 1e-8}
+output: {file: out.vtk.series}
+checkpoint: {file: run.checkpoint}
+"""
+    whole, legs = (shared_folder(tmp_path / name, text) for name in ("whole", "legs"))
+    _, expected = run_alone(whole)
+    run_here(legs, "-ts_max_steps", "1")
+    run_alone(legs, "-ts_max_steps", "50")
+    header = read_header(legs / "run.checkpoint")
+    assert header.order > 2 and len(header.times) > header.order
+    assert_refused(legs, "-ts_rtol is 1e-06 there and 0.001 here", "-ts_rtol", "1e-3")
+    assert_refused(legs, "from another problem", *BEULER, "-ts_dt", "0.1")
+    _, report = run_here(legs)
+    assert (report["method"]["ts"], report["resumed_from_step"], report["time"]) == ("paradin_bdf", 50, 3)
+    assert report["error"]["linf"] < 1e-5 and report["steps"] < 1.25 * expected["steps"]
+    series = read_series(legs / "out.vtk.series")
+    assert list(series) == list(range(report["steps"] + 1))
+    assert series[51][0] - series[50][0] == pytest.approx(header.next_size)
+    assert run_here(legs)[1]["newton_iterations"] == 0
 
 
 @pytest.mark.parametrize("method", METHODS, ids=METHOD_NAMES)

@@ -106,7 +106,7 @@ def error_against(expected, overrides, **options):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("ts_type", [pytest.param("bdf", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ts_type", ["paradin_bdf", pytest.param("bdf", marks=pytest.mark.slow)])
 def test_the_error_of_gray_scott_follows_the_configs_tolerances(gray_scott, ts_type):
     loose, tight = (
         error_against(gray_scott, [f"time.rtol={rtol}", f"time.atol={rtol / 100}"], ts_type=ts_type)
@@ -129,6 +129,7 @@ def test_the_error_of_gray_scott_follows_the_configs_tolerances(gray_scott, ts_t
     ],
     ids=["direct", "parareal"],
 )
+@pytest.mark.slow
 def test_gray_scott_in_fixed_steps_is_of_the_schemes_order(gray_scott, solver):
     coarse, fine = (
         error_against(gray_scott, [], ts_type="paradin", ts_paradin_scheme="theta", ts_dt=size, **solver)
