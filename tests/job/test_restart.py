@@ -159,6 +159,12 @@ SIGNALLER = """
 import os, signal, time
 from mpi4py import MPI
 
+def launcher():
+    # MPICH puts a proxy between mpiexec and the ranks.
+    stat = f"/proc/{{os.getppid()}}/stat"
+    words = open(stat).read().split() if os.path.exists(stat) else []
+    return int(words[3]) if "(hydra_pmi_proxy)" in words else os.getppid()
+
 def monitor(ts, step, now, solution):
     if step == 6 and MPI.COMM_WORLD.rank == 0:
         {action}
@@ -186,7 +192,7 @@ def test_a_run_killed_with_sigkill_resumes_on_other_ranks(launch, tmp_path, unin
     ("name", "action", "method"),
     [
         ("SIGTERM", "os.kill(os.getpid(), signal.SIGTERM)", WINDOWS),
-        ("SIGUSR1", "os.kill(os.getppid(), signal.SIGUSR1); time.sleep(1)", BEULER),
+        ("SIGUSR1", "os.kill(launcher(), signal.SIGUSR1); time.sleep(1)", BEULER),
     ],
     ids=["SIGTERM to one rank", "SIGUSR1 to mpiexec"],
 )
@@ -195,7 +201,9 @@ def test_a_signal_makes_a_checkpoint_and_a_clean_stop(launch, tmp_path, uninterr
     folder = shared_folder(tmp_path / "stopped", CHECKPOINTED.replace("every: 2", "every: 1000"))
     stopped = run_with_signal(launch, folder, action, [*method, "--json", "run.json"], ranks=2)
     step = read_header(folder / "run.checkpoint").step
-    assert stopped.returncode == 3 and 6 <= step < 10
+    # Once it has passed a signal on, MPICH's mpiexec at times loses the status of any program.
+    status_lost = name == "SIGUSR1" and MPI.get_vendor()[0] == "MPICH" and stopped.returncode == 0
+    assert (stopped.returncode == 3 or status_lost) and 6 <= step < 10
     assert messages(stopped) == [f"paradin: stopped by {name} at step {step}; run the same command to resume"]
     assert json.loads((folder / "run.json").read_text())["converged"] is False
     assert record_of(folder / "out.vtk.series")["status"] == "stopped"
