@@ -102,6 +102,7 @@ run_suite() {
     shift
     cd "$root"
     export PATH="$venv/bin:$PATH"
+    default OMPI_MCA_mpi_yield_when_idle 1 # spinning ranks crawl on a machine with other work
     PARADIN_TEST_TALLY=$(mktemp)
     export PARADIN_TEST_TALLY
     trap 'rm -f "$PARADIN_TEST_TALLY"' EXIT

@@ -25,6 +25,7 @@ def test_a_sound_installation_is_described_once(launch, loader):
     assert "0 error(s)" in done.stdout and "threads" not in done.stdout
 
 
+@pytest.mark.slow
 def test_a_foreign_launcher_and_too_many_threads_are_spotted(launch, tmp_path):
     other = "HYDRA build details:" if MPI.get_vendor()[0] == "Open MPI" else "mpiexec (Open MPI) 5.0.3"
     (tmp_path / "mpiexec").write_text(f"#!/bin/sh\necho '{other}'\n")

@@ -70,6 +70,7 @@ def test_plan_refuses_tolerances_by_name(launch, tmp_path):
     assert done.returncode == 1 and "time.rtol" in said and "--set time.steps=N" in said
 
 
+@pytest.mark.slow
 def test_help_lists_our_options_among_petscs(run):
     done = run("-help")
     assert done.returncode == 0
@@ -85,6 +86,7 @@ def test_misspelt_options_are_reported_once(run):
 
 
 @pytest.mark.parametrize(("words", "message"), [("--set grid.nxx=3", "nxx"), ("-pc_type lux", "lux")])
+@pytest.mark.slow
 def test_bad_input_is_one_message(run, words, message):
     done = run(*words.split(), ranks=2)
     said = messages(done)

@@ -202,6 +202,7 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
         load_config(tmp_path)
 
 
+@pytest.mark.slow
 def test_random_damage_gives_a_config_or_a_message(tmp_path):
     choose, path, refused = random.Random(0), tmp_path / "case.yaml", 0
     for _ in range(200):

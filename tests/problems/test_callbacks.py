@@ -127,6 +127,7 @@ def test_jacobian_on_slabs_of_one_grid_line(case):
     test_jacobian_matches_finite_differences_of_the_serial_residual(case)
 
 
+@pytest.mark.slow
 def test_jacobian_for_every_combination_of_sides():
     pairs = [("periodic", "periodic"), *itertools.product(["x + y", NEUMANN], repeat=2)]
     for seed, (along_x, along_y) in enumerate(itertools.product(pairs, repeat=2)):
