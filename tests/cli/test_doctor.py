@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 
