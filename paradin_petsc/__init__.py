@@ -1,7 +1,7 @@
 """Parallel-in-time solvers for PETSc.
 
-Importing this package registers the PC types paradin, paradin_jacobi and paradin_parareal, the KSP type
-parareal and the TS type paradin: at once if PETSc is running, and otherwise as soon as it starts.
+Importing this package registers the PC types paradin, paradin_jacobi, paradin_parareal and paradin_circulant,
+the KSP type parareal and the TS types: at once if PETSc is running, and otherwise as soon as it starts.
 """
 
 from importlib import import_module

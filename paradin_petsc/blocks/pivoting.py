@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.rows import all_rows, per_row, row_of_entries, scaled_rows
+from paradin_petsc.blocks.rows import all_rows, per_row, row_norms, row_of_entries, scaled_rows
 from paradin_petsc.lazy import csr_matrix, dgbtrf, dgbtrs
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
@@ -15,6 +16,7 @@ from paradin_petsc.parallel.faults import ZERO_PIVOT_REASON, Breakdown
 
 SMALLEST_PIVOT = 1e-14  # of an equilibrated matrix: below it, a pivot is round-off
 SCALING_PASSES = 30
+SOUND_ERROR = 1e-12  # backward error of a factorization that needs no pivoting
 
 
 class ZeroPivot(Breakdown):
@@ -100,6 +102,41 @@ class PivotedLU(_Factorization):
         if transpose:
             return np.asarray(self._rows * self._factors.solve(self._columns * rhs, "T"))
         return np.asarray(self._columns * self._factors.solve(self._rows * rhs))
+
+
+class ComplexLU(_Factorization):
+    """SuperLU in complex numbers, for the real form of a complex matrix: half the work and memory."""
+
+    def __init__(self) -> None:
+        self._rows = np.empty(0)
+        self._factors: Any = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        from scipy.sparse.linalg import splu
+
+        upper = all_rows(pc.getOperators()[1])[
+            ::2
+        ]  # it has the real part of each entry, then minus the other
+        size, self._factors = upper.shape[0], None
+        whole = csr_matrix(
+            (upper.data.view(complex).conj(), upper.indices[::2] // 2, upper.indptr // 2), (size, size)
+        )
+        self._rows = _inverses(row_norms(whole))
+        scaled, rhs = scaled_rows(whole, self._rows).tocsc(), np.cos(np.arange(size)) + 0j
+        # Pivots on the diagonal allow an ordering with about half the fill.
+        with suppress(RuntimeError):
+            factors = splu(scaled, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+            x = factors.solve(rhs)
+            if (np.abs(scaled @ x - rhs) <= SOUND_ERROR * (abs(scaled) @ np.abs(x) + 1)).all():
+                self._factors = factors
+        with suppress(RuntimeError):
+            self._factors = self._factors or splu(scaled)
+        _report(pc, self._factors is None)
+
+    def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        if transpose:
+            return np.asarray(self._rows * self._factors.solve(rhs.view(complex), "H")).view(float)
+        return np.asarray(self._factors.solve(self._rows * rhs.view(complex))).view(float)
 
 
 class BandedLU(_Factorization):

@@ -75,6 +75,7 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
         "cycle_levels": (GRIDS, 2, "Time grids in a cycle"),
         "relaxation": (_choice("f", "fcf"), "f", "Relaxation"),
         "space_ranks": (COUNT, None, "Ranks that share one level's solve"),
+        "alpha": (WEIGHT, 1e-4, "How strongly the circulant ties the first level to the last"),
     },
     "ksp_parareal_": {
         "norm": (NORM, "l2", "Norm of the change in the iterate: mean or root mean square"),

@@ -11,6 +11,7 @@ CONTEXT_CLASSES = {
     ("PC", "paradin"): "paradin_petsc.preconditioners.Direct",
     ("PC", "paradin_jacobi"): "paradin_petsc.preconditioners.BlockJacobi",
     ("PC", "paradin_parareal"): "paradin_petsc.preconditioners.Parareal",
+    ("PC", "paradin_circulant"): "paradin_petsc.preconditioners.Circulant",
     ("KSP", "parareal"): "paradin_petsc.preconditioners.PararealIteration",
     ("SNES", "paradin"): "paradin_petsc.newton.PipelinedNewton",
     ("TS", "paradin"): "paradin_petsc.integrator.Paradin",

@@ -1,4 +1,4 @@
-"""What the three PC types share: PETSc's callbacks, and failing on all ranks at once."""
+"""What the PC types share: PETSc's callbacks, and failing on all ranks at once."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from importlib import import_module
 import numpy as np
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.circulant import CirculantSolver
 from paradin_petsc.blocks.coarsening import CoarseStores
 from paradin_petsc.blocks.forms import BlockSolver
 from paradin_petsc.blocks.level_solver import LevelSolvers
@@ -22,7 +23,7 @@ from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.faults import OTHER_REASON, ZERO_PIVOT_REASON, Breakdown, Faults, notice
 from paradin_petsc.parallel.memory import available_bytes
 from paradin_petsc.parallel.options import defaults, option_text, options_under, read_options
-from paradin_petsc.preconditioners.cycles import Cycle, grids_of
+from paradin_petsc.preconditioners.cycles import Method, grids_of
 from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE, Source
 from paradin_petsc.preconditioners.matrix import ForeignMatrix
 from paradin_petsc.preconditioners.ordering import WINDOW
@@ -31,6 +32,7 @@ from paradin_petsc.preconditioners.verdict import overrule_false_convergence
 from paradin_petsc.preconditioners.view import view_pc
 
 PRODUCT_SHARE_OF_MEMORY = 0.4
+SOLVERS = ("fine", "coarse", "mode")  # each has the prefix paradin_<name>_
 
 
 def _require_finite(faults: Faults, system: Bidiagonal, values: Iterable[np.ndarray], name: str) -> None:
@@ -53,11 +55,11 @@ class TimeGrids:
 
     def __init__(self, settings: Settings, limits: ProductLimits, faults: Faults, under_newton: bool) -> None:
         self.faults, self._settings, self._limits = faults, settings, limits
-        self.block_solvers: list[BlockSolver] = []
+        self.block_solvers: list[BlockSolver | CirculantSolver] = []
         # Newton repairs what loose level solves leave; a Krylov method that is not flexible does not.
         rtol = 1e-5 if under_newton else 1e-12
         self.level_solvers = {
-            grid: LevelSolvers(f"{limits.prefix}paradin_{grid}_", faults, rtol) for grid in ("fine", "coarse")
+            grid: LevelSolvers(f"{limits.prefix}paradin_{grid}_", faults, rtol) for grid in SOLVERS
         }
         for solvers in self.level_solvers.values():
             solvers.probes = not under_newton
@@ -90,7 +92,7 @@ class TimePC(Context):
     def __init__(self) -> None:
         import_module("scipy.sparse")  # on all ranks at once, and not in the middle of a solve
         self.settings = Settings(**defaults(FAMILY))
-        self.method: BlockSolver | Cycle | None = None
+        self.method: Method | None = None
         self.failure = ""
         self.outside = 0
         self._source: Source | None = None
@@ -101,14 +103,14 @@ class TimePC(Context):
         self._level_options: dict[str, str | None] = {}
         self._transposed = False
 
-    def build(self, pc: PETSc.PC, system: Bidiagonal, grids: TimeGrids) -> BlockSolver | Cycle:
+    def build(self, pc: PETSc.PC, system: Bidiagonal, grids: TimeGrids) -> Method:
         raise NotImplementedError
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
         before = self.settings, self._level_options
         self.settings = replace(self.settings, **read_options(pc, FAMILY))
-        self._level_options = options_under(f"{prefix}paradin_fine_", f"{prefix}paradin_coarse_")
+        self._level_options = options_under(*(f"{prefix}paradin_{name}_" for name in SOLVERS))
         self.outdated |= before != (self.settings, self._level_options)
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -208,9 +210,7 @@ class TimePC(Context):
         with y as values:
             values[:] = result
 
-    def _solve(
-        self, method: BlockSolver | Cycle, faults: Faults, rhs: np.ndarray, transpose: bool
-    ) -> np.ndarray:
+    def _solve(self, method: Method, faults: Faults, rhs: np.ndarray, transpose: bool) -> np.ndarray:
         system = grids_of(method)[0].system
         rhs = rhs.reshape(system.layout.shape)
         try:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from paradin_petsc.blocks.circulant import CirculantSolver
 from paradin_petsc.blocks.coarsening import Coarsening
 from paradin_petsc.blocks.forms import BlockSolver
 
@@ -42,6 +43,9 @@ class Cycle:
         return relaxed + self.fine.solve(self._jumps(corrected, True), True) if self.fcf else corrected
 
 
-def grids_of(method: BlockSolver | Cycle) -> list[BlockSolver]:
-    """The block solver of each time grid, finest first."""
+Method = BlockSolver | Cycle | CirculantSolver
+
+
+def grids_of(method: Method) -> list[BlockSolver | CirculantSolver]:
+    """The solver of each time grid, finest first."""
     return [method.fine, *grids_of(method.coarse)] if isinstance(method, Cycle) else [method]

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.averaging import Bands
 from paradin_petsc.blocks.gather import Gather
 from paradin_petsc.blocks.level import LevelStore
 from paradin_petsc.blocks.rows import with_values
@@ -70,6 +71,9 @@ class Extraction:
         self.layout = layout = Layout.balanced(
             ranks, ordering.levels, even_bounds(ordering.size, ranks.space_ranks)
         )
+        self.further: list[Bands] = []
+        """Each local level's blocks that look further back, and the first level's block for the last."""
+        self._further: list[dict[int, _Picked]] = []
         self._world = world = ranks.world
         original = np.arange(*mat.getOwnershipRange())
         located = ordering.locate(original)
@@ -127,6 +131,11 @@ class Extraction:
             for plans, chosen in ((a, lag == 0), (b, (lag > 0) & (lag <= LONGEST_MEMORY))):
                 plans.append(_Picked(rows[chosen], position[chosen], sources[chosen], shape))
             outside.append(sources[(lag < 0) | (lag > 1)])
+            further = lag[((lag > 1) & (lag <= LONGEST_MEMORY)) | ((lag < 0) & (lag == 1 - layout.count))]
+            masks = {k: lag == k for k in np.unique(further).tolist()}
+            self._further.append(
+                {k: _Picked(rows[m], position[m], sources[m], shape) for k, m in masks.items()}
+            )
         return a, b, np.concatenate(outside)
 
     def load(self, csr: csr_matrix) -> Bidiagonal:
@@ -134,6 +143,7 @@ class Extraction:
         self.outside = self._world.allreduce(np.count_nonzero(values[self._outside_sources]))
         a = self._stores[0].load(pick(values) for pick in self._a)
         b = self._stores[1].load(_without_zeros(-pick(values)) for pick in self._b)
+        self.further = [{lag: pick(values) for lag, pick in picks.items()} for picks in self._further]
         return Bidiagonal(self.layout, a, b)
 
     def to_levels(self, values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The three PC types. docs/options.md lists their options."""
+"""The PC types. docs/options.md lists their options."""
 
 from __future__ import annotations
 
@@ -6,18 +6,22 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.blocks import conditioning, costs
+from paradin_petsc.blocks.circulant import CirculantSolver, Modes
 from paradin_petsc.blocks.coarsening import Coarsening
 from paradin_petsc.blocks.forms import BlockSolver
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.faults import Breakdown
 from paradin_petsc.parallel.layout import place_blocks
 from paradin_petsc.preconditioners.context import TimeGrids, TimePC
 from paradin_petsc.preconditioners.cycles import Cycle, grids_of
 from paradin_petsc.preconditioners.grids import given_transfer, transfer_from_dm
 from paradin_petsc.preconditioners.ordering import dm_of
 from paradin_petsc.preconditioners.verdict import notice_excess_iterations
+
+MANY_CIRCULANT_ITERATIONS = 30
 
 
 class Direct(TimePC):
@@ -61,7 +65,10 @@ class BlockJacobi(TimePC):
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         super().postSolve(pc, ksp, rhs, solution)
         if self.method and not self.failure:
-            notice_excess_iterations(ksp, self.title, len(grids_of(self.method)[0].bounds) - 1)
+            # Exact block solves end in as many iterations as there are blocks, which is a whole sweep.
+            blocks = len(grids_of(self.method)[0].bounds) - 1
+            why = f"on {blocks} blocks, so it is slower than solving the levels one after another"
+            notice_excess_iterations(ksp, self.title, blocks, why)
 
 
 class Parareal(BlockJacobi):
@@ -102,3 +109,42 @@ class Parareal(BlockJacobi):
         mat, axis = pc.getOperators()[1], self._matrix.extraction.ordering.axis
         given = given_transfer(level_size, pc, mat)
         return given or (transfer_from_dm(dm_of(pc, mat), level_size, factor, axis) if factor else None)
+
+
+class Circulant(TimePC):
+    """`-pc_type paradin_circulant`: the levels' mean blocks, made periodic in time and solved by an FFT."""
+
+    title = "alpha-circulant (ParaDiag)"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._modes: Modes | None = None
+
+    def build(self, pc: PETSc.PC, system: Bidiagonal, grids: TimeGrids) -> CirculantSolver:
+        further = self._matrix.extraction.further if self._matrix else ()
+        solver = CirculantSolver(system, further, self.settings.alpha, grids.level_solvers, self._modes)
+        self._modes, self.outside = solver.modes, 0
+        grids.block_solvers.append(solver)
+        try:
+            grids.set_up()
+        except Breakdown as breakdown:
+            prefix = pc.getOptionsPrefix() or ""
+            advice = (
+                f"Another -{prefix}pc_paradin_alpha shifts the modes, and -{prefix}pc_type paradin needs none"
+            )
+            if solver.periodic:
+                advice = "A periodic problem has no unique solution if it conserves a quantity, or resonates"
+            raise type(breakdown)(f"{breakdown}. {advice}") from None
+        return solver
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        super().postSolve(pc, ksp, rhs, solution)
+        if isinstance(self.method, CirculantSolver) and self._matrix and not self.failure:
+            why = f"({self.method.variation}; uneven steps or a changing Jacobian do that)"
+            notice_excess_iterations(ksp, self.title, MANY_CIRCULANT_ITERATIONS, why)
+
+    def reset(self, pc: PETSc.Object) -> None:
+        if self._modes:
+            self._modes.destroy()
+        self._modes = None
+        super().reset(pc)

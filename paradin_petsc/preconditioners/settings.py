@@ -22,6 +22,7 @@ class Settings:
     cycle_levels: int
     relaxation: str
     space_ranks: int | None
+    alpha: float
 
     def form_on(self, grid: str) -> str:
         return (self.fine_form if grid == "fine" else self.coarse_form) or self.form

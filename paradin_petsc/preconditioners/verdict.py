@@ -61,13 +61,12 @@ def overrule_false_convergence(
         )
 
 
-def notice_excess_iterations(ksp: PETSc.KSP, title: str, blocks: int) -> None:
-    """Exact block solves end in as many iterations as there are blocks, which is already a whole sweep."""
+def notice_excess_iterations(ksp: PETSc.KSP, title: str, most: int, why: str) -> None:
+    """`why` follows the count of iterations, if there were more than `most`."""
     prefix, iterations = ksp.getOptionsPrefix() or "", ksp.getIterationNumber()
-    if iterations > blocks and prefix not in _told_of_iterations:
+    if iterations > most and prefix not in _told_of_iterations:
         _told_of_iterations.add(prefix)
         notice(
             ksp.comm.tompi4py(),
-            f"{title} took {iterations} iterations on {blocks} blocks, so it is slower than solving "
-            f"the levels one after another: use -{prefix}pc_type paradin",
+            f"{title} took {iterations} iterations {why}: use -{prefix}pc_type paradin",
         )

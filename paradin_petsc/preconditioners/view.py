@@ -5,31 +5,44 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.forms import BlockSolver
-from paradin_petsc.preconditioners.cycles import Cycle, grids_of
+from paradin_petsc.blocks.circulant import CirculantSolver
+from paradin_petsc.blocks.level import LevelMatrix
+from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.preconditioners.cycles import Cycle, Method, grids_of
 
 
 def _span(low: int, high: int) -> str:
     return str(low) if low == high else f"{low} to {high}"
 
 
-def _view_level_solver(viewer: PETSc.Viewer, solver: BlockSolver) -> None:
+def _view_first_solver(viewer: PETSc.Viewer, name: str, layout: Layout, matrices: list[LevelMatrix]) -> None:
     """The group that has the first level shows its KSP."""
-    ranks = solver.system.layout.ranks
-    viewer.printfASCII("    solver of its first level:\n")
+    ranks = layout.ranks
+    if viewer.comm.size != ranks.world.size:
+        return
+    viewer.printfASCII(f"    solver of its first {name}:\n")
     viewer.addASCIITab(3)
     part = viewer.getSubViewer(ranks.space)
-    if 0 in solver.system.layout.levels and (ksp := solver.solver.matrices[0].ksp) is not None:
+    if 0 in layout.levels and (ksp := matrices[0].ksp) is not None:
         ksp.view(part)
     viewer.restoreSubViewer(part)
     viewer.flush()
     viewer.subtractASCIITab(3)
 
 
+def _view_circulant(viewer: PETSc.Viewer, solver: CirculantSolver) -> None:
+    transform = solver.modes.transform
+    tie = f"periodic, with a corner of {transform.tie:g}" if solver.periodic else f"alpha {-transform.tie:g}"
+    factors = "kept from the set-up before" if solver.kept else "new"
+    viewer.printfASCII(f"  {tie}; {transform.modes.count} Fourier modes, whose factors are {factors}\n")
+    viewer.printfASCII(f"    {solver.variation}{'; the first is solved apart' * bool(solver.first_apart)}\n")
+    _view_first_solver(viewer, "mode", transform.modes, solver.modes.matrices)
+
+
 def view_pc(
     viewer: PETSc.Viewer,
     title: str,
-    method: BlockSolver | Cycle | None,
+    method: Method | None,
     ordering: str,
     outside: int,
     failure: str,
@@ -51,6 +64,9 @@ def view_pc(
     for line in lines:
         viewer.printfASCII(f"  {line}\n")
     for depth, solver in enumerate(grids):
+        if isinstance(solver, CirculantSolver):
+            _view_circulant(viewer, solver)
+            continue
         layout, lengths = solver.system.layout, np.diff(solver.bounds)
         name = "fine grid" if depth == 0 else "coarse grid" if len(grids) == 2 else f"coarse grid {depth}"
         viewer.printfASCII(
@@ -58,5 +74,4 @@ def view_pc(
             f"{len(lengths)} blocks of {_span(lengths.min(), lengths.max())} levels\n"
         )
         viewer.printfASCII(f"    {solver.form} form: {solver.reason}\n")
-        if viewer.comm.size == layout.ranks.world.size:
-            _view_level_solver(viewer, solver)
+        _view_first_solver(viewer, "level", layout, solver.solver.matrices)

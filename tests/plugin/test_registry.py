@@ -11,6 +11,7 @@ import paradin_petsc
         ("PC", "paradin", "Direct"),
         ("PC", "paradin_jacobi", "BlockJacobi"),
         ("PC", "paradin_parareal", "Parareal"),
+        ("PC", "paradin_circulant", "Circulant"),
         ("KSP", "parareal", "PararealIteration"),
         ("TS", "paradin", "Paradin"),
     ],
