@@ -11,6 +11,7 @@ from mpi4py import MPI
 from paradin_petsc.blocks.rows import row_norms, scaled_rows
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.lazy import csr_matrix
+from paradin_petsc.parallel.layout import Layout
 
 Bands = dict[int, "csr_matrix"]  # this rank's rows of blocks, by how many levels they look back
 
@@ -19,8 +20,12 @@ class Periodic(Bidiagonal):
     """A system of a one-step scheme, in which B_0 couples the first level to the last."""
 
     def _remembered(self, x: np.ndarray, by: int) -> np.ndarray:
-        layout, ends = self.layout, (self.layout.count - 1, 0)
-        source = ends[by < 0]
+        return self.shifted(self.layout, x, by)
+
+    @staticmethod
+    def shifted(layout: Layout, x: np.ndarray, by: int) -> np.ndarray:
+        """As `Layout.shifted`, but what leaves at one end comes in at the other."""
+        source = layout.count - 1 if by == 1 else 0
         edge = x[source - layout.levels.start].copy() if source in layout.levels else np.empty(x.shape[1])
         layout.ranks.time.Bcast(edge, layout.owner(source))
         return layout.shifted(x, by, edge)

@@ -76,6 +76,8 @@ def main(argv: list[str]) -> int:
             "plan cannot model the adaptive steps that time.rtol and time.atol ask for; "
             "plan equal ones with --set time.rtol= --set time.atol= --set time.steps=N"
         )
+    if config.time.periodic:
+        raise ParadinError("plan cannot model the search for a periodic state; add --set time.periodic=false")
     if arguments.json:
         prepare_to_write(arguments.json)
 

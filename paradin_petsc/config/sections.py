@@ -28,6 +28,8 @@ class TimeConfig:
     steps: int | None = None
     rtol: float | None = None
     atol: float | None = None
+    periodic: bool | None = None
+    """True, or else None: a saved config without the key must equal one that says false."""
 
 
 @dataclass(frozen=True)
@@ -100,15 +102,18 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
 
 
 def _read_time(entry: Entry, parameters: dict[str, float]) -> TimeConfig:
-    time = entry.section(("end", "steps", "rtol", "atol"))
+    time = entry.section(("end", "steps", "rtol", "atol", "periodic"))
     end = time.require("end", "1.0").positive(parameters)
     if not 1e-100 < end < 1e100:
         raise time["end"].expected("a time between 1e-100 and 1e100")
     tolerance = time.get("rtol") or time.get("atol")
+    periodic = ("periodic" in time and time["periodic"].flag()) or None
+    if periodic and ("steps" not in time or time["steps"].integer(1, MOST_STEPS) < 2):
+        raise time["periodic"].fault("a period needs 2 or more equal steps, as in 'steps: 100'")
     if "steps" in time:
         if tolerance:
             raise tolerance.fault("give steps or tolerances, not both; --set time.KEY= removes a key")
-        return TimeConfig(end, time["steps"].integer(1, MOST_STEPS))
+        return TimeConfig(end, time["steps"].integer(1, MOST_STEPS), periodic=periodic)
     if not tolerance:
         raise entry.fault("steps is missing or blank; add 'steps: 100', or 'rtol: 1e-4' and 'atol: 1e-6'")
     rtol = time.require("rtol", "1e-4").positive(parameters)

@@ -19,6 +19,7 @@ from paradin_petsc.parallel.options import misspelt_options
 from paradin_petsc.simulation.database import unused_options
 from paradin_petsc.simulation.failures import together
 from paradin_petsc.simulation.observers import Observer
+from paradin_petsc.simulation.periodic import NoPeriodicState
 from paradin_petsc.simulation.simulation import Result, Simulation
 from paradin_petsc.storage.files import prepare_to_write, write_json
 
@@ -37,7 +38,11 @@ def run_job(config: Config, source: Path, json: Path | None, comm: MPI.Intracomm
                 prepare_to_write(json)
 
     with ExitStack() as claims:
-        recorder.start(claims)
+        try:
+            recorder.start(claims)
+        except NoPeriodicState as error:
+            _record_failure(recorder, json, error)
+            raise
         try:
             result = _solve(simulation, recorder)
         except Exception as error:

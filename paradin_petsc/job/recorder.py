@@ -80,6 +80,7 @@ class Recorder(Observer):
         header, self.run = self.comm.bcast((header, self.run))
         if header:
             self._resume(header)
+        self.simulation.find_start()
         first = at_start(self.simulation.ts)
         if not header:
             # It ties the results to this run from their first byte on.

@@ -21,14 +21,20 @@ from paradin_petsc import integrator
 from paradin_petsc.config import Config
 from paradin_petsc.errors import ParadinError, root_cause
 from paradin_petsc.parallel import split_communicator
+from paradin_petsc.parallel.communicators import RankGrid
+from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.parallel.faults import notice
 from paradin_petsc.problems import build_problem
+from paradin_petsc.schemes.formulas import Scheme
 from paradin_petsc.simulation.database import mark_used, read_options, replace_options
 from paradin_petsc.simulation.footprint import require_memory
 from paradin_petsc.simulation.observers import ErrorMeter, Observer, StepWatcher, TimedObservers
+from paradin_petsc.simulation.periodic import PREFIX, periodic_state
 from paradin_petsc.simulation.settings import STEP_SIZES, Options, merge_settings
 from paradin_petsc.simulation.stepper import describe_stepper, set_stepper_defaults, stepper_failure
 
 UNLIMITED_STEPS = 2**31 - 2
+PERIODIC_GAP = 1e-4  # of a field's size
 FIRST_STEP_DIVISOR = 10**6
 """Under tolerances, the first step is the time span over this. Steps grow quickly from there."""
 STEP_OPTIONS = (
@@ -71,12 +77,16 @@ class Simulation:
         self.time_comm, self.space_comm = split_communicator(comm, self.settings.time_groups)
         require_memory(config, self.settings, comm)
         self._seconds = 0.0
+        self._has_start = not config.time.periodic
+        self._periodic_state: np.ndarray | None = None
+        self._iterations_to_start = (0, 0)
         replace_options(self._found, self.settings.options)
         mark_used(self.settings.optional)
         try:
             self.problem = build_problem(config.problem, self.space_comm)
             with self._timed():
                 self.ts = self._create_ts()
+            self._periodic_scheme = self._scheme_of_a_period() if config.time.periodic else None
         except BaseException:
             replace_options(read_options(), self._found)
             raise
@@ -113,8 +123,53 @@ class Simulation:
         self.comm.Barrier()
         self._seconds += time.perf_counter() - start
 
+    def _scheme_of_a_period(self) -> Scheme:
+        scheme = getattr(context_of(self.ts), "settings", None)
+        scheme = scheme.fixed_scheme if scheme else Scheme()
+        if self.settings.ts_type not in ("paradin", "beuler") or scheme.depth > 1:
+            raise ParadinError(
+                "time.periodic needs -ts_type paradin with the scheme bdf1 or theta, or beuler"
+            )
+        for name in (*STEP_OPTIONS, "ts_max_steps"):
+            if name in self.settings.options:
+                raise ParadinError(
+                    f"time.periodic takes its steps from time.end and time.steps: drop -{name}"
+                )
+        return scheme
+
+    def find_start(self) -> None:
+        """Under time.periodic, replace the initial value with the state that one period brings back."""
+        if self._has_start:
+            return
+        assert self._periodic_scheme and self.config.time.steps
+        ranks = RankGrid(self.comm, self.space_comm.size)
+        ts = self.problem.create_ts(self.config.time.end, self.config.time.steps)
+        try:
+            with self._timed():
+                state, newton, linear = periodic_state(ts, self._periodic_scheme, ranks)
+        finally:
+            ranks.destroy()
+        self.ts.getSolution().setArray(state)
+        self._has_start, self._periodic_state, self._iterations_to_start = True, state, (newton, linear)
+
+    def _check_return(self, start: np.ndarray) -> None:
+        """Field by field: Newton's norm is blind to small ones, and stepping leaves an unstable orbit."""
+        parts = np.abs([self.ts.getSolution().array_r - start, start]).reshape(
+            2, -1, len(self.problem.spec.fields)
+        )
+        largest = parts.max(axis=1, initial=0)
+        self.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        for name, gap, size in zip(self.problem.spec.names, *largest, strict=True):
+            if gap > PERIODIC_GAP * size:
+                notice(
+                    self.comm,
+                    f"{name} ends {gap:.1e} away from its periodic state, whose size is {size:.1e}: "
+                    f"that state is unstable, or -snes_rtol or -{PREFIX}snes_rtol is too loose",
+                )
+
     def continue_from(self, step: int, memory: integrator.Memory) -> None:
         """Start at a level of an earlier run."""
+        self._has_start = True
         self.ts.setStepNumber(step)
         self.ts.setTime(memory.times[-1])
         self.ts.getSolution().setArray(memory.states[-1])
@@ -131,6 +186,7 @@ class Simulation:
         return bool(now >= end) or math.isclose(now, end, rel_tol=round_off)
 
     def solve(self, observers: Sequence[Observer] = ()) -> Result:
+        self.find_start()
         ts = self.ts
         watching = TimedObservers([self.errors, *observers])
         if self.settings.all_at_once:
@@ -155,14 +211,16 @@ class Simulation:
             method, windows = describe_stepper(ts), step - first_step
             failure = stepper_failure(ts, self.settings.adaptive)
         failure = failure or self._unreported_failure(step, now)
+        if self._periodic_state is not None and not failure and self.at_final_time(now):
+            self._check_return(self._periodic_state)
         return Result(
             converged=not failure and self.at_end(step, now),
             failure=failure,
             steps=step,
             time=now,
             solve_seconds=seconds,
-            newton_iterations=ts.getSNESIterations(),
-            linear_iterations=ts.getKSPIterations(),
+            newton_iterations=self._iterations_to_start[0] + ts.getSNESIterations(),
+            linear_iterations=self._iterations_to_start[1] + ts.getKSPIterations(),
             error=self.errors.total().norms(),
             method={"ts": self.settings.ts_type, **method},
             windows=windows,

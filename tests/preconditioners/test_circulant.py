@@ -132,7 +132,8 @@ def test_factors_are_kept_until_the_mean_moves():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", ["lu", "pbjacobi", "gamg"])
 def test_any_solver_for_the_modes(kind):
-    text = f"{ACCURATE} -paradin_mode_pc_type {kind} -pc_paradin_space_ranks {WORLD.size}"
+    space_ranks = 1 if kind == "lu" else WORLD.size  # not every PETSc has a parallel LU
+    text = f"{ACCURATE} -paradin_mode_pc_type {kind} -pc_paradin_space_ranks {space_ranks}"
     with Solver(tm.heat(5, 30, 0.001), text) as solver:
         assert solver.error() < 1e-9
         assert solver.iterations <= 4
