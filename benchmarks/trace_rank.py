@@ -12,11 +12,11 @@ from pathlib import Path
 
 import petsc4py
 from mpi4py import MPI
-from trace_path import UNTIMED
 
 from paradin_petsc.cli.arguments import parse_arguments
 from paradin_petsc.config import load_config
 from paradin_petsc.plugin import registry, startup
+from paradin_petsc.trial.critical_path import UNTIMED
 
 startup.started_by_host = True
 petsc4py.init(["paradin"])

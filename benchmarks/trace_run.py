@@ -15,7 +15,8 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from trace_path import critical_path, median_logs, read_log
+from paradin_petsc.trial.critical_path import critical_path, median_logs, read_log
+from paradin_petsc.trial.projection import ensure_tracer
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = {
@@ -36,13 +37,6 @@ def launch(ranks: int, command: Sequence[str | Path], timeout: float = 1800) -> 
     subprocess.run(words, env=environment, check=True, timeout=timeout, stdout=subprocess.DEVNULL)
 
 
-def build_shim(folder: Path) -> Path:
-    library = folder / "trace_shim.so"
-    compiler = os.environ.get("MPICC", "mpicc")
-    subprocess.run([compiler, "-O1", "-shared", "-fPIC", "-o", library, HERE / "trace_shim.c"], check=True)
-    return library
-
-
 def trace(
     ranks: int, arguments: Sequence[str], repeats: int = 1, before_each: Callable[[], None] = lambda: None
 ) -> dict:
@@ -50,7 +44,7 @@ def trace(
     runs: dict[bool, list] = {False: [], True: []}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        python = ["env", f"LD_PRELOAD={build_shim(folder)}", sys.executable, "-m", "mpi4py"]
+        python = ["env", f"LD_PRELOAD={ensure_tracer()}", sys.executable, "-m", "mpi4py"]
         for _ in range(repeats):
             before_each()
             for tape in folder.glob("*.tape"):

@@ -13,9 +13,10 @@ from pathlib import Path
 
 from benchmarks.census.baseline import Baseline, LeftOut, adaptive, measure
 from benchmarks.census.programs import find_programs
-from benchmarks.census.runs import Run, Runner
+from benchmarks.census.runs import Runner
 from benchmarks.census.verdicts import Verdict, judge, last_words, single_steps
 from paradin_petsc.plugin.toolchain import Toolchain, find_toolchain
+from paradin_petsc.trial.runs import Run
 
 HEADER = (
     "program",

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.census.programs import EXPLICIT, Test, unmet, without
-from benchmarks.census.runs import Run, Runner
+from benchmarks.census.runs import Runner
+from paradin_petsc.trial.runs import Run, difference
 
 AS_ACCURATE = 3  # times the shipped error
 NOISE = 1e-8  # Newton's default tolerance: smaller errors say nothing of the scheme
@@ -34,10 +35,7 @@ class Reference:
     uncertainty: float
 
     def error(self, run: Run) -> float:
-        """In the maximum norm, relative to the largest value."""
-        if run.state is None or not run.solved or run.state.shape != self.state.shape:
-            return math.inf
-        return float(np.abs(run.state - self.state).max() / (np.abs(self.state).max() or 1))
+        return difference(run.state, self.state) if run.solved else math.inf
 
 
 @dataclass(frozen=True)
@@ -130,8 +128,8 @@ def measure(runner: Runner, defined: set[str]) -> Baseline:
     if (
         shipped.reason not in BY_TIME_OR_STEPS
     ):  # the program stopped it, as it may another run a little sooner
-        shipped = runner.alone(test, [*test.arguments, "-census_end", repr(shipped.time / 2)])
-    ending = ("-census_end", repr(shipped.time))
+        shipped = runner.alone(test, [*test.arguments, "-probe_end", repr(shipped.time / 2)])
+    ending = ("-probe_end", repr(shipped.time))
     quiet = [*without(test.arguments, _WATCHING), *ending]
 
     def bdf(tolerance: float | None) -> Run:

@@ -7,7 +7,7 @@ import re
 from enum import Enum
 
 from benchmarks.census.baseline import Baseline
-from benchmarks.census.runs import Run
+from paradin_petsc.trial.runs import Run, read_windows
 
 # An answer is wrong, and not only less accurate, if it is this far off and 10 times worse than PETSc's bdf.
 WRONG_ERROR = 1e-2
@@ -28,8 +28,8 @@ class Verdict(Enum):
 
 
 def single_steps(run: Run) -> int | None:
-    line = re.search(r"\d+ windows of up to \d+ levels, \d+ cut short, (\d+) single steps", run.output)
-    return int(line[1]) if line else None
+    windows = read_windows(run.output)
+    return windows.single_steps if windows else None
 
 
 def last_words(run: Run) -> str:

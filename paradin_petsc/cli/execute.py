@@ -30,7 +30,7 @@ def main(argv: list[str]) -> int:
     arguments, command = parser.parse_args(argv[: place + 1]), argv[place:]  # the rest is the program's
     try:
         blas.require_room()
-        if executable := _find_executable(arguments.program):
+        if executable := find_executable(arguments.program):
             if arguments.split_world:
                 raise ParadinError(f"--split-world is for Python scripts, and {arguments.program} is none")
             _become(executable, command)
@@ -43,7 +43,7 @@ def main(argv: list[str]) -> int:
     return 0
 
 
-def _find_executable(name: str) -> str | None:
+def find_executable(name: str) -> str | None:
     """Its path, unless it is a Python script or cannot be found."""
     path = name if os.path.exists(name) else shutil.which(name)
     try:

@@ -17,6 +17,7 @@ COMMANDS = {
     "plot": ("plot", "draw the solution, its error and the convergence history"),
     "plan": ("plan", "best settings and projected time on N ranks"),
     "exec": ("execute", "run a script or a compiled program with the paradin types registered"),
+    "try": ("attempt", "time a program as it is and with paradin, and compare the answers"),
     "plugin": ("plugin", "print the path of the loader for C and Fortran programs"),
     "doctor": ("doctor", "check PETSc, MPI and BLAS"),
 }

@@ -9,9 +9,10 @@ import pytest
 
 from benchmarks.census import programs
 from benchmarks.census.baseline import Baseline, Reference, measure
-from benchmarks.census.runs import Run, Runner
+from benchmarks.census.runs import Runner
 from benchmarks.census.verdicts import Verdict, judge
 from paradin_petsc.plugin.toolchain import find_toolchain
+from paradin_petsc.trial.runs import Run
 
 BLOCK = r"""
 !/*TEST
@@ -102,9 +103,13 @@ TEST*/
 def test_the_reference_ends_where_the_program_does(tmp_path, monkeypatch):
     from conftest import JOB_VARIABLES, MPI_SETTINGS
 
-    monkeypatch.setattr(os, "environ", {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)} | MPI_SETTINGS)
+    monkeypatch.setattr(
+        os, "environ", {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)} | MPI_SETTINGS
+    )
     source = tmp_path / "decay.c"
     source.write_text(DECAY)
-    baseline = measure(Runner(programs.read_program("decay", source, tmp_path), find_toolchain(), tmp_path, 20), set())
+    baseline = measure(
+        Runner(programs.read_program("decay", source, tmp_path), find_toolchain(), tmp_path, 20), set()
+    )
     assert baseline.shipped.state == pytest.approx([1.1**-10], rel=1e-6)
     assert baseline.reference.state == pytest.approx([np.exp(-1)], rel=1e-5)

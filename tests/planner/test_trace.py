@@ -8,9 +8,8 @@ from pathlib import Path
 import pytest
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
-sys.path.append(str(BENCHMARKS))
 
-from trace_path import (
+from paradin_petsc.trial.critical_path import (
     ENTER,
     EVERYONE,
     LEAVE,
@@ -22,7 +21,7 @@ from trace_path import (
     median_logs,
     read_log,
 )
-from trace_run import build_shim
+from paradin_petsc.trial.projection import ensure_tracer
 
 LABELS = [UNTIMED, "parallel", "serial"]
 
@@ -67,7 +66,7 @@ def test_an_unmatched_message_is_an_error(kind):
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("mpicc"), reason="needs LD_PRELOAD and mpicc")
 def test_the_shim_matches_every_message_of_a_real_run_and_finds_its_sweep(launch, tmp_path):
-    python = ["env", f"LD_PRELOAD={build_shim(tmp_path)}", sys.executable, "-m", "mpi4py"]
+    python = ["env", f"LD_PRELOAD={ensure_tracer()}", sys.executable, "-m", "mpi4py"]
     problem = [BENCHMARKS.parent / "configs/heat.yaml", "--set", "time.steps=6", "--set", "grid.nx=8"]
     command = [*python, BENCHMARKS / "trace_rank.py", tmp_path, *problem, "-pc_type", "paradin"]
     done = launch(list(map(str, command)), ranks=3)

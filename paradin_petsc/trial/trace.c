@@ -1,6 +1,7 @@
 /* Logs the CPU time that a rank spends between MPI calls, and what each call waited for.
  *
- * Preloaded, it sees PETSc's calls and mpi4py's alike. trace_path.py reads the log.
+ * Preloaded, it sees PETSc's calls and mpi4py's alike. critical_path.py reads the log.
+ * With $PARADIN_TRACE it logs the whole process, to that name and the rank; otherwise call trace_start.
  * It sends nothing of its own, except to name a new communicator. One thread only.
  */
 #include <mpi.h>
@@ -21,7 +22,7 @@ typedef struct { MPI_Request request; Name name; int kind, peer, tag, persistent
 static Record *records;
 static size_t count, capacity;
 static Pending pending[MOST_REQUESTS];
-static int pendings, tracing, label, polled, key = MPI_KEYVAL_INVALID;
+static int pendings, tracing, label, polled, world_rank = -1, key = MPI_KEYVAL_INVALID;
 static int64_t since, unlogged;
 
 static void fail(const char *message) { fprintf(stderr, "trace: %s\n", message); PMPI_Abort(MPI_COMM_WORLD, 1); }
@@ -63,6 +64,15 @@ int trace_stop(const char *path) {
   return !file || (fwrite(records, sizeof *records, count, file) != count) | fclose(file);
 }
 
+__attribute__((constructor)) static void begin(void) { label = tracing = getenv("PARADIN_TRACE") != NULL; }
+
+__attribute__((destructor)) static void end(void) {
+  char path[4096];
+  if (!getenv("PARADIN_TRACE") || world_rank < 0) return;
+  snprintf(path, sizeof path, "%s%d", getenv("PARADIN_TRACE"), world_rank);
+  if (trace_stop(path)) remove(path);
+}
+
 static int forget(MPI_Comm comm, int keyval, void *name, void *extra) { free(name); return MPI_SUCCESS; }
 
 static Name *christen(MPI_Comm comm, int64_t id) {
@@ -89,11 +99,10 @@ static Name *name_of(MPI_Comm comm) {
 
 static int name_new(int result, MPI_Comm comm) {
   static int64_t made;
-  int rank;
   if (result || comm == MPI_COMM_NULL) return result;
   name_of(MPI_COMM_SELF);
-  PMPI_Comm_rank(MPI_COMM_WORLD, &rank);
-  int64_t id = (++made << 24) + rank;
+  PMPI_Comm_rank(MPI_COMM_WORLD, &world_rank);
+  int64_t id = (++made << 24) + world_rank;
   PMPI_Bcast(&id, 1, MPI_INT64_T, 0, comm);
   christen(comm, id);
   return result;
@@ -125,7 +134,7 @@ static void completed(MPI_Request request, const MPI_Status *status) {
   if (!p->persistent) *p = pending[--pendings];
 }
 
-#include "trace_tape.h"
+#include "tape.h"
 
 #define BUFFER void *b, int n, MPI_Datatype t, int peer, int tag, MPI_Comm comm
 #define PASSED b, n, t, peer, tag, comm
@@ -142,6 +151,9 @@ static void completed(MPI_Request request, const MPI_Status *status) {
 #define SENT note(SEND, *name_of(comm), peer, tag)
 #define RECEIVED(name) note(RECEIVE, name, s->MPI_SOURCE, s->MPI_TAG)
 
+WRAP(Init, (int *argc, char ***argv), (argc, argv), , )
+WRAP(Init_thread, (int *argc, char ***argv, int wanted, int *given), (argc, argv, wanted, given), , )
+WRAP(Finalize, (void), (), , )
 WRAP(Send, (const BUFFER), (PASSED), SENT, )
 WRAP(Ssend, (const BUFFER), (PASSED), SENT, )
 WRAP(Isend, (const BUFFER, MPI_Request *r), (PASSED, r), SENT, )
@@ -218,6 +230,9 @@ COLLECTIVE(Scatterv, (const void *a, const int n[], const int at[], MPI_Datatype
 COLLECTIVE(Alltoallv, (const void *a, const int n[], const int from[], MPI_Datatype t, void *b, const int m[],
                        const int at[], MPI_Datatype u, MPI_Comm comm), (a, n, from, t, b, m, at, u, comm), EVERYONE)
 DEFERRED(Ibarrier, (MPI_Comm comm, MPI_Request *r), (comm, r))
+DEFERRED(Iallgather, (EVEN, MPI_Comm comm, MPI_Request *r), (a, n, t, b, m, u, comm, r))
+WRAP(Ibcast, (void *b, int n, MPI_Datatype t, int root, MPI_Comm comm, MPI_Request *r), (b, n, t, root, comm, r),
+     int number = enter(comm), remember(*r, comm, LEAVE, root, number, 0))
 DEFERRED(Iallreduce, (REDUCTION, MPI_Comm comm, MPI_Request *r), (a, b, n, t, op, comm, r))
 
 static void meet(MPI_Comm comm) {

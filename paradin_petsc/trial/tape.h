@@ -94,6 +94,8 @@ int trace_save_tape(const char *path) {
 #define PMPI_Recv_init(...) UNTAPED(PMPI_Recv_init(__VA_ARGS__))
 #define PMPI_Sendrecv(...) UNTAPED(PMPI_Sendrecv(__VA_ARGS__))
 #define PMPI_Iallreduce(...) UNTAPED(PMPI_Iallreduce(__VA_ARGS__))
+#define PMPI_Iallgather(...) UNTAPED(PMPI_Iallgather(__VA_ARGS__))
+#define PMPI_Ibcast(...) UNTAPED(PMPI_Ibcast(__VA_ARGS__))
 #define PMPI_Ibarrier(...) UNTAPED(PMPI_Ibarrier(__VA_ARGS__))
 #define PMPI_Iprobe(...) UNTAPED(PMPI_Iprobe(__VA_ARGS__))
 #define PMPI_Improbe(...) UNTAPED(PMPI_Improbe(__VA_ARGS__))

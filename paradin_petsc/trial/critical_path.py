@@ -1,4 +1,4 @@
-"""Finds the critical path in the logs of trace_shim.c: CPU time, carried along the messages."""
+"""Finds the critical path in the logs of trace.c: CPU time, carried along the messages."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Link:
 
 
 def read_log(path: Path) -> list[Record]:
-    return np.fromfile(path, np.int64).reshape(-1, 6).tolist()
+    return list(np.fromfile(path, np.int64).reshape(-1, 6).tolist())
 
 
 def median_logs(runs: Sequence[Sequence[Sequence[Record]]]) -> list[Sequence[Record]]:

@@ -1,0 +1,1 @@
+"""Runs a program that is not ours and watches it from outside, for `paradin try` and the benchmarks."""

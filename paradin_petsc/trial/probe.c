@@ -1,0 +1,187 @@
+/* Preloaded into a program, it stands in front of TSSolve and TSStep, and records how the last call ends.
+   runs.py reads the files, whose names start with $PARADIN_PROBE:
+
+   .state.RANK    doubles: the time, the steps, the converged reason, and this rank's part of the state
+   .facts         lines of name=value
+   .view          TSView, for a TS of ours
+
+   -probe_end T   record the first solve, and end it exactly at T, even where the program sets its end in code
+   -probe_stop    leave the program after the first solve */
+#include <petscts.h> /* first: it defines _GNU_SOURCE where dlfcn.h needs that */
+
+#include <dlfcn.h>
+#include <string.h>
+#include <unistd.h>
+
+enum { OUTSIDE = 1, INSIDE }; /* labels of the trace, as in projection.py */
+
+static int    busy, calls;
+static double seconds;
+
+static const char *Path(const char suffix[])
+{
+  static char path[PETSC_MAX_PATH_LEN];
+
+  snprintf(path, sizeof(path), "%s%s", getenv("PARADIN_PROBE"), suffix);
+  return path;
+}
+
+static int WorldRank(void)
+{
+  int rank;
+
+  MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+  return rank;
+}
+
+static PetscBool InFirstGroup(TS ts)
+{
+  int rank;
+
+  MPI_Comm_rank(PetscObjectComm((PetscObject)ts), &rank);
+  return rank == WorldRank() ? PETSC_TRUE : PETSC_FALSE;
+}
+
+/* getrusage would start from the peak of the process that launched this one. */
+static long PeakKilobytes(void)
+{
+  FILE *status = fopen("/proc/self/status", "r");
+  char  line[256];
+  long  peak = 0;
+
+  while (status && fgets(line, sizeof(line), status)) sscanf(line, "VmHWM: %ld", &peak);
+  if (status) fclose(status);
+  return peak;
+}
+
+static PetscErrorCode RecordFacts(TS ts)
+{
+  TSType      type;
+  const char *prefix;
+  PetscReal   max_time, atol, rtol;
+  PetscInt    max_steps;
+  FILE       *file;
+
+  if (WorldRank()) return 0;
+  PetscCall(TSGetType(ts, &type));
+  PetscCall(TSGetOptionsPrefix(ts, &prefix));
+  PetscCall(TSGetMaxTime(ts, &max_time));
+  PetscCall(TSGetMaxSteps(ts, &max_steps));
+  PetscCall(TSGetTolerances(ts, &atol, NULL, &rtol, NULL));
+  PetscCheck((file = fopen(Path(".facts"), "w")), PETSC_COMM_SELF, PETSC_ERR_FILE_OPEN, "cannot write %s", Path(".facts"));
+  fprintf(file, "type=%s\nprefix=%s\nmax_time=%.17g\nmax_steps=%.17g\n", type ? type : "euler", prefix ? prefix : "",
+          (double)max_time, (double)max_steps);
+  fprintf(file, "atol=%g\nrtol=%g\n", (double)atol, (double)rtol);
+  fprintf(file, "calls=%d\nseconds=%g\npeak_kb=%ld\n", calls, seconds, PeakKilobytes());
+  fclose(file);
+  return 0;
+}
+
+static PetscErrorCode RecordView(TS ts)
+{
+  TSType      type;
+  PetscViewer viewer;
+  PetscInt    steps;
+
+  PetscCall(TSGetType(ts, &type));
+  if (strncmp(type, "paradin", strlen("paradin"))) return 0;
+  PetscCall(PetscViewerASCIIOpen(PetscObjectComm((PetscObject)ts), InFirstGroup(ts) ? Path(".view") : "/dev/null", &viewer));
+  PetscCall(TSGetStepNumber(ts, &steps));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "after %" PetscInt_FMT " steps\n", steps));
+  PetscCall(TSView(ts, viewer));
+  return PetscViewerDestroy(&viewer);
+}
+
+static PetscErrorCode RecordState(TS ts, Vec u, PetscReal time)
+{
+  static FILE       *file; /* kept open: a loop over TSStep comes here at every step */
+  char               suffix[32];
+  PetscInt           steps, size;
+  TSConvergedReason  reason;
+  const PetscScalar *values;
+
+  if (!InFirstGroup(ts)) return 0;
+  if (!u) PetscCall(TSGetSolution(ts, &u));
+  PetscCall(TSGetStepNumber(ts, &steps));
+  PetscCall(TSGetConvergedReason(ts, &reason));
+  PetscCall(VecGetLocalSize(u, &size));
+  PetscCall(VecGetArrayRead(u, &values));
+  snprintf(suffix, sizeof(suffix), ".state.%d", WorldRank());
+  PetscCheck(file || (file = fopen(Path(suffix), "wb")), PETSC_COMM_SELF, PETSC_ERR_FILE_OPEN, "cannot write %s", Path(suffix));
+  rewind(file);
+  fwrite((double[]){time, steps, reason}, sizeof(double), 3, file);
+  fwrite(values, sizeof(*values), size, file);
+  PetscCheck(!fflush(file) && !ferror(file) && !ftruncate(fileno(file), ftell(file)), PETSC_COMM_SELF, PETSC_ERR_FILE_WRITE,
+             "cannot write %s", Path(suffix));
+  return VecRestoreArrayRead(u, &values);
+}
+
+static void Enter(int inside)
+{
+  void (*label)(int) = (void (*)(int))dlsym(RTLD_DEFAULT, "trace_label");
+
+  if (label) label(inside ? INSIDE : OUTSIDE);
+  busy = inside;
+  calls += inside;
+  seconds += inside ? -MPI_Wtime() : MPI_Wtime();
+}
+
+PetscErrorCode TSStep(TS ts)
+{
+  static PetscErrorCode (*step)(TS);
+  PetscErrorCode code;
+  PetscReal      time;
+
+  if (!step) step = (PetscErrorCode(*)(TS))dlsym(RTLD_NEXT, "TSStep");
+  if (busy) return step(ts);
+  Enter(1);
+  code = step(ts);
+  Enter(0);
+  if (code) return code;
+  PetscCall(TSGetTime(ts, &time));
+  PetscCall(RecordState(ts, NULL, time));
+  PetscCall(RecordFacts(ts));
+  return calls & (calls - 1) ? 0 : RecordView(ts); /* ever more seldom: it is dear beside a step */
+}
+
+PetscErrorCode TSSolve(TS ts, Vec u)
+{
+  PetscErrorCode (*solve)(TS, Vec) = (PetscErrorCode(*)(TS, Vec))dlsym(RTLD_NEXT, "TSSolve");
+  PetscErrorCode         code;
+  PetscBool              ends, stops;
+  PetscReal              end, own_end, time;
+  PetscInt               own_steps;
+  TSExactFinalTimeOption own_finish;
+
+  if (busy) return solve(ts, u);
+  PetscCall(PetscOptionsGetReal(NULL, NULL, "-probe_end", &end, &ends));
+  PetscCall(PetscOptionsHasName(NULL, NULL, "-probe_stop", &stops));
+  PetscCall(TSGetMaxTime(ts, &own_end));
+  PetscCall(TSGetMaxSteps(ts, &own_steps));
+  PetscCall(TSGetExactFinalTime(ts, &own_finish));
+  if (ends) {
+    PetscCall(TSSetMaxTime(ts, end));
+    PetscCall(TSSetMaxSteps(ts, 100000000));
+    PetscCall(TSSetExactFinalTime(ts, TS_EXACTFINALTIME_MATCHSTEP));
+  }
+  PetscCall(RecordFacts(ts));
+  Enter(1);
+  code = solve(ts, u);
+  Enter(0);
+  if (code) return code;
+  PetscCall(TSGetSolveTime(ts, &time));
+  PetscCall(RecordState(ts, u, time));
+  PetscCall(RecordFacts(ts));
+  PetscCall(RecordView(ts));
+  if (stops) {
+    MPI_Finalize();
+    _exit(0);
+  }
+  if (ends) {
+    busy = 1; /* for good */
+    PetscCall(TSSetMaxTime(ts, own_end));
+    PetscCall(TSSetMaxSteps(ts, own_steps));
+    PetscCall(TSSetExactFinalTime(ts, own_finish));
+  }
+  return 0;
+}
