@@ -4,22 +4,42 @@ from __future__ import annotations
 
 import argparse
 import sys
+import tempfile
 from pathlib import Path
 
 from benchmarks import parts, race, report
 from benchmarks.cases import CASES, ROOT
-from benchmarks.jobs import RESULTS, Store
+from benchmarks.jobs import RESULTS, Store, say
+from benchmarks.programs import extras, stock, timing
+from benchmarks.programs.catalog import PROGRAMS, Sized
 
-TIMED = ("goals", "growth", "crossover", "product", "plan")
-PARTS = ("search", *TIMED, "report")
-SLOTS = {"goals": ("goals", "rivals", "seconds")}
+PROGRAM_PARTS = ("race", "start-up", "matrix", "heat", "growth", "projections")
+TIMED = (*PROGRAM_PARTS, "goals", "crossover", "product", "plan")
+PARTS = ("programs", *TIMED, "stock", "search", "report")
+SLOTS = {"goals": ("goals", "rivals", "seconds"), "race": ("programs",)}
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="scripts/benchmark", description="Measure paradin against its rivals. See docs/performance.md."
     )
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: goals)")
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        help=f"any of {', '.join(PARTS)} (default: programs, which is {', '.join(PROGRAM_PARTS)})",
+    )
+    parser.add_argument(
+        "--program",
+        nargs="+",
+        choices=PROGRAMS,
+        default=list(PROGRAMS),
+        help="for race, projections and stock",
+    )
+    parser.add_argument("--groups", nargs="+", type=int, default=[4, 8, 32], help="for projections")
+    parser.add_argument("--budget", type=float, default=300, help="CPU seconds a program, for stock")
+    parser.add_argument(
+        "--small", action="store_true", help="programs on tiny grids, to check that all runs; saves nothing"
+    )
     parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES), help="for goals and search")
     parser.add_argument(
         "--rival", nargs="+", choices=race.RIVALS, default=list(race.RIVALS), help="for search"
@@ -28,9 +48,12 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--results", type=Path, default=RESULTS, help="folder of the JSON results")
     parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="folder of performance.md")
     arguments = parser.parse_args(argv)
-    arguments.parts = arguments.parts or ["goals"]
+    if "programs" in (arguments.parts or ["programs"]):
+        arguments.parts += PROGRAM_PARTS
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}: choose from {', '.join(PARTS)}")
+    if arguments.small and not set(arguments.parts) <= {"programs", *PROGRAM_PARTS}:
+        parser.error("--small is for programs and its parts")
     if arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
     return arguments
@@ -38,16 +61,32 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 def main(argv: list[str]) -> int:
     arguments = parse(argv)
-    store, chosen = Store(arguments.results), arguments.parts
+    if arguments.small:
+        with tempfile.TemporaryDirectory() as scratch:
+            return run(arguments, Store(Path(scratch)))
+    return run(arguments, Store(arguments.results))
+
+
+def run(arguments: argparse.Namespace, store: Store) -> int:
+    chosen, repeats, small = arguments.parts, arguments.repeats, arguments.small
+    programs = [Sized(name, small) for name in arguments.program]
+    for sized in programs if "stock" in chosen else ():
+        stock.search(sized, arguments.budget)
     if "search" in chosen:
         for name in arguments.case:
             race.search(name, CASES[name], arguments.rival)
     if set(chosen) & set(TIMED):
         store.save("machine", parts.machine())
+    for sized in programs if "race" in chosen else ():
+        timing.race(store, sized, repeats)
+    for name, measure in extras.PARTS.items():
+        if name in chosen:
+            say(name)
+            store.save(name, measure(repeats, small))
+    if "projections" in chosen:
+        timing.projections(store, programs, arguments.groups)
     if "goals" in chosen:
         parts.goals(store, arguments.case, arguments.repeats)
-    if "growth" in chosen:
-        parts.growth(store, arguments.repeats)
     if "crossover" in chosen:
         parts.crossover(store, arguments.repeats)
     if "product" in chosen:

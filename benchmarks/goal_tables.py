@@ -5,9 +5,6 @@ from __future__ import annotations
 from benchmarks.cases import Case, Record
 from benchmarks.markdown import as_options, table
 
-SPEEDUP_GOALS = {"heat": 1.6, "heat-fine": 1.6, "burgers": 1.4, "heat-ilu": 1.2}
-MGRIT_GOALS = {"heat": 2.0, "burgers": 10.0}
-MOST_SLOWDOWN = 1.15
 LABELS = {
     "baseline": "beuler, same level solver, 1 rank",
     "default": "paradin, default tolerances, 2 ranks",
@@ -37,35 +34,22 @@ def _times(ratio: float | None) -> str:
     return "invalid" if ratio is None else f"{ratio:.2f}x"
 
 
-def verdict(default: float | None, loosest: float | None, goal: float) -> str:
-    if default is not None and default >= goal:
-        return "met"
-    if loosest is not None and loosest >= goal:
-        return "met at loosest"
-    return "invalid" if default is None and loosest is None else "not met"
-
-
 def goals(races: dict[str, Record]) -> str:
-    rows = []
+    def row(race: Record, rival: str, prefix: str = "") -> tuple[object, ...]:
+        ratios = (_times(speedup(race, prefix + ours, rival)) for ours in ("default", "loosest"))
+        return title(race), 1 if prefix else 2, LABELS[rival], *ratios
 
-    def add(name: str, rival: str, goal: float, alone: bool = False) -> None:
-        race, prefix = races[name], "alone_" if alone else ""
-        default, loosest = (speedup(race, prefix + ours, rival) for ours in ("default", "loosest"))
-        wanted = f"{goal:.2f}x (at most {MOST_SLOWDOWN - 1:.0%} slower)" if alone else f"{goal:g}x"
-        outcome = (_times(default), _times(loosest), verdict(default, loosest, goal))
-        rows.append((title(race), 1 if alone else 2, LABELS[rival], wanted, *outcome))
-
-    for name in races:
-        add(name, "baseline", SPEEDUP_GOALS[name])
-    for name, goal in MGRIT_GOALS.items():
-        for rival in ("mgrit_lu", "mgrit_best") if name in races else ():
-            add(name, rival, goal)
-    for name, race in races.items():
-        if race["case"]["level_solver"] == "lu":
-            add(name, "baseline", 1 / MOST_SLOWDOWN, alone=True)
-    return table(
-        ("case", "ranks", "against", "goal", "default tolerances", "loosest tolerances", "verdict"), rows
-    )
+    rows = [row(race, "baseline") for race in races.values()]
+    rows += [
+        row(race, rival)
+        for race in races.values()
+        for rival in race["contenders"]
+        if rival.startswith("mgrit")
+    ]
+    rows += [
+        row(race, "baseline", "alone_") for race in races.values() if race["case"]["level_solver"] == "lu"
+    ]
+    return table(("case", "ranks", "against", "default tolerances", "loosest tolerances"), rows)
 
 
 def rivals(races: dict[str, Record]) -> str:

@@ -16,12 +16,12 @@ def as_options(options: Mapping[str, object]) -> str:
     return " ".join(f"-{name} {value}" for name, value in options.items() if name != "ts_type")
 
 
-def fill(page: Path, sections: Mapping[str, str]) -> None:
-    """Replace what stands between `<!-- name -->` and `<!-- /name -->`. Other slots keep their text."""
-    text = page.read_text()
+def fill(page: Path, sections: Mapping[str, str]) -> list[str]:
+    """Replace what stands between `<!-- name -->` and `<!-- /name -->`, and return the names that it has."""
+    text, filled = page.read_text(), []
     for name, content in sections.items():
-        slot = re.search(rf"<!-- {name} -->\n(.*?)<!-- /{name} -->", text, re.DOTALL)
-        if slot is None:
-            raise SystemExit(f"{page} has no slot called {name}")
-        text = f"{text[: slot.start(1)]}\n{content}\n\n{text[slot.end(1) :]}"
+        if slot := re.search(rf"<!-- {name} -->\n(.*?)<!-- /{name} -->", text, re.DOTALL):
+            text = f"{text[: slot.start(1)]}\n{content}\n\n{text[slot.end(1) :]}"
+            filled.append(name)
     page.write_text(text)
+    return filled

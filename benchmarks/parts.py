@@ -15,7 +15,6 @@ from benchmarks.cases import CASES, Case, Record
 from benchmarks.jobs import Store, run_job, say
 from benchmarks.race import entries, load_settings, race, rivals_of, search
 
-GROWTH = {"base": Case("heat", 240, 41), "levels": Case("heat", 2400, 41), "unknowns": Case("heat", 240, 128)}
 PRODUCT_CASE, PRODUCT_BLOCKS = CASES["heat"], 16
 DENSE_INTERVALS, DENSE_LENGTHS = [64, 256, 512, 1024], [2, 8]
 
@@ -43,22 +42,6 @@ def goals(store: Store, names: Sequence[str], repeats: int) -> None:
         record = race(case, entries(case, found), found["converged"], repeats)
         tried = {rival: search["tried"] for rival, search in found.items() if rival != "converged"}
         store.save(f"goals-{name}", record | {"tried": tried})
-
-
-def growth(store: Store, repeats: int, cases: dict[str, Case] = GROWTH) -> None:
-    sides = {
-        "stepper": (candidates.BEULER | candidates.ONE_NEWTON | candidates.LU, 1),
-        "paradin": ({"ts_type": "paradin"}, 2),
-    }
-    record: Record = {
-        name: {"case": asdict(case), "stepper": [], "paradin": []} for name, case in cases.items()
-    }
-    for _ in range(repeats):
-        for name, case in cases.items():
-            for side, (options, ranks) in sides.items():
-                record[name][side].append(run_job(case.job("solving.solve", options=options), ranks))
-            say(f"growth: {case.title}")
-    store.save("growth", record)
 
 
 def product(store: Store, case: Case = PRODUCT_CASE, blocks: int = PRODUCT_BLOCKS) -> None:

@@ -8,10 +8,6 @@ from benchmarks.markdown import table
 TITLES = {"heat-64": "heat 480x64x64", "heat-256": "heat 480x256x256", "burgers": "Burgers 480x81x81"}
 
 
-def _verdict(row: Record) -> str:
-    return "met" if row["met"] else "not met"
-
-
 def _live(row: Record) -> str:
     if "trace" not in row:
         return ""
@@ -28,8 +24,6 @@ def validation(rows: list[Record]) -> str:
             f"{row['planned_seconds']:.3f}",
             f"{row['seconds']:.3f} ({row['against']})",
             f"{row['deviation']:+.0%}",
-            f"{row['goal']:.0%}",
-            _verdict(row),
             _live(row),
         )
         for row in rows
@@ -41,8 +35,6 @@ def validation(rows: list[Record]) -> str:
         "plan (s)",
         "run (s)",
         "off by",
-        "goal",
-        "verdict",
         "live trace (s)",
     )
     return table(header, cells)
@@ -59,8 +51,6 @@ def projections(rows: list[Record]) -> str:
             f"{row['plan']['projected_seconds']:.3f}",
             f"{row['plan']['projected_speedup']:.1f}x "
             f"({min(row['speedups']):.1f} to {max(row['speedups']):.1f})",
-            f"{row['goal']}x",
-            _verdict(row),
             f"{row['plan']['lagged_baseline']['projected_speedup']:.1f}x",
             row["plan"]["ranks_used"],
         )
@@ -77,6 +67,6 @@ def projections(rows: list[Record]) -> str:
         )
         for row in rows
     ]
-    header = ("case", "projected (s)", "over LU stepping", "goal", "verdict", "over lagged LU", "ranks used")
+    header = ("case", "projected (s)", "over LU stepping", "over lagged LU", "ranks used")
     run = ("case", "the plan's counts", "a full-size run on 2 ranks", "its L2 error is off by", "settings")
     return f"{table(header, cells)}\n\n{table(run, checks)}"

@@ -29,26 +29,26 @@ def _save(figure: Figure, path: Path) -> None:
     figure.savefig(path, metadata={"Software": None})
 
 
-def speedups(races: dict[str, Record], path: Path) -> None:
-    figure, (panel,) = _figure(1)
+def programs(rows: dict[str, Record], path: Path) -> None:
+    figure, (panel,) = _figure(1, 3.2)
     bars = (
-        ("baseline", LIGHT_GREY, "beuler, 1 rank"),
-        ("alone_loosest", LIGHT_BLUE, "paradin, 1 rank"),
-        ("loosest", BLUE, "paradin, 2 ranks"),
+        ("shipped", LIGHT_GREY, "as shipped"),
+        ("stock", GREY, "best stock options, 1 rank"),
+        ("alone", LIGHT_BLUE, "paradin_bdf, 1 group"),
+        ("ours", BLUE, "paradin_bdf, 2 groups"),
     )
     for place, (name, colour, label) in enumerate(bars):
-        ratios = [goal_tables.speedup(race, name, "baseline") for race in races.values()]
-        places = [i + 0.27 * (place - 1) for i in range(len(races))]
-        drawn = panel.bar(places, [ratio or 0 for ratio in ratios], 0.25, color=colour, label=label)
-        panel.bar_label(drawn, [f"{ratio:.1f}x" if ratio else "invalid" for ratio in ratios], fontsize=9)
-    panel.set_xticks(
-        range(len(races)), [goal_tables.title(race).replace(", ", "\n") for race in races.values()]
-    )
+        times = [row["contenders"][name].get("seconds") for row in rows.values()]
+        places = [i + 0.21 * (place - 1.5) for i in range(len(rows))]
+        drawn = panel.bar(places, [time or 0 for time in times], 0.2, color=colour, label=label)
+        panel.bar_label(drawn, [f"{time:.1f}" if time else "invalid" for time in times], fontsize=8)
+    panel.set_xticks(range(len(rows)), [f"{name}\n{row['title']}" for name, row in rows.items()])
+    panel.set_ylabel("seconds")
     panel.set_title(
-        "Measured speed-up over PETSc's backward Euler: same level solver, equal error", fontsize=11
+        "PETSc's own programs, unmodified: wall time at no larger error than shipped", fontsize=11
     )
     panel.margins(y=0.1)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
     _save(figure, path)
 
 

@@ -1,4 +1,4 @@
-"""Turns the saved results into the tables and plots of docs/performance.md."""
+"""Turns the saved results into the tables and plots of docs/performance.md and the README."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ from pathlib import Path
 
 from benchmarks import crossover, goal_tables, part_tables, plan_tables
 from benchmarks.cases import CASES, Record
-from benchmarks.jobs import Store
+from benchmarks.jobs import Store, say
 from benchmarks.markdown import fill
+from benchmarks.programs import tables as program_tables
 
 
 def _races(store: Store) -> dict[str, Record]:
@@ -16,13 +17,12 @@ def _races(store: Store) -> dict[str, Record]:
 
 def tables(store: Store) -> dict[str, str]:
     """By the name of their slot. Parts that have not been run have none."""
-    found = {}
+    found = program_tables.tables(store)
     if races := _races(store):
         for make in (goal_tables.goals, goal_tables.rivals, goal_tables.seconds, goal_tables.settings):
             found[make.__name__] = make(races)
     for name, make_one in (
         ("machine", part_tables.machine),
-        ("growth", part_tables.growth),
         ("product", part_tables.product),
     ):
         if record := store.load(name):
@@ -46,8 +46,13 @@ def publish(store: Store, docs: Path) -> None:
         return docs / "images" / f"{name}.png"
 
     if races := _races(store):
-        plots.speedups(races, add_picture("goals", "speedup", "Speed-up over backward Euler"))
         plots.contenders(races, add_picture("seconds", "contenders", "Seconds of every contender"))
     if record := store.load("crossover"):
         plots.forms(record, add_picture("crossover-projected", "forms", "Projected cost of the product form"))
-    fill(docs / "performance.md", sections)
+    if rows := program_tables.rows(store):
+        plots.programs(rows, docs / "images/programs.png")
+    placed = {
+        slot for page in (docs / "performance.md", docs.parent / "README.md") for slot in fill(page, sections)
+    }
+    if unplaced := sorted(set(sections) - placed):
+        say(f"no page has a slot for {', '.join(unplaced)}")

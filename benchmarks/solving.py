@@ -90,6 +90,7 @@ def solve(
         "windows": result.windows,
         "method": result.method,
         "peak_bytes": peak_memory(WORLD)["total"],
+        "rank_bytes": peak_memory(WORLD)["rank"],
         "start_bytes": before["total"],
     }
 

@@ -3,7 +3,7 @@ import math
 import pytest
 from reference_errors import REFERENCE
 
-from benchmarks import goal_tables, part_tables
+from benchmarks import goal_tables
 from benchmarks.candidates import baseline
 from benchmarks.cases import CASES, Case, deviation, keeps_error
 from benchmarks.markdown import fill
@@ -65,15 +65,8 @@ def test_a_shortlist_yields_its_quickest_valid_settings_and_a_ladder_its_first()
 def test_one_wrong_repeat_makes_the_row_invalid():
     run, _ = scripted({"a": [record(1), record(1, 0.01)], "b": [record(9)] * 3})
     races = {"heat": race(CASE, {"loosest": entry("a"), "baseline": entry("b")}, CONVERGED, 3, run)}
-    assert goal_tables.goals(races).splitlines()[2].endswith("| invalid | invalid | invalid |")
+    assert goal_tables.goals(races).splitlines()[2].endswith("| invalid | invalid |")
     assert "error off by 1.00%" in goal_tables.seconds(races)
-
-
-@pytest.mark.parametrize(
-    "default, loosest, said", [(1.7, 2, "met"), (1.5, 1.6, "met at loosest"), (1.5, 1.59, "not met")]
-)
-def test_verdicts(default, loosest, said):
-    assert goal_tables.verdict(default, loosest, 1.6) == said
 
 
 def test_the_search_keeps_the_close_leaders_that_keep_the_error():
@@ -97,24 +90,9 @@ def test_kept_baselines_use_the_level_solver_and_the_reference_errors():
         )
 
 
-def test_growth_is_judged_against_the_steppers():
-    def sides(stepper, paradin, off=0.0):
-        memory = {"peak_bytes": 1e8}
-        return {
-            "case": vars(CASE),
-            "stepper": [record(stepper, off) | memory],
-            "paradin": [record(paradin) | memory],
-        }
-
-    table = part_tables.growth({"base": sides(1, 1), "levels": sides(10, 12), "unknowns": sides(9, 9, 0.1)})
-    assert [line.split("|")[-2].strip() for line in table.splitlines()[2:]] == ["not met", "met", "invalid"]
-
-
 def test_filling_a_slot_leaves_the_rest_of_the_page(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("top\n<!-- a -->\nold\n<!-- /a -->\n<!-- b -->\nkept\n<!-- /b -->\n")
     for _ in range(2):
-        fill(page, {"a": r"new \1"})
+        assert fill(page, {"a": r"new \1", "c": ""}) == ["a"]
     assert page.read_text() == "top\n<!-- a -->\n\nnew \\1\n\n<!-- /a -->\n<!-- b -->\nkept\n<!-- /b -->\n"
-    with pytest.raises(SystemExit, match="no slot called c"):
-        fill(page, {"c": ""})

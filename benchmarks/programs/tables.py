@@ -1,0 +1,170 @@
+"""The tables of the part `programs`, by the name of their slot."""
+
+from __future__ import annotations
+
+import statistics
+
+from benchmarks.cases import Record
+from benchmarks.jobs import Store, median
+from benchmarks.markdown import table
+from benchmarks.programs.catalog import PROGRAMS
+
+RIVALS = {
+    "shipped": "the program as shipped, 1 rank",
+    "stock": "the best stock options, 1 rank",
+    "implicit": "the best stock options of an implicit scheme, 1 rank",
+    "alone": "ours on 1 group",
+    "space": "the best stock options, 2 ranks in space",
+}
+
+
+def rows(store: Store) -> dict[str, Record]:
+    return {name: row for name in PROGRAMS if (row := store.load(f"programs-{name}"))}
+
+
+def _ratio(theirs: float | None, ours: float | None) -> float | None:
+    return theirs / ours if theirs and ours else None
+
+
+def _shown(value: float | None, form: str = "{:.2f}x") -> str:
+    return "invalid" if value is None else form.format(value)
+
+
+def _with_mean(ratios: list[float | None]) -> list[str]:
+    mean = None if None in ratios else statistics.geometric_mean(ratios)
+    return [*map(_shown, ratios), f"**{_shown(mean)}**"]
+
+
+def _seconds(row: Record, name: str) -> float | None:
+    return row["contenders"][name].get("seconds")
+
+
+def speedups(found: dict[str, Record]) -> str:
+    lines = [
+        (text, *_with_mean([_ratio(_seconds(row, name), _seconds(row, "ours")) for row in found.values()]))
+        for name, text in RIVALS.items()
+    ]
+    return table(("speed-up of 2 time groups over", *found, "geometric mean"), lines)
+
+
+def seconds(found: dict[str, Record]) -> str:
+    def cell(contender: Record) -> str:
+        times, last = [run["seconds"] for run in contender["runs"]], contender["runs"][-1]
+        error = f"error {last['error']:.1e}" if last["error"] is not None else "no answer"
+        if "seconds" not in contender:
+            return f"invalid: {error}"
+        spread = f"{min(times):.2f} to {max(times):.2f}"
+        return f"{contender['seconds']:.2f} ({spread}); {last['steps']} steps, {error}"
+
+    lines = [
+        (text, *(cell(row["contenders"][name]) for row in found.values()))
+        for name, text in (RIVALS | {"ours": "ours on 2 groups"}).items()
+    ]
+    return table(("seconds: median (range)", *found), lines)
+
+
+def settings(found: dict[str, Record]) -> str:
+    lines = []
+    for name, row in found.items():
+        stock, tolerances = row["stock"], row["tolerances"]
+        lines.append((f"{name}: {row['title']}", "all runs", f"`{row['arguments']}`"))
+        lines += [("", "as shipped", f"`{row['shipped']}`")] * bool(row["shipped"])
+        lines.append(("", f"1 rank, best of {stock['tried']}", f"`{stock['stock']}`"))
+        lines += [("", "1 rank, implicit", f"`{stock['implicit']}`")] * (stock["implicit"] != stock["stock"])
+        lines.append(("", "2 ranks in space", f"`{stock['space']}`"))
+        lines.append(
+            ("", "ours", f"tolerance {tolerances['ours']:g} on 2 groups, {tolerances['alone']:g} on 1")
+        )
+    return table(("program", "run", "options"), lines)
+
+
+def projections(found: dict[str, Record], traced: dict[str, Record]) -> str:
+    def cell(name: str, groups: str) -> str:
+        record = traced[name].get(groups)
+        if record is None or "invalid" in record:
+            return f"invalid: {record['invalid']}" if record else ""
+        shipped = _seconds(found[name], "shipped") if name in found else None
+        return f"{record['seconds']:.2f} s" + (f" ({shipped / record['seconds']:.1f}x)" if shipped else "")
+
+    counts = sorted({groups for record in traced.values() for groups in record}, key=int)
+    lines = [(f"{groups} groups", *(cell(name, groups) for name in traced)) for groups in counts]
+    return table(("projected critical path (speed-up over as shipped)", *traced), lines)
+
+
+def _median(runs: list[Record], key: str = "seconds") -> float | None:
+    return median(runs, key) if all(run["converged"] for run in runs) else None
+
+
+def start_up(runs: Record) -> str:
+    lines = []
+    for ranks in (1, 2):
+        stock, ours = (_median(runs[f"{side} {ranks}"]) for side in ("stock", "ours"))
+        added = ours - stock if stock and ours else None
+        lines.append((ranks, *(_shown(value, "{:.2f} s") for value in (stock, ours, added))))
+    return table(("ranks, for one tiny step of ex13", "as shipped", "paradin_bdf", "added"), lines)
+
+
+def growth(record: Record) -> str:
+    def cell(side: str, case: str, key: str, scale: float, unit: str) -> str:
+        before, after = (_median(record["runs"][f"{side} {name}"], key) for name in ("base", case))
+        if not (before and after):
+            return "invalid"
+        return f"{after / before:.2f}x ({before / scale:.3g} to {after / scale:.3g} {unit})"
+
+    grids = {name: f"{size}x{size}x{steps}" for name, (size, steps) in record["cases"].items()}
+    lines = [
+        (
+            f"{case}: {grids['base']} to {grids[case]}",
+            what,
+            *(cell(side, case, *how) for side in ("stock", "ours")),
+        )
+        for case in ("steps", "unknowns")
+        for what, *how in (
+            ("time in TSSolve", "solve_seconds", 1, "s"),
+            ("memory a rank", "rank_bytes", 1e6, "MB"),
+        )
+    ]
+    return table(("ex13 at ten times the", "", "as shipped, 1 rank", "paradin_bdf, 2 groups"), lines)
+
+
+def _pair(stock: list[Record], ours: list[Record]) -> list[str]:
+    times = _median(stock), _median(ours)
+    return [*(_shown(time, "{:.2f} s") for time in times), _shown(_ratio(*times))]
+
+
+def matrix(record: Record) -> str:
+    runs = record["runs"]
+    lines = [
+        (f"{blocks} blocks", *_pair(runs[f"stepping {blocks}"], runs[f"at_once {blocks}"]))
+        for blocks in ("varying", "constant")
+    ]
+    header = (f"heat {record['grid']}", "stepping with LU, 1 rank", "`-pc_type paradin`, 2 ranks", "speed-up")
+    return table(header, lines)
+
+
+def heat(runs: Record) -> str:
+    peak = _median(runs["ours"], "rank_bytes")
+    line = (
+        "`configs/heat.yaml`",
+        *_pair(runs["stock"], runs["ours"]),
+        _shown(peak and peak / 1e6, "{:.0f} MB"),
+    )
+    return table(
+        ("", "beuler with LU, 1 rank", "its own settings, 2 ranks", "speed-up", "memory a rank"), [line]
+    )
+
+
+def tables(store: Store) -> dict[str, str]:
+    made, found = {}, rows(store)
+    if found:
+        made = {
+            "programs": speedups(found),
+            "programs-seconds": seconds(found),
+            "programs-settings": settings(found),
+        }
+    if traced := {name: record for name in PROGRAMS if (record := store.load(f"projections-{name}"))}:
+        made["projections"] = projections(found, traced)
+    for name, make in (("start-up", start_up), ("growth", growth), ("matrix", matrix), ("heat", heat)):
+        if record := store.load(name):
+            made[name] = make(record)
+    return made

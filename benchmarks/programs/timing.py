@@ -1,0 +1,120 @@
+"""Times the contenders on one program, and traces ours on more groups than there are cores."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+
+from benchmarks.cases import Record
+from benchmarks.jobs import Store, say
+from benchmarks.programs.catalog import TOLERANCES, VARIABLES, Sized, our_options, tolerance_options
+from benchmarks.programs.stock import load_winners
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.trial.comparison import window_share
+from paradin_petsc.trial.projection import project
+
+FIRST_TOLERANCE = 1e-3
+RUN_SECONDS = 60
+TRACE_SECONDS = 90
+
+
+@dataclass(frozen=True)
+class Contender:
+    options: Sequence[str]
+    ranks: int = 1
+    in_space: bool = False
+
+
+def _measure(sized: Sized, contender: Contender) -> Record:
+    run = sized.run(contender.options, contender.ranks, seconds=RUN_SECONDS)
+    error = sized.error(run, contender.in_space)
+    last_options = " ".join(contender.options[-6:])
+    say(f"{sized.name} -n {contender.ranks} {last_options}: {run.seconds:.2f} s, error {error:.1e}")
+    return {
+        "seconds": run.seconds,
+        "error": error if math.isfinite(error) else None,
+        "stopped": run.status is None,
+        # The shipped run sets the bar, so it must not fail by its own round-off.
+        "valid": error <= sized.allowed_error * (1 + 1e-6),
+        "steps": run.steps,
+        "window_share": window_share(run),
+    }
+
+
+def loosest(measure: Callable[[float], Record], start: float) -> tuple[float, Record]:
+    """Walk from `start` to a tolerance that keeps the error, while the next looser one does not."""
+    rung = TOLERANCES.index(start)
+    record = measure(start)
+    if record["valid"]:
+        while rung > 0 and (looser := measure(TOLERANCES[rung - 1]))["valid"]:
+            rung, record = rung - 1, looser
+    while not (record["valid"] or record["stopped"]) and rung + 1 < len(TOLERANCES):
+        rung += 1
+        record = measure(TOLERANCES[rung])
+    return TOLERANCES[rung], record
+
+
+def _ours(groups: int, tolerance: float) -> Contender:
+    return Contender([*our_options(groups), *tolerance_options(tolerance)], groups)
+
+
+def _tolerance(store: Store, sized: Sized) -> float:
+    return (store.load(f"programs-{sized.name}") or {}).get("tolerances", {}).get("ours", FIRST_TOLERANCE)
+
+
+def race(store: Store, sized: Sized, repeats: int) -> None:
+    winners = load_winners().get(sized.name, {})
+    if winners.get("arguments") != Sized(sized.name).arguments:
+        raise SystemExit(
+            f"no stock options are kept for {sized.name} at this size: run scripts/benchmark stock"
+        )
+    field = {
+        "shipped": Contender(sized.program.shipped.split()),
+        "stock": Contender(winners["stock"].split()),
+        "space": Contender(winners["space"].split(), 2, in_space=True),
+    }
+    if winners["implicit"] != winners["stock"]:
+        field["implicit"] = Contender(winners["implicit"].split())
+    runs: dict[str, list[Record]] = {name: [] for name in field}
+    tolerances, tolerance = {}, _tolerance(store, sized)
+    for name, groups in (("ours", 2), ("alone", 1)):
+        tolerance, first = loosest(lambda tol, n=groups: _measure(sized, _ours(n, tol)), tolerance)
+        field[name], runs[name], tolerances[name] = _ours(groups, tolerance), [first], tolerance
+    for repeat in range(repeats):
+        for name in list(field)[:: -1 if repeat % 2 else 1]:
+            if len(runs[name]) == repeat and all(run["valid"] for run in runs[name]):
+                runs[name].append(_measure(sized, field[name]))
+    contenders: dict[str, Record] = {name: {"runs": done} for name, done in runs.items()}
+    for name, done in runs.items():
+        if all(run["valid"] for run in done):
+            contenders[name]["seconds"] = statistics.median(run["seconds"] for run in done)
+    contenders.setdefault("implicit", contenders["stock"])
+    described = {"title": sized.program.title, "arguments": sized.arguments, "shipped": sized.program.shipped}
+    found = {
+        "error": sized.allowed_error,
+        "stock": winners,
+        "tolerances": tolerances,
+        "contenders": contenders,
+    }
+    store.save(f"programs-{sized.name}", described | found)
+
+
+def projections(store: Store, programs: Sequence[Sized], counts: Sequence[int]) -> None:
+    """At the tolerance of two groups. A run that loses the shipped accuracy there tries the next two."""
+    for groups in counts:
+        for sized in programs:
+            rung, record = TOLERANCES.index(_tolerance(store, sized)), {"invalid": "less accurate"}
+            try:
+                for tolerance in TOLERANCES[rung : rung + 3]:
+                    command = sized.command(_ours(groups, tolerance).options)
+                    projection, run = project(command, groups, VARIABLES, TRACE_SECONDS)
+                    if sized.error(run) <= sized.allowed_error:
+                        record = asdict(projection) | {"tolerance": tolerance}
+                        break
+            except ParadinError as cause:
+                record = {"invalid": str(cause)}
+            say(f"{sized.name} on {groups} groups: {record}")
+            name = f"projections-{sized.name}"
+            store.save(name, (store.load(name) or {}) | {str(groups): record})
