@@ -12,8 +12,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.blocks.level import LevelMatrix
-from paradin_petsc.blocks.pivoting import PivotedLU
+from paradin_petsc.blocks.pivoting import PivotedLU, ZeroPivot
 from paradin_petsc.blocks.system import Bidiagonal
+from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import BadRightHandSide, Breakdown, Faults
@@ -40,6 +41,13 @@ class Solvable(Protocol):
 def reason_name(reasons: type, code: int) -> str:
     names = [name for name, value in vars(reasons).items() if name.isupper() and value == code]
     return max(names, key=len, default=str(code))
+
+
+def require_an_end(ksp_type: str | None, prefix: str) -> None:
+    if ksp_type == "pipelcg":
+        raise ParadinError(
+            f"-{prefix}ksp_type pipelcg restarts without end on a matrix that is not symmetric: use gmres"
+        )
 
 
 def parallel_lu() -> str | None:
@@ -103,7 +111,7 @@ class LevelSolvers:
         # Whether to try out the default LU, as no Newton iteration will repair what it loses.
         self.probes = False
         # The program's matrix. GAMG and fieldsplit read its block size and near null space.
-        self.model: PETSc.Mat | None = None
+        self.model: Callable[[], PETSc.Mat] | None = None
         # Most of PETSc's preconditioners and external packages take AIJ only.
         self._needs_aij = self.chosen_pc not in (None, "lu", "cholesky") or bool(
             option_text(f"{prefix}pc_factor_mat_solver_type")
@@ -113,8 +121,10 @@ class LevelSolvers:
         if self._needs_aij:
             matrix.make_sparse()
             if self.model is not None:
-                matrix.mat.setBlockSize(self.model.getBlockSize())
-                capi.call("MatSetNearNullSpace", matrix.mat, capi.pointer("MatGetNearNullSpace", self.model))
+                matrix.mat.setBlockSize(self.model().getBlockSize())
+                capi.call(
+                    "MatSetNearNullSpace", matrix.mat, capi.pointer("MatGetNearNullSpace", self.model())
+                )
         matrix.ksp = ksp = PETSc.KSP().create(matrix.comm)
         ksp.incrementTabLevel(1)
         ksp.setOperators(matrix.mat)
@@ -139,8 +149,9 @@ class LevelSolvers:
         if matrix.factored:
             return
         place = (label, level)
+        kind: type[Breakdown]
         if not _everywhere(matrix, np.isfinite(matrix.csr.data.sum())):
-            cause = "the matrix has a NaN or an infinite entry"
+            kind, cause = Breakdown, "the matrix has a NaN or an infinite entry"
         else:
             if self.chosen_pc is None and configure is None:
                 matrix.factored = self._set_up_lu(matrix, place)
@@ -148,14 +159,14 @@ class LevelSolvers:
                 matrix.factored = self._set_up(matrix, configure or use_lu, place)
             if matrix.factored:
                 return
-            cause = "zero pivot: the matrix of this level is singular"
+            kind, cause = ZeroPivot, "zero pivot: the matrix of this level is singular"
             if self.chosen_pc is not None:
                 cause = f"zero pivot: check the matrix, or try another -{self.prefix}pc_type"
             if label.startswith("coarse"):
                 cause += "; another block count changes the coarse levels"
         matrix.drop_solver()
         with self.faults.at(*place):
-            raise Breakdown(cause)
+            raise kind(cause)
 
     def factor_all(self, system: Bidiagonal) -> None:
         with logged("Factor"):

@@ -69,14 +69,14 @@ class Ahead:
         self.tally, self.faults = Tally(), Faults(ranks)
         self._grids = CoarseGrids(client.coarse_grids, prefix)
         self._solvers = LevelSolvers(f"{prefix}paradin_fine_", self.faults, 1e-5)
-        self._solvers.model = equation.preconditioner
+        self._solvers.model = lambda: equation.preconditioner
         self._row_bounds = np.array(equation.x.getOwnershipRanges(), dtype=np.int64)
         self.solver: WindowSolver | None = None
         self.choices = choices = read_solver_choices(equation.ts, settings, equation.matrix_free)
         if choices.pipeline_asked and choices.pipeline_obstacle:
             raise ParadinError(
                 f"-{prefix}ts_paradin_pipeline and -{prefix}snes_type paradin solve level by level, as "
-                f"-pc_type paradin does, so they cannot go with {choices.pipeline_obstacle}: drop one of the two"
+                f"-pc_type paradin does, so they cannot go with {choices.pipeline_obstacle}: drop one"
             )
         self.single_steps = SingleSteps(
             equation, self._solvers, choices.programs_solver or (keep_solver and not choices.for_levels)
@@ -86,7 +86,9 @@ class Ahead:
             equation, tolerance, self._jacobians(choices), self.single_steps, self.faults, depth
         )
         self.controller = self._controller(choices)
-        self._memory_limits = settings.window != "auto" and self.controller.target < self.controller.asked
+        self._memory_limits = (
+            settings.window != "auto" and not adaptive and self.controller.target < self.controller.asked
+        )
         self._turn_to_programs_solver()
 
     def _jacobians(self, choices: SolverChoices) -> Jacobians:
@@ -195,10 +197,9 @@ class Ahead:
             if self._turn_to_programs_solver():
                 continue
             record, at_full_length = window.record, self.controller.size == self.controller.target
-            self._complete_jacobian(record)
+            self._complete_jacobian(record, steps[0], history)
             usable = self.controller.hear(record)
             if plan.pipelined:
-                self.tally.pipelined += usable
                 self.tally.left_to_line_search += not (usable or self.choices.for_levels)
             if not record.complete and (usable or not plan.pipelined or self.choices.for_levels):
                 self._report_failure(window, history, at_full_length and self.controller.size < plan.levels)
@@ -206,11 +207,13 @@ class Ahead:
                 return window
         return None
 
-    def _complete_jacobian(self, record: Record) -> None:
+    def _complete_jacobian(self, record: Record, step: Step, history: History) -> None:
         equation = self._equation
         slow = not record.complete or record.iterations > SLOW_ITERATIONS
-        if slow and not equation.by_differences and equation.is_incomplete and equation.can_take_differences:
-            equation.by_differences = True
+        if slow and not equation.by_differences and equation.can_be_completed:
+            point = Point(step.time, history.states[-1], 0.0, step.formula.shift)
+            self.faults.attempt("Jacobian", step.time, lambda: equation.switch_jacobian(point))
+            self.faults.agree()
             self.equipment.jacobians.forget()
 
     def _report_failure(self, window: Window, history: History, first_cut: bool) -> None:

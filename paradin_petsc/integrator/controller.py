@@ -28,7 +28,7 @@ LONGEST_WAIT = 32
 
 
 def level_bytes(rows: int, level_size: int, stride: int = 1) -> float:
-    """A level's objects and vectors, and its share of the matrices and sparse factors on one rank, roughly."""
+    """A level's objects and vectors, and its share of the matrices and sparse factors on a rank, roughly."""
     return 20_000 + 8.0 * rows * (30 + (30 + 6 * math.log2(level_size + 1)) / stride)
 
 
@@ -98,10 +98,10 @@ class Controller:
     @property
     def target(self) -> int:
         situation = self._situation
+        if situation.adaptive and isinstance(self._settings.window, str):
+            return self._groups  # size and order change only between windows
         if not self._automatic:
             return min(self.asked, self._groups * max(1, situation.levels_that_fit))
-        if situation.adaptive:
-            return self._groups  # size and order change only between windows
         most = max(1, min(MOST_LEVELS_A_GROUP, situation.levels_that_fit // 2))
         if not self._choices.pipeline_asked and self._parareal_pays(self._groups * most):
             return self._groups * most  # its coarse sweep is the same for any window

@@ -112,6 +112,9 @@ class Pace:
         accepted, following = self._ask_adaptor(ts, history, rejections)
         if accepted:
             following = self._timeline.given_size(ts.getStepNumber() + 1, history.times[-1]) or following
+            if not following and history.times[-1] < ts.getMaxTime():  # the steps of a replay have run out
+                capi.call("TSAdaptSetType", capi.pointer("TSGetAdapt", ts), b"none")
+                following = self._timeline.fitted(history.times[-1], step.size)
             ts.setTime(history.times[-1])
             self.degree = step.formula.degree
         ts.setTimeStep(following)

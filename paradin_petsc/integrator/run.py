@@ -167,7 +167,7 @@ class Run:
         self.pace.resume(ts, memory)
         self._one_linear_solve = not self.settings.variable and support.takes_one_linear_solve(ts)
         self._fall_back(self.ranks.world.allreduce(support.why_single_steps(self.equation), max))
-        for message in support.notices(ts, self.settings) if is_first else ():
+        for message in support.notices(self.equation, self.settings) if is_first else ():
             self._say(message)
         observer = self._client.observer
         self._reporter = (
@@ -179,6 +179,7 @@ class Run:
         if self._window is None:
             return
         window, tally, self._window = self._window, self.tally, None
+        tally.pipelined += window.record.plan.pipelined and self._delivered > 0
         if self._delivered < window.record.solved:
             tally.cut_short += 1
             if self._reporter:
@@ -293,7 +294,7 @@ class Run:
         self, ts: PETSc.TS, window: Window | None, number: int, step: Step, history: History, changes: Changes
     ) -> np.ndarray | None:
         """The state after `step`, from the window or else by a single step. None if the step must shrink."""
-        equation, bounded = self.equation, support.has_bounds(self.equation.snes)
+        equation, bounded = self.equation, self.equation.has_bounds
         if window is not None:
             state, self._norms = window.state(number), window.record.norms
             if not (

@@ -39,20 +39,16 @@ def refuse_unsupported(ts: PETSc.TS, variable: bool) -> None:
             f"{name} cannot take adaptive steps (TSAdapt {adaptor_type(ts)}): use -ts_type paradin_bdf, "
             "or add -ts_adapt_type none and set -ts_dt"
         )
-    if capi.pointer("TSGetTrajectory", ts):
+    if capi.pointer("TSGetTrajectory", ts) and not (variable and accessors().refuse_adjoints(ts)):
         raise ParadinError(f"{name} cannot save a trajectory, which adjoints need: use -ts_type beuler")
-    if callback("TSGetI2Function", ts):
-        raise ParadinError(f"{name} cannot solve second-order equations (TSSetI2Function)")
+    if callback("TSGetI2Function", ts) or capi.pointer("TS2GetSolution", ts, None):
+        raise ParadinError(f"{name} cannot solve second-order equations (TSSetI2Function, TS2SetSolution)")
     if capi.get("TSHasTransientVariable", ctypes.c_int, ts):
         raise ParadinError(f"{name} cannot take the rate of a TSSetTransientVariable: use -ts_type bdf")
     if capi.pointer("TSGetQuadratureTS", ts, None) or capi.pointer("TSForwardGetSensitivities", ts, None):
         raise ParadinError(f"{name} cannot compute sensitivities or cost integrals: use -ts_type beuler")
     if SolverHook.GRID_SEQUENCE in accessors().solver_hooks(ts.getSNES()):
         raise ParadinError(f"{name} cannot change the grid within a step (SNESSetGridSequence)")
-
-
-def has_bounds(snes: PETSc.SNES) -> bool:
-    return bool((snes.getType() or "").startswith("vinewton"))
 
 
 def why_single_steps(equation: Equation) -> str:
@@ -63,17 +59,17 @@ def why_single_steps(equation: Equation) -> str:
             return f"the program has its own SNES {name}"
     if callback("SNESGetFunction", snes) != capi.address("SNESTSFormFunction"):
         return "the program has given its SNES a function of its own (SNESSetFunction or SNESSetPicard)"
-    if has_bounds(snes) and not accessors().complete:
+    if equation.has_bounds and not accessors().complete:
         return "the program has bounds on its variables, which it takes a C compiler to read"
     return "" if equation.operator else f"the SNES type {snes.getType()} has no Jacobian, and no DM gives one"
 
 
-def notices(ts: PETSc.TS, settings: Settings) -> Iterator[str]:
+def notices(equation: Equation, settings: Settings) -> Iterator[str]:
     """What windows do otherwise than the program asked."""
-    prefix, snes = ts.getOptionsPrefix() or "", ts.getSNES()
+    ts, snes, prefix = equation.ts, equation.snes, equation.ts.getOptionsPrefix() or ""
     if accessors().has_own_monitor(snes, len(options_under(f"{snes.getOptionsPrefix() or ''}snes_monitor"))):
         yield "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
-    if snes.getType() not in (*NEWTON_TYPES, "ksponly", None) and not has_bounds(snes):
+    if snes.getType() not in (*NEWTON_TYPES, "ksponly", None) and not equation.has_bounds:
         yield f"the SNES type {snes.getType()} serves only single steps; windows use Newton's method"
     if settings.variable:
         return
@@ -91,7 +87,7 @@ def notices(ts: PETSc.TS, settings: Settings) -> Iterator[str]:
         }
         yield (
             f"the program's own {' and '.join(lost)} gave way to fixed {steps} steps of "
-            f"{ts.getTimeStep():g}; to keep its accuracy, use {cure.get(own, f'-{prefix}ts_type paradin_bdf')}"
+            f"{ts.getTimeStep():g}; to keep it, use {cure.get(own, f'-{prefix}ts_type paradin_bdf')}"
         )
 
 

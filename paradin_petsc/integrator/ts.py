@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
@@ -120,6 +121,16 @@ class ParadinBdf(Paradin):
         adapt = capi.pointer("TSGetAdapt", ts)
         if not capi.type_name(adapt):
             capi.call("TSAdaptSetType", adapt, b"basic")
+
+    def setFromOptions(self, ts: PETSc.TS) -> None:
+        super().setFromOptions(ts)
+        # Every time group saves a trajectory, and PETSc wants the folder to itself.
+        name, group = (
+            f"{ts.getOptionsPrefix() or ''}ts_trajectory_dirname",
+            MPI.COMM_WORLD.rank // ts.comm.size,
+        )
+        if group and (folder := option_text(name)) and not folder.endswith(f".group{group}"):
+            PETSc.Options().setValue(name, f"{folder}.group{group}")
 
     def evaluatestep(self, ts: PETSc.TS, order: int, u: PETSc.Vec) -> bool:
         """The adaptor takes the error from the difference between this and the solution."""

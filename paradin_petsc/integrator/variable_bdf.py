@@ -22,6 +22,7 @@ from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.options import option_text
 from paradin_petsc.schemes.formulas import Sizes, Step, error_weights, predicted_bdf
 from paradin_petsc.schemes.history import History
+from paradin_petsc.schemes.stability import difference_weights, underdamped_mode
 from paradin_petsc.schemes.step_control import Limits, StepControl
 
 _EPSILON = float(np.finfo(float).eps)
@@ -46,11 +47,13 @@ class VariableOrderPace(Pace):
         self, ts: PETSc.TS, ranks: RankGrid, equation: Equation, settings: Settings, given: Sizes | None
     ) -> None:
         super().__init__(ts, ranks, equation, settings, given)
-        self.name, self.kept_levels = "bdf", max(settings.max_order + 2, len(self.start_fractions) + 1)
+        self.name, self.kept_levels = "bdf", max(settings.max_order + 4, len(self.start_fractions) + 1)
         self._control = StepControl(settings.max_order)
         norm = option_text(f"{ts.getOptionsPrefix() or ''}ts_adapt_wnormtype") or ""
         self._largest = norm.lower().endswith("infinity")
         self._norm, self._limits = self._read_tolerances(ts)
+        self._unwatched = 0  # steps since the last look for an underdamped mode
+        self._mode_verdict = (math.inf, 0.0)  # by that time, steps must have outgrown that size
         self.error = np.zeros(1)  # the estimate for the level that was looked at last
 
     def _read_tolerances(self, ts: PETSc.TS) -> tuple[ErrorNorm, Limits]:
@@ -97,6 +100,25 @@ class VariableOrderPace(Pace):
         self._ranks.time.Bcast(found)
         return dict(zip(orders, found.tolist(), strict=True))
 
+    def _watch_stability(self, history: History, order: int) -> None:
+        """Now and then, while the size stands still."""
+        time, sizes = history.times[-1], history.sizes[: order + 3]
+        if time > self._mode_verdict[0]:
+            # A forced oscillation looks the same, but does not fade at a lower order.
+            if sizes[0] < self._mode_verdict[1]:
+                self._control.mode = None
+            self._mode_verdict = (math.inf, 0.0)
+        if order <= 2 or self._unwatched < self.kept_levels or len(sizes) < order + 3:
+            return
+        if math.isclose(min(sizes), max(sizes), rel_tol=1e-6):
+            self._unwatched = 0
+            differences = (
+                difference_weights(order) @ history.last(order + 4) * self._norm.weights(history.states[-1])
+            )
+            gram = self._equation.space.reduced(differences @ differences.T)
+            if mode := self._ranks.time.bcast(underdamped_mode(gram, order, sizes[0])):
+                self._control.mode, self._mode_verdict = mode, (time - 5 / mode.real, 2 * sizes[0])
+
     def advance(
         self,
         ts: PETSc.TS,
@@ -107,9 +129,12 @@ class VariableOrderPace(Pace):
         rejections: int,
         single: SingleSteps,
     ) -> History | None:
+        starts = history.times[-1] > ts.getTime()  # its uneven parts say little of the order
         advanced = super().advance(ts, history, step, state, last, rejections, single)
-        if advanced is not None and last:
-            self._control.choose_order(self._estimate(advanced, step.formula.degree, True))
+        self._unwatched += 1
+        if advanced is not None and last and not starts:
+            self._watch_stability(advanced, step.formula.degree)
+            self._control.choose_order(step.size, self._estimate(advanced, step.formula.degree, True))
         return advanced
 
 
@@ -213,6 +238,9 @@ class AdaptivePace(VariableOrderPace):
             self._reject(ts, history.states[-2], size, order, errors, starts or rejections > 1)
             return None
         self._past_misleads |= jumps
+        self._unwatched += 1
+        if last:
+            self._watch_stability(history, order)
         self._control.accepted(step.size, order, errors, self._limits, last)
         ts.setTime(history.times[-1])
         self._set_size(ts)

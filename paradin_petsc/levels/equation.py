@@ -12,10 +12,11 @@ from petsc4py import PETSc
 
 from paradin_petsc.blocks.rows import RowReader, has_entries, same_pattern, with_values
 from paradin_petsc.lazy import csr_matrix
+from paradin_petsc.levels.completion import widened
 from paradin_petsc.levels.space import Space
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.capi import assign, values_of
-from paradin_petsc.parallel.options import option_text
+from paradin_petsc.parallel.options import option_as
 from paradin_petsc.plugin.accessors import accessors
 
 MASS_SHIFT = 1024.0  # a second shift this much larger separates the mass matrix from a stiff Jacobian
@@ -59,6 +60,7 @@ class Equation:
         self._snes_residual = PETSc.Vec()
         self.implicit = self.matrix_free = self.has_matrix = self._analytic = False
         self.by_differences = False  # in the place of a Jacobian that the program gives
+        self._spare = PETSc.Mat()  # of the program's matrix and that for differences, the one not in use
         self.assemblies = 0
         self._accessors, self._reader = accessors(), RowReader()
         self._mass: csr_matrix | None = None
@@ -70,18 +72,26 @@ class Equation:
     def prepare(self, dense_fits: bool = True) -> None:
         """Have PETSc create the Jacobian matrices, and choose a way to fill them, if the program did not."""
         snes = self.snes
+        self._give_back()
         self.implicit, self._mass = callback("TSGetIFunction", self.ts) is not None, None
         self._release()
         snes.setSolution(self.x)
         snes.setUp()
-        if not capi.has_jacobian_matrix(snes) and (dense_fits or snes.getDM().getType() != "shell"):
-            capi.call("SNESSetUpMatrices", snes)  # its type needs none, but windows do
+        # A SNES type may need no Jacobian, but windows do.
+        if not snes.getJacobian()[1] and (dense_fits or snes.getDM().getType() != "shell"):
+            capi.call("SNESSetUpMatrices", snes)
+        if (mat := snes.getJacobian()[1]) and not callback("SNESGetJacobian", snes, 2):
+            way = "SNESComputeJacobianDefault" + ("" if mat.getType().endswith("dense") else "Color")
+            capi.call("SNESSetJacobian", snes, None, None, ctypes.c_void_p(capi.address(way)), None)
         self._analytic = callback("SNESGetJacobian", snes, 2) == capi.address("SNESTSFormJacobian")
         self._snes_residual = snes.getFunction()[0]
-        if capi.has_jacobian_matrix(snes):
-            self.operator, self.preconditioner = snes.getJacobian()[:2]
+        self.operator, self.preconditioner = snes.getJacobian()[:2]
         self.matrix_free = not (self.operator and has_entries(self.operator))
         self.has_matrix = bool(self.preconditioner) and has_entries(self.preconditioner)
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool((self.snes.getType() or "").startswith("vinewton"))
 
     @property
     def has_null_space(self) -> bool:
@@ -91,19 +101,40 @@ class Equation:
         )
 
     @property
-    def can_take_differences(self) -> bool:
-        """Whether differences on the matrix's pattern could stand in for the program's Jacobian."""
-        if not (self._analytic and self.operator == self.preconditioner):
+    def can_be_completed(self) -> bool:
+        """Whether the Jacobian leaves out the RHSFunction, as IMEX programs' do, and differences can help."""
+        if not (self._analytic and self.has_matrix and self.operator == self.preconditioner):
+            return False
+        if not callback("TSGetRHSFunction", self.ts) or callback("DMTSGetRHSJacobian", self.ts.getDM(), 0):
             return False
         ksp = self.snes.getKSP()
         general = ksp.getType() in (None, *_GENERAL_KSP) and ksp.pc.getType() not in _SYMMETRIC_PC
-        return general and self.operator.getType() in ("seqaij", "mpiaij", "seqdense")
+        return general and self.operator.getType() != "nest" and not self.has_null_space
 
-    @property
-    def is_incomplete(self) -> bool:
-        """Whether the Jacobian leaves out the RHSFunction, as those of IMEX programs often do."""
-        given = callback("DMTSGetRHSJacobian", self.ts.getDM(), 0)
-        return self._analytic and callback("TSGetRHSFunction", self.ts) is not None and given is None
+    def switch_jacobian(self, point: Point) -> None:
+        """From the program's Jacobian to one by differences, in a matrix of our own, or back."""
+        if not self._spare:
+            self._spare = widened(
+                self.space,
+                self.operator,
+                self.jacobian(point),
+                point.u,
+                lambda u: self.residual(point.time, u, 0.0),
+            )
+        self._exchange_matrices()
+
+    def _exchange_matrices(self) -> None:
+        self.by_differences, self._mass = not self.by_differences, None
+        capi.call("SNESSetJacobian", self.snes, self._spare, self._spare, None, None)
+        for held in (self._spare, self.preconditioner):
+            held.destroy()
+        self._spare = self.operator
+        self.operator, self.preconditioner = self.snes.getJacobian()[:2]
+
+    def _give_back(self) -> None:
+        if self.by_differences:
+            self._exchange_matrices()
+        self._spare.destroy()
 
     def residual(self, time: float, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
         assign(self._u, u)
@@ -206,7 +237,7 @@ class Equation:
             assign(f, values_of(f) + self._offset)
 
     def stage_jacobian(self, x: PETSc.Vec, operator: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
-        if self.by_differences and x.getSize() == self.size and operator.isAssembled():
+        if self.by_differences and x.getSize() == self.size:
             self._take_differences(x, operator)
             return
         with self._stage_rate(x) as rate:
@@ -214,19 +245,15 @@ class Equation:
 
     def _take_differences(self, x: PETSc.Vec, mat: PETSc.Mat) -> None:
         """The matrix is coloured and not the DM, whose stencil need not be the matrix's."""
-        name = f"{self.snes.getOptionsPrefix() or ''}snes_fd_color_use_mat"
-        with ExitStack() as undo:
-            if option_text(name) is None:
-                PETSc.Options().setValue(name, True)
-                undo.callback(PETSc.Options().delValue, name)
-            way = "SNESComputeJacobianDefault" + ("" if mat.getType() == "seqdense" else "Color")
-            capi.call(way, self.snes, x, mat, mat, None)
+        with option_as(f"{self.snes.getOptionsPrefix() or ''}snes_fd_color_use_mat", "true"):
+            capi.call("SNESComputeJacobianDefaultColor", self.snes, x, mat, mat, None)
 
     def _release(self) -> None:
         for item in (self.operator, self.preconditioner, self._snes_residual):
             item.destroy()
 
     def destroy(self) -> None:
+        self._give_back()
         self._release()
         for item in (self.x, self._u, self._rate, self._f, self.snes):
             item.destroy()

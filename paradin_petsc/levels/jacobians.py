@@ -244,7 +244,7 @@ class ProgramJacobians(Jacobians):
         self._kept: ProgramJacobian | None = None
 
     def attach(self, levels: Sequence[Level]) -> bool:
-        if self._kept is None or not self._serves(self._kept.formula, levels[-1].step.formula):
+        if not levels or self._kept is None or not self._serves(self._kept.formula, levels[-1].step.formula):
             return False
         for level in levels:
             level.take(self._kept, fresh=False)

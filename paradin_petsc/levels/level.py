@@ -47,7 +47,7 @@ class Judge(Protocol):
     def linear_rtol(self, level: Level, rhs: np.ndarray) -> float: ...
 
 
-def _step_residual(equation: Equation, step: Step, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+def step_residual(equation: Equation, step: Step, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     formula = step.formula
     residual = equation.residual(step.time, formula.state(u, earlier), formula.rate(u, earlier))
     if formula.explicit:
@@ -109,7 +109,7 @@ class Level:
         """NaN if the program fails; `faults` then has the cause."""
         step = self.step
         found = self._faults.attempt(
-            "function", step.time, lambda: _step_residual(self.equation, step, u, self.earlier)
+            "function", step.time, lambda: step_residual(self.equation, step, u, self.earlier)
         )
         return np.full(len(u), np.nan) if found is None else found
 

@@ -5,14 +5,18 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name
+from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, require_an_end
+from paradin_petsc.levels.acceptance import SUSPECT
 from paradin_petsc.levels.equation import Equation, Point
+from paradin_petsc.levels.level import step_residual
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.capi import assign, values_of
 from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.parallel.options import option_text
 from paradin_petsc.plugin.accessors import accessors
 from paradin_petsc.schemes.formulas import Step
 
+Reason = PETSc.SNES.ConvergedReason
 GALERKIN_BOTH = 0  # PCMGGalerkinType
 
 
@@ -28,6 +32,8 @@ class SingleSteps:
         self.failure = ""
         snes = equation.snes
         self._program_ksp = snes.getKSP()
+        require_an_end(self._program_ksp.getType(), snes.getOptionsPrefix() or "")
+        require_an_end(option_text(f"{solvers.prefix}ksp_type"), solvers.prefix)
         snes.setName("single_step")
         if snes.getType() == "fas" or context_of(snes):
             snes.setType("newtonls")
@@ -71,12 +77,11 @@ class SingleSteps:
         if self._factors and equation.has_null_space:
             self.use_programs_solver()
             state = self._newton(step, earlier)
-        if state is None and (
-            equation.by_differences or (equation.is_incomplete and equation.can_take_differences)
-        ):
-            equation.by_differences = not equation.by_differences
+        if state is None and equation.can_be_completed:
+            point = Point(step.time, earlier[-1], 0.0, step.formula.shift)
+            equation.switch_jacobian(point)
             state = self._newton(step, earlier)
-            equation.by_differences = not equation.by_differences
+            equation.switch_jacobian(point)
         return state
 
     def _newton(self, step: Step, earlier: np.ndarray) -> np.ndarray | None:
@@ -87,13 +92,27 @@ class SingleSteps:
         snes.solve(None, equation.x)
         self.newton_iterations += snes.getIterationNumber()
         self.linear_iterations += snes.getLinearSolveIterations()
+        stage = values_of(equation.x)
+        state = stage if formula.theta == 1 else u1 + (stage - u1) / formula.theta
+        if snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE and self._is_stuck(
+            step, state, earlier
+        ):
+            snes.setConvergedReason(Reason.DIVERGED_LOCAL_MIN)
         if (reason := snes.getConvergedReason()) < 0:
-            name = reason_name(PETSc.SNES.ConvergedReason, reason)
+            name = reason_name(Reason, reason)
             cause = "the program's function returned a NaN or an infinite value; " if "NAN" in name else ""
             self.failure = f"Newton failed on the single step to t = {step.end:.10g} ({cause}{name})"
             return None
-        stage, self.failure = values_of(equation.x), ""
-        return stage if formula.theta == 1 else u1 + (stage - u1) / formula.theta
+        self.failure = ""
+        return state
+
+    def _is_stuck(self, step: Step, state: np.ndarray, earlier: np.ndarray) -> bool:
+        """A solver that does next to nothing meets -snes_stol too, but leaves far too large a residual."""
+        equation = self._equation
+        nudged = state * (1 + equation.snes.getTolerances()[2] * np.cos(np.arange(len(state))))
+        first, last, near = (step_residual(equation, step, u, earlier) for u in (earlier[-1], state, nudged))
+        norm = equation.space.norm
+        return not equation.has_bounds and norm(last) > max(norm(first) / 2, SUSPECT * norm(near - last))
 
     def damped(self, point: Point, error: np.ndarray) -> np.ndarray:
         """What one step leaves of `error` in the unknowns that have a mass. Constraints take up the rest."""

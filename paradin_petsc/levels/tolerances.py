@@ -125,9 +125,12 @@ class ErrorNorm:
     rtol: np.ndarray | float
     largest: bool  # the maximum norm, and not the root mean square
 
+    def weights(self, u: np.ndarray) -> np.ndarray:
+        tolerances = self.atol + self.rtol * np.abs(u)
+        return np.asarray(np.divide(1, tolerances, out=tolerances, where=tolerances > 0))
+
     def near(self, u: np.ndarray) -> Callable[[np.ndarray], float]:
-        weights = self.atol + self.rtol * np.abs(u)
-        np.divide(1, weights, out=weights, where=weights > 0)
+        weights = self.weights(u)
         if self.largest:
             return lambda error: self.space.largest(error * weights)
         return lambda error: self.space.norm(error * weights) / math.sqrt(self.size)

@@ -21,7 +21,7 @@ from paradin_petsc.newton.rules import needs_renewal, stalls
 from paradin_petsc.newton.window import Window
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import context_of
-from paradin_petsc.parallel.options import option_text
+from paradin_petsc.parallel.options import option_as, option_text
 from paradin_petsc.preconditioners import Direct, PararealIteration
 from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.iteration import mean_norm
@@ -78,6 +78,10 @@ class LineSearchNewton:
         if stepping.getType() == "newtonls":
             search = capi.type_name(capi.pointer("SNESGetLineSearch", stepping)) or "bt"
             capi.call("SNESLineSearchSetType", capi.pointer("SNESGetLineSearch", snes), search.encode())
+        if PETSc.Sys.getVersion() < (3, 24):  # its line search cuts any update down to a norm of 1e8
+            kept, search_tolerances = float(PETSc.DEFAULT), capi.pointer("SNESGetLineSearch", snes)
+            limits = kept, 1e300, kept, kept, kept, capi.Int(PETSc.DEFAULT)
+            capi.call("SNESLineSearchSetTolerances", search_tolerances, *limits)
         ksp, prefix = snes.getKSP(), snes.getOptionsPrefix() or ""
         ksp.pc.setType(option_text(f"{prefix}pc_type") or plan.pc_type)
         ksp.pc.setFromOptions()
@@ -91,10 +95,11 @@ class LineSearchNewton:
             capi.call("SNESSetUseMatrixFree", snes, ctypes.c_int(1), ctypes.c_int(0))
         if self._update_test:
             self._apply_safety_factor(ksp, prefix, self._update_test)
-        snes.setFromOptions()
-        # Only newtonls shows its update, by which error control judges a level.
-        if snes.getType() not in NEWTON_TYPES or not isinstance(equipment.tolerance, SolverTolerance):
-            snes.setType("newtonls")
+        # Other types serve single steps. Only newtonls shows its update, which error control needs.
+        kind = option_text(f"{prefix}snes_type") or ""
+        fits = kind in NEWTON_TYPES and isinstance(equipment.tolerance, SolverTolerance)
+        with option_as(f"{prefix}snes_type", kind if fits else "newtonls"):
+            snes.setFromOptions()
         if plan.most_linear_iterations:
             ksp.setTolerances(max_it=plan.most_linear_iterations)
         # A window that fails is no failure yet.

@@ -14,7 +14,7 @@ from paradin_petsc.newton.line_search import LineSearchNewton, UpdateTest
 from paradin_petsc.newton.pipelined import WINDOW_ATTRIBUTE
 from paradin_petsc.newton.records import Record
 from paradin_petsc.newton.window import Window
-from paradin_petsc.parallel.options import help_once
+from paradin_petsc.parallel.options import help_once, option_as
 
 
 class WindowSolver:
@@ -49,9 +49,8 @@ class WindowSolver:
             ksp.setOptionsPrefix(f"{prefix}paradin_unused_")
             ksp.setType("preonly")
             ksp.pc.setType("none")
-            with help_once(prefix, hide=True):
+            with help_once(prefix, hide=True), option_as(f"{prefix}snes_type", "paradin"):
                 snes.setFromOptions()
-            snes.setType("paradin")  # any other type is meant for single steps
             snes.setErrorIfNotConverged(False)
             snes.setAttr(WINDOW_ATTRIBUTE, self.window)
         self.snes = self._pipelined

@@ -69,7 +69,7 @@ class Window:
         self.layout.fill_earlier(self.states, self._before)
 
     def attach_jacobians(self) -> bool:
-        return not self.levels or self.jacobians.attach(self.levels)
+        return self.jacobians.attach(self.levels)
 
     def residuals(self, first: int = 0) -> list[np.ndarray]:
         with logged("Residual"):

@@ -79,10 +79,3 @@ def vec_values(handle: int, count: int) -> np.ndarray:
     ctypes.memmove(copy.ctypes.data, values, copy.nbytes)
     call("VecRestoreArrayRead", vec, ctypes.byref(values))
     return copy
-
-
-def has_jacobian_matrix(snes: PETSc.SNES) -> bool:
-    """petsc4py 3.18 crashes if it is asked for one that is not there."""
-    operator = ctypes.c_void_p()
-    call("SNESGetJacobian", snes, ctypes.byref(operator), None, None, None)
-    return bool(operator)

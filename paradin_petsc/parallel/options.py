@@ -140,6 +140,21 @@ def help_once(prefix: str, hide: bool = False) -> Iterator[None]:
             option_text("help")  # marks it as used again
 
 
+@contextmanager
+def option_as(name: str, text: str) -> Iterator[None]:
+    """For a while, an option has this value."""
+    key, before = f"-{name}".encode(), option_text(name)
+    capi.call("PetscOptionsSetValue", None, key, text.encode())
+    try:
+        yield
+    finally:
+        if before is None:
+            capi.call("PetscOptionsClearValue", None, key)
+        else:
+            capi.call("PetscOptionsSetValue", None, key, before.encode() or None)
+            option_text(name)  # marks it as used again
+
+
 def options_under(*prefixes: str) -> dict[str, str | None]:
     """The options that start with one of `prefixes`, without marking them as used."""
     return {name: text for name, text in PETSc.Options().getAll().items() if name.startswith(prefixes)}

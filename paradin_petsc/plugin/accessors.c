@@ -15,13 +15,23 @@ int ParadinStepHooks(TS ts)
          (ts->functiondomainerror || (ts->adapt && ts->adapt->checkstage)) << 3 | (ts->steprestart != 0) << 4;
 }
 
+/* Some types bring a test of their own, which PETSc does not export. */
+static int HasStockTest(SNES snes)
+{
+  SNES plain;
+  int  stock = snes->ops->converged == SNESConvergedDefault || snes->ops->converged == SNESConvergedSkip;
+
+  if (stock || SNESCreate(PETSC_COMM_SELF, &plain)) return stock;
+  stock = !SNESSetType(plain, ((PetscObject)snes)->type_name) && plain->ops->converged == snes->ops->converged;
+  return !SNESDestroy(&plain) && stock;
+}
+
 /* The bits are those of accessors.SolverHook, in order. */
 int ParadinSolverHooks(SNES snes)
 {
-  int stock  = snes->ops->converged == SNESConvergedDefault || snes->ops->converged == SNESConvergedSkip;
   int checks = snes->linesearch && (snes->linesearch->ops->precheck || snes->linesearch->ops->postcheck);
 
-  return (snes->ops->converged && !stock) | (snes->ops->update != NULL) << 1 | checks << 2 |
+  return (snes->ops->converged && !HasStockTest(snes)) | (snes->ops->update != NULL) << 1 | checks << 2 |
          (snes->ops->computeinitialguess != NULL) << 3 | (snes->npc != NULL) << 4 | (snes->gridsequence > 0) << 5;
 }
 
@@ -44,6 +54,18 @@ void *ParadinSwapDM(TS ts, DM dm)
 
   ts->dm = dm;
   return before;
+}
+
+static PetscErrorCode NoAdjoint(TS ts)
+{
+  SETERRQ(PetscObjectComm((PetscObject)ts), PETSC_ERR_SUP, "paradin: -ts_type paradin_bdf cannot solve adjoints: use -ts_type beuler");
+}
+
+/* A program that has given its cost gradients is going to solve one. */
+int ParadinRefuseAdjoints(TS ts)
+{
+  ts->ops->adjointsetup = NoAdjoint;
+  return !ts->vecs_sensi;
 }
 
 #if PETSC_VERSION_GE(3, 25, 0)

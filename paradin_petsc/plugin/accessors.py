@@ -71,6 +71,10 @@ class Compiled:
             ((capi.vec_values(lower, len(u)) <= u) & (u <= capi.vec_values(upper, len(u)))).all()
         )
 
+    def refuse_adjoints(self, ts: PETSc.TS) -> bool:
+        """Make an adjoint solve end with a message. False if that cannot be done."""
+        return bool(self._c.ParadinRefuseAdjoints(_handle(ts)))
+
     def swap_dm(self, ts: PETSc.TS, dm: int) -> int:
         """Let the program's callbacks see another DM, and return the one before."""
         return int(self._c.ParadinSwapDM(_handle(ts), ctypes.c_void_p(dm)))
@@ -120,6 +124,9 @@ class Recorded(Compiled):
         return False  # petsc4py cannot raise one
 
     def within_bounds(self, snes: PETSc.SNES, u: np.ndarray) -> bool:
+        return False
+
+    def refuse_adjoints(self, ts: PETSc.TS) -> bool:
         return False
 
 

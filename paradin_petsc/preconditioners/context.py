@@ -13,11 +13,10 @@ from petsc4py import PETSc
 from paradin_petsc.blocks.circulant import CirculantSolver
 from paradin_petsc.blocks.coarsening import CoarseStores
 from paradin_petsc.blocks.forms import BlockSolver
-from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.blocks.level_solver import LevelSolvers, require_an_end
 from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.blocks.product_solver import ProductLimits
 from paradin_petsc.blocks.system import Bidiagonal
-from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.faults import OTHER_REASON, ZERO_PIVOT_REASON, Breakdown, Faults, notice
@@ -43,13 +42,6 @@ def _require_finite(faults: Faults, system: Bidiagonal, values: Iterable[np.ndar
     faults.agree()
 
 
-def _require_an_end(ksp_type: str | None, prefix: str) -> None:
-    if ksp_type == "pipelcg":
-        raise ParadinError(
-            f"-{prefix}ksp_type pipelcg restarts without end on a matrix that is not symmetric: use gmres"
-        )
-
-
 class TimeGrids:
     """Makes the block solvers of one set-up, finest first, and holds what they share."""
 
@@ -63,7 +55,7 @@ class TimeGrids:
         }
         for solvers in self.level_solvers.values():
             solvers.probes = not under_newton
-            _require_an_end(option_text(f"{solvers.prefix}ksp_type"), solvers.prefix)
+            require_an_end(option_text(f"{solvers.prefix}ksp_type"), solvers.prefix)
 
     def add(self, system: Bidiagonal, blocks: int | None, exact: bool, grid: str) -> BlockSolver:
         form, event = self._settings.form_on(grid), f"{grid.capitalize()}Solve"
@@ -171,7 +163,7 @@ class TimePC(Context):
             notice(self._matrix.ranks.world, f"PC {pc.getType()} failed at {breakdown}")
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        _require_an_end(ksp.getType(), ksp.getOptionsPrefix() or "")
+        require_an_end(ksp.getType(), ksp.getOptionsPrefix() or "")
         failed_before = bool(self.failure)
         pc.setUp()  # KSPSetUp leaves new values of the same Mat to the first application
         if self.outdated:

@@ -6,13 +6,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from paradin_petsc.schemes.stability import damps
+
 Errors = Mapping[int, float]  # by order, as multiples of the tolerance
 
 SAFETY = 0.8  # a window takes several steps on one estimate
 WORTHWHILE_GROWTH = 1.2  # a new size costs a new matrix
-# Above order 2, an error that falls by less than this from the order below belongs to a mode that the steps
-# do not resolve, and that this order may amplify.
-SMOOTH_RATIO = 0.6
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,7 @@ class StepControl:
     def __init__(self, highest_order: int) -> None:
         self.highest_order = highest_order
         self.order, self.size, self._held = 1, 0.0, 0
+        self.mode: complex | None = None  # the eigenvalue of an oscillation that high orders may keep alive
 
     def restart(self, order: int, size: float, held: int = 0) -> None:
         self.order, self.size, self._held = min(order, self.highest_order), size, held
@@ -43,14 +43,13 @@ class StepControl:
         """After a step of `order` that looked back on `levels`."""
         return range(max(1, order - 1), min(order + 1, self.highest_order, levels - 1) + 1)
 
-    @staticmethod
-    def _stable(errors: Errors) -> list[int]:
-        lowest = min(errors)
-        return [q for q in errors if q <= max(2, lowest) or errors[q] <= SMOOTH_RATIO * errors[q - 1]]
+    def _stable(self, sizes: Mapping[int, float]) -> list[int]:
+        """Of the orders, each at its size. If none is, the lowest leads towards one that is."""
+        return [q for q, size in sizes.items() if not self.mode or damps(q, size * self.mode)] or [min(sizes)]
 
-    def choose_order(self, errors: Errors) -> None:
+    def choose_order(self, size: float, errors: Errors) -> None:
         """For steps whose size is given."""
-        self.order = min(self._stable(errors), key=lambda q: (errors[q], -q))
+        self.order = min(self._stable(dict.fromkeys(errors, size)), key=lambda q: (errors[q], -q))
 
     def accepted(self, size: float, order: int, errors: Errors, limits: Limits, may_change: bool) -> None:
         """`size` can be less than was asked for, to meet a given time."""
@@ -58,7 +57,7 @@ class StepControl:
         if not may_change:
             return
         most = min(limits.most_factor, limits.largest / size)
-        stable = self._stable(errors)
+        stable = self._stable({q: size * min(most, _factor(errors, q)) for q in errors})
         if self._held <= order and order in stable:
             stable, most = [order], min(most, self.size / size)
         best = max(stable, key=lambda q: (min(most, _factor(errors, q)), -errors[q]))
