@@ -116,6 +116,7 @@ SCHEMES: dict[str, tuple[Callable[[Scheme, Sizes], Formula], ...]] = {
     "bdf1": (_bdf,),
     "theta": (_theta,),
     "bdf2": (_bdf, _bdf),
+    "bdf3": (lambda scheme, sizes: _theta(Scheme(theta=0.5), sizes), _bdf, _bdf),
 }
 
 

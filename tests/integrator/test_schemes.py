@@ -24,9 +24,12 @@ def test_theta_matches_petsc(form, theta, endpoint):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("scheme", SECOND_ORDER)
+@pytest.mark.parametrize(
+    "scheme, order",
+    [*((scheme, 2) for scheme in SECOND_ORDER), ("bdf3", 3), ("bdf3 -ts_paradin_pipeline", 3)],
+)
 @pytest.mark.parametrize("uneven", [0, 0.3])
-def test_second_order(scheme, uneven):
+def test_order(scheme, order, uneven):
     program = reaction()
     exact = solve_ivp(program.f, (0, 1), program.initial, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
     errors = []
@@ -38,7 +41,7 @@ def test_second_order(scheme, uneven):
         )
         assert ours.time == pytest.approx(1)
         errors.append(np.abs(ours.u - exact).max())
-    assert 1.85 < np.log2(errors[0] / errors[1]) < 2.2
+    assert order - 0.15 < np.log2(errors[0] / errors[1]) < order + 0.2
 
 
 @pytest.mark.parallel([1, 3])
@@ -67,7 +70,7 @@ def test_bdf2_on_random_steps_matches_its_definition(solver):
     "text",
     [
         "-ts_paradin_theta 0",
-        "-ts_paradin_scheme bdf3",
+        "-ts_paradin_scheme bdf9",
         "-ts_paradin_time_steps 0.1,-1",
         "-ts_paradin_window 0",
     ],
