@@ -157,6 +157,14 @@ class Equation:
         self.snes.computeJacobian(self.x, self.operator, self.preconditioner)
         capi.call("SNESSetLagJacobian", self.snes, capi.Int(lag))
 
+    def linear_solver(self) -> PETSc.KSP:
+        """The SNES's, on the matrices as they are."""
+        ksp = self.snes.getKSP()
+        if self.has_bounds:
+            ksp.reset()  # it may have been solving for the free unknowns alone
+        ksp.setOperators(self.operator, self.preconditioner)
+        return ksp
+
     def entries(self) -> csr_matrix:
         return self._reader(self.preconditioner if self.matrix_free else self.operator)
 

@@ -195,10 +195,9 @@ class ProgramJacobian(Jacobian):
     def fill(self) -> None:
         """The matrices are the program's, and a single step or a linear RHSFunction may write to them."""
         if self._filled != self._states():
-            equation, ksp = self._equation, self._owner.ksp
-            equation.assemble(self._point)
+            self._equation.assemble(self._point)
             with logged("Factor"):
-                ksp.setOperators(equation.operator, equation.preconditioner)
+                ksp = self._equation.linear_solver()
                 ksp.setUp()
                 ksp.pc.setUp()
                 ksp.setUpOnBlocks()

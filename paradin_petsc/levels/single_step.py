@@ -116,12 +116,12 @@ class SingleSteps:
 
     def damped(self, point: Point, error: np.ndarray) -> np.ndarray:
         """What one step leaves of `error` in the unknowns that have a mass. Constraints take up the rest."""
-        equation, ksp = self._equation, self._equation.snes.getKSP()
+        equation = self._equation
         rhs, solution = equation.x.duplicate(), equation.x.duplicate()
         assign(rhs, equation.inertia(point, error))
         has_mass = equation.lumped_mass(point) > 0
         equation.assemble(point)
-        ksp.setOperators(equation.operator, equation.preconditioner)
+        ksp = equation.linear_solver()
         ksp.solve(rhs, solution)
         left = values_of(solution) * has_mass if ksp.getConvergedReason() > 0 else error
         for item in (rhs, solution, ksp):
