@@ -89,6 +89,8 @@ class SingleSteps:
         offset = formula.explicit * equation.residual(step.start, u1, 0.0) if formula.explicit else None
         equation.set_stage(Point(step.time, u1, formula.rate(u1, earlier), formula.shift), offset)
         assign(equation.x, u1)
+        if equation.has_bounds:
+            equation.linear_solver()
         snes.solve(None, equation.x)
         self.newton_iterations += snes.getIterationNumber()
         self.linear_iterations += snes.getLinearSolveIterations()
