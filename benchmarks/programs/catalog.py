@@ -49,8 +49,8 @@ PROGRAMS = {
         "Gray-Scott, 2D",
         "-da_grid_x {n} -da_grid_y {n}",
         500,
-        176,
-        48,
+        196,
+        64,
         "-ts_type rk -ts_rk_type 5dp -ts_rtol 1e-10 -ts_atol 1e-10",
     ),
     "ex13": Program(

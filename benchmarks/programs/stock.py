@@ -134,8 +134,8 @@ class Search:
         return found
 
     def enter(self, setting: Setting, limit: float) -> None:
-        """Another grid may need a tighter rung."""
-        for rung in range(setting.rung, setting.rung + 3):
+        """Another grid may need tighter rungs."""
+        for rung in range(setting.rung, len(TOLERANCES)):
             if self.offer(replace(setting, rung=rung), limit) != math.inf:
                 return
 

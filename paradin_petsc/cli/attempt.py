@@ -123,7 +123,8 @@ def summary(figures: dict[str, Any]) -> str:
         "in windows": [] if share is None else [f"{share:.0%} of the steps"],
         "held back by": figures["held_back"],
         "projection": [
-            f"{row['groups']} groups: {row['seconds']:.2f} s, {figures['own_seconds'] / row['seconds']:.2f}x; "
+            f"{row['groups']} groups: {row['seconds']:.2f} s, "
+            f"{figures['own_seconds'] / row['seconds']:.2f}x; "
             f"a rank waits for {row['waiting']:.0%} of the solve"
             for row in figures["projections"]
         ]

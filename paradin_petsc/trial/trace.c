@@ -250,3 +250,53 @@ MAKES(Comm_split_type, (MPI_Comm comm, int type, int order, MPI_Info info, MPI_C
       (comm, type, order, info, made), comm)
 MAKES(Comm_create, (MPI_Comm comm, MPI_Group group, MPI_Comm *made), (comm, group, made), comm)
 MAKES(Comm_create_group, (MPI_Comm comm, MPI_Group group, int tag, MPI_Comm *made), (comm, group, tag, made), *made)
+
+/* With MPI 4, mpi4py and PETSc make their calls in the forms for large counts. */
+#if MPI_VERSION >= 4
+static int small(MPI_Count n) { if (n != (int)n) fail("a message is too long to trace"); return (int)n; }
+
+#define LARGE(name, parameters, arguments) int MPI_##name##_c parameters { return MPI_##name arguments; }
+#define LARGE_BUFFER void *b, MPI_Count n, MPI_Datatype t, int peer, int tag, MPI_Comm comm
+#define LARGE_REDUCTION const void *a, void *b, MPI_Count n, MPI_Datatype t, MPI_Op op
+#define LARGE_EVEN const void *a, MPI_Count n, MPI_Datatype t, void *b, MPI_Count m, MPI_Datatype u
+#define SMALL_BUFFER b, small(n), t, peer, tag, comm
+#define SMALL_REDUCTION a, b, small(n), t, op
+#define SMALL_EVEN a, small(n), t, b, small(m), u
+
+LARGE(Send, (const LARGE_BUFFER), (SMALL_BUFFER))
+LARGE(Ssend, (const LARGE_BUFFER), (SMALL_BUFFER))
+LARGE(Isend, (const LARGE_BUFFER, MPI_Request *r), (SMALL_BUFFER, r))
+LARGE(Issend, (const LARGE_BUFFER, MPI_Request *r), (SMALL_BUFFER, r))
+LARGE(Recv, (LARGE_BUFFER, MPI_Status *s), (SMALL_BUFFER, s))
+LARGE(Irecv, (LARGE_BUFFER, MPI_Request *r), (SMALL_BUFFER, r))
+LARGE(Send_init, (const LARGE_BUFFER, MPI_Request *r), (SMALL_BUFFER, r))
+LARGE(Recv_init, (LARGE_BUFFER, MPI_Request *r), (SMALL_BUFFER, r))
+LARGE(Sendrecv, (const void *b, MPI_Count n, MPI_Datatype t, int peer, int tag, void *b2, MPI_Count n2,
+                 MPI_Datatype t2, int source, int tag2, MPI_Comm comm, MPI_Status *s),
+      (b, small(n), t, peer, tag, b2, small(n2), t2, source, tag2, comm, s))
+LARGE(Mrecv, (void *b, MPI_Count n, MPI_Datatype t, MPI_Message *m, MPI_Status *s), (b, small(n), t, m, s))
+LARGE(Bcast, (void *b, MPI_Count n, MPI_Datatype t, int root, MPI_Comm comm), (b, small(n), t, root, comm))
+LARGE(Ibcast, (void *b, MPI_Count n, MPI_Datatype t, int root, MPI_Comm comm, MPI_Request *r),
+      (b, small(n), t, root, comm, r))
+LARGE(Allreduce, (LARGE_REDUCTION, MPI_Comm comm), (SMALL_REDUCTION, comm))
+LARGE(Iallreduce, (LARGE_REDUCTION, MPI_Comm comm, MPI_Request *r), (SMALL_REDUCTION, comm, r))
+LARGE(Scan, (LARGE_REDUCTION, MPI_Comm comm), (SMALL_REDUCTION, comm))
+LARGE(Exscan, (LARGE_REDUCTION, MPI_Comm comm), (SMALL_REDUCTION, comm))
+LARGE(Reduce_scatter_block, (LARGE_REDUCTION, MPI_Comm comm), (SMALL_REDUCTION, comm))
+LARGE(Reduce, (LARGE_REDUCTION, int root, MPI_Comm comm), (SMALL_REDUCTION, root, comm))
+LARGE(Allgather, (LARGE_EVEN, MPI_Comm comm), (SMALL_EVEN, comm))
+LARGE(Iallgather, (LARGE_EVEN, MPI_Comm comm, MPI_Request *r), (SMALL_EVEN, comm, r))
+LARGE(Alltoall, (LARGE_EVEN, MPI_Comm comm), (SMALL_EVEN, comm))
+LARGE(Gather, (LARGE_EVEN, int root, MPI_Comm comm), (SMALL_EVEN, root, comm))
+LARGE(Scatter, (LARGE_EVEN, int root, MPI_Comm comm), (SMALL_EVEN, root, comm))
+
+#define LARGE_UNEVEN const void *a, MPI_Count n, MPI_Datatype t, void *b, const MPI_Count m[], const MPI_Aint at[], MPI_Datatype u
+
+COLLECTIVE(Allgatherv_c, (LARGE_UNEVEN, MPI_Comm comm), (a, n, t, b, m, at, u, comm), EVERYONE)
+COLLECTIVE(Gatherv_c, (LARGE_UNEVEN, int root, MPI_Comm comm), (a, n, t, b, m, at, u, root, comm), ONLY_ROOT_WAITS)
+COLLECTIVE(Scatterv_c, (const void *a, const MPI_Count n[], const MPI_Aint at[], MPI_Datatype t, void *b, MPI_Count m,
+                        MPI_Datatype u, int root, MPI_Comm comm), (a, n, at, t, b, m, u, root, comm), root)
+COLLECTIVE(Alltoallv_c, (const void *a, const MPI_Count n[], const MPI_Aint from[], MPI_Datatype t, void *b,
+                         const MPI_Count m[], const MPI_Aint at[], MPI_Datatype u, MPI_Comm comm),
+           (a, n, from, t, b, m, at, u, comm), EVERYONE)
+#endif
