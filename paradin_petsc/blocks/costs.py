@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 
-# `scripts/benchmark crossover` measures these.
+# `scripts/benchmark crossover` measures most of these.
 BLAS_SPEEDUP = 3.3  # flop rate of dense products and LU over that of a triangular solve
 SPARSE_FACTOR_SOLVES = 20.0  # a sparse LU on a 2-D grid
+COMPLEX_COST = 2.0  # of an LU or a solve, over that of a real one
+TRANSFORM_SOLVES = 1.0  # a level's part in the FFTs and their transposes
 CALL_FLOPS = 170_000  # what one solve or product costs in calls and messages, however small
 FORMING_SOLVES = 56.0  # converting and moving one factor and its product
 PASSES = 2  # of a product solve: one, and a step of refinement
@@ -41,6 +43,13 @@ def _solve(size: int) -> float:
 def parareal_sweep(levels: int, blocks: int, groups: int) -> float:
     """The solves that follow one another in one Parareal iteration."""
     return math.ceil(levels / min(blocks, groups)) + blocks
+
+
+def circulant_cost(levels: int, groups: int, iterations: float) -> float:
+    """Factoring the modes, and then the iterations."""
+    modes = math.ceil(levels / 2 / groups)
+    sweep = COMPLEX_COST * modes + TRANSFORM_SOLVES * math.ceil(levels / groups)
+    return COMPLEX_COST * modes * SPARSE_FACTOR_SOLVES + iterations * sweep
 
 
 def quickest_blocks(levels: int, groups: int) -> int:

@@ -17,6 +17,7 @@ from paradin_petsc.levels.space import Space
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.planner.case import Case, Options
+from paradin_petsc.planner.modes import ModeCost, time_modes, time_transform
 from paradin_petsc.planner.sample import last_share
 from paradin_petsc.planner.settings import DIRECT, PARAREAL
 from paradin_petsc.planner.timing import Pace, Profile, profile_windows, steady_profile
@@ -84,6 +85,7 @@ class Kernels:
             lagged = self._options | {"snes_lag_jacobian": "1000", "snes_lag_jacobian_persists": "true"}
             self.between_renewals = Scaling(self._one(lagged), self._several(lagged))
         self._parareal: dict[tuple[int, bool], Scaling] = {}
+        self._transforms: dict[tuple[int, int], float] = {}
         self._guesses: dict[tuple[int, int], GuessCost] = {}
         with case.open({"ts_type": "beuler"}) as simulation:
             self._state = np.array(simulation.ts.getSolution().array_r)
@@ -154,6 +156,18 @@ class Kernels:
     def product(self) -> Scaling:
         options = self._options | {"pc_paradin_form": "product", "pc_paradin_blocks": "1"}
         return Scaling(*(profile_windows(self.case, options, levels, 2, self.pace) for levels in (1, 3)))
+
+    @cached_property
+    def modes(self) -> ModeCost:
+        with self.case.open(self._options):  # for the options of the modes' solver
+            return time_modes(self._matrix, 1 / self.case.step_size, self.pace, 2 if self.large else 5)
+
+    def transform(self, groups: int, levels: int) -> float:
+        """To the modes and back, on a rank with that many levels. Costs more with more groups to pack for."""
+        key = (1 << (groups - 1).bit_length(), min(levels, 2))
+        if key not in self._transforms:
+            self._transforms[key] = time_transform(len(self._state), *key, self.pace)
+        return self._transforms[key] * levels / key[1]
 
     def coarse_guess(self, in_space: int, in_time: int) -> GuessCost:
         """With these coarsening factors."""

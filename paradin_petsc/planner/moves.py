@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from paradin_petsc.newton.guesses import COARSE_GUESSES
-from paradin_petsc.planner.settings import DIRECT, PARAREAL, Setting, even_window
+from paradin_petsc.planner.settings import CIRCULANT, DIRECT, PARAREAL, Setting, even_window
 from paradin_petsc.planner.space import Space
 
 FEWER, SAME, MORE = 0.6, 1.0, 1.2  # what a change is hoped to do to the iteration counts
@@ -82,6 +82,8 @@ def shortcuts(s: Setting, space: Space) -> Iterator[Move]:
     yield from _other_guesses(s)
     if s.pc == PARAREAL:
         yield from _other_cycles(s)
+    if s.pc == CIRCULANT:
+        yield {"guess": "constant"}, SAME  # a linear equation needs no better
 
 
 def _other_guesses(s: Setting) -> Iterator[Move]:

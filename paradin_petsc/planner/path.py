@@ -13,7 +13,7 @@ import numpy as np
 from paradin_petsc.newton.guesses import COARSE_GUESSES, EXTRAPOLATED_LEVELS, SPLINE_MARGIN
 from paradin_petsc.parallel.layout import deal_levels, even_bounds, place_blocks
 from paradin_petsc.planner.kernels import GuessCost, Kernels, Scaling
-from paradin_petsc.planner.settings import DIRECT, PARAREAL, Setting
+from paradin_petsc.planner.settings import CIRCULANT, DIRECT, PARAREAL, Setting
 
 MESSAGES = "messages"
 # Reductions over all ranks: agreeing on failures, norms, and the convergence test.
@@ -59,6 +59,8 @@ class Work:
     """Pipelined iterations."""
     wave_fronts: float = 0
     """The levels that the first wave of each window sweeps."""
+    mode_renewals: float = 0
+    """Of the circulant's factors."""
 
 
 Counts = dict[int, Work]
@@ -77,6 +79,11 @@ def _holding(setting: Setting, levels: int) -> tuple[int, int]:
     """The levels and the Jacobians of the fullest rank."""
     jacobians = _share(_share(levels, setting.stride), setting.ranks)
     return min(levels, jacobians * setting.stride), jacobians
+
+
+def _modes(setting: Setting, levels: int) -> int:
+    """Of the circulant, on the fullest rank."""
+    return _share(_share(levels, 2), setting.ranks)
 
 
 @lru_cache(maxsize=256)
@@ -116,7 +123,8 @@ class _Path:
         self.reduce("run", 1)
         self.parts["set-up"] += fine.first("set_up") + fine.first("assembly", jacobians)
         self.parts["set-up"] += sum(fine.first(part, owned) for part in ("window", "first_residual"))
-        self.parts["symbolic factorization"] += fine.first("factor", jacobians)
+        if self.setting.pc != CIRCULANT:
+            self.parts["symbolic factorization"] += fine.first("factor", jacobians)
         if self.setting.guess in COARSE_GUESSES:
             self.parts["guess"] += self.guess_cost().first
 
@@ -145,7 +153,8 @@ class _Path:
         parts["residuals"] += work.windows * usual("first_residual")
         parts["residuals"] += max(0.0, work.residuals - work.windows) * usual("residual")
         parts["assembly"] += work.renewals * fine.usual("assembly", jacobians)
-        parts["factorization"] += work.renewals * fine.usual("factor", jacobians)
+        if setting.pc != CIRCULANT:
+            parts["factorization"] += work.renewals * fine.usual("factor", jacobians)
         parts["Newton and windows"] += work.windows * usual("window")
         parts["Newton and windows"] += work.windows * (levels - owned) * self.kernels.listing_a_step
         parts["Newton and windows"] += work.iterations * usual("iteration")
@@ -153,7 +162,9 @@ class _Path:
         parts["Newton and windows"] += max(0.0, work.windows - work.iterations) * usual("iteration") / 2
         self.exchanges(levels, work)
         blocks = min(setting.blocks, levels)
-        if setting.form == "product":
+        if setting.pc == CIRCULANT:
+            self.circulant(levels, work)
+        elif setting.form == "product":
             self.products(levels, blocks, work)
         else:
             passes = 2 if setting.pc == PARAREAL and setting.relaxation == "fcf" else 1
@@ -242,6 +253,20 @@ class _Path:
             hops = passes * work.sweeps * (_share(chain, mine) - 1)
             self.hop("coarse sweeps", hops, shrink * kernels.vector_bytes)
 
+    def circulant(self, levels: int, work: Work) -> None:
+        setting, kernels, parts = self.setting, self.kernels, self.parts
+        (owned, jacobians), modes, cost = _holding(setting, levels), _modes(setting, levels), kernels.modes
+        rounds = math.ceil(math.log2(setting.ranks))
+        parts["averaging"] += work.renewals * (jacobians * cost.averaging + rounds * kernels.matrix_relay)
+        self.hop("averaging", work.renewals * 2 * rounds, kernels.matrix_bytes)
+        parts["factorization"] += work.mode_renewals * modes * cost.factor
+        parts["mode solves"] += work.sweeps * modes * cost.solve
+        parts["FFTs and transposes"] += work.sweeps * kernels.transform(setting.ranks, owned)
+        # Levels and modes each travel there and back, with a message to every other rank.
+        others, size = setting.ranks - 1, kernels.vector_bytes / setting.ranks
+        each = self.network.message(owned * size) + self.network.message(2 * modes * size)
+        parts[MESSAGES] += work.sweeps * 2 * others * each
+
     def products(self, levels: int, blocks: int, work: Work) -> None:
         """Dense products, a strip of rows on each rank of a block. Every factor travels whole."""
         setting, kernels, parts = self.setting, self.kernels, self.parts
@@ -280,5 +305,8 @@ def rank_bytes(setting: Setting, counts: Counts, kernels: Kernels, factor_bytes:
         vectors += 2 * math.ceil(max((w.sweeps / max(w.iterations, 1) for w in counts.values()), default=1))
     coarse = level / setting.spatial_coarsening ** len(kernels.case.spec.grid)
     total = _fullest(setting, setting.window, level, coarse)
+    if setting.pc == CIRCULANT:  # complex factors, and the real form of the matrix
+        total = _fullest(setting, setting.window, 2 * kernels.matrix_bytes, 0)
+        total += _modes(setting, setting.window) * (2 * factor_bytes + 4 * kernels.matrix_bytes)
     total += _holding(setting, setting.window)[0] * vectors * kernels.vector_bytes
     return kernels.process_bytes + 2 * kernels.matrix_bytes + RANK_VECTORS * kernels.vector_bytes + total

@@ -16,9 +16,8 @@ from paradin_petsc.planner.path import Network
 from paradin_petsc.planner.search import LONG_SHOT, Search
 from paradin_petsc.planner.settings import (
     DIRECT,
-    JACOBI,
     OPTION_OF,
-    PARAREAL,
+    PC_TYPES,
     Setting,
     as_configured,
     read_choices,
@@ -71,8 +70,8 @@ def _refuse_unmodelled(options: Options, pinned: Options, case: Case, ranks: int
         raise ParadinError(
             "plan projects -ts_type paradin, and compares with beuler by itself: drop -ts_type"
         )
-    if pinned.get("pc_type", DIRECT) not in (DIRECT, JACOBI, PARAREAL):
-        raise ParadinError(f"plan can project -pc_type {DIRECT}, {JACOBI} or {PARAREAL}, and no other")
+    if pinned.get("pc_type", DIRECT) not in PC_TYPES:
+        raise ParadinError(f"plan can project -pc_type {', '.join(PC_TYPES)}, and no other")
     for name, value in (("paradin_time_ranks", str(ranks)), ("pc_paradin_space_ranks", "1")):
         if options.get(name, value) != value:
             raise ParadinError(f"plan projects one rank for each time group, and none in space: drop -{name}")
@@ -128,7 +127,7 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
     kernels = Kernels(case, level_solver)
     costs = StepCosts(kernels)
 
-    horizon = max(FEWEST_TRIAL_STEPS, min(2 * machine.ranks, MOST_TRIAL_STEPS), choices.get("window", 1))
+    horizon = max(FEWEST_TRIAL_STEPS, min(4 * machine.ranks, MOST_TRIAL_STEPS), choices.get("window", 1))
     whole = case.first_steps(horizon if case.steps > 2 * horizon else case.steps)
     small = whole.with_unknowns(SMALLEST_GRID if case.spec.dense else _search_unknowns(whole))
     space = Space(
@@ -147,7 +146,7 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
     lagged = lagged_baseline(stepping, costs, baseline)
     for candidate in space.starts():
         search.offer(candidate, first=True)
-    if own.pc in (DIRECT, JACOBI, PARAREAL) and (own.form == "factored" or case.spec.dense):
+    if own.pc in PC_TYPES and (own.form == "factored" or case.spec.dense):
         search.offer(space.expected(space.allowed(own), 2, 4, 2))
     kept = 0 if small == whole else (1 - SEARCH_SHARE) * max(0.0, start + seconds - time.process_time())
     search.run(start + seconds - kept, insist=True)

@@ -115,7 +115,12 @@ class Search:
 
     def _whole_run(self, counts: Counts) -> Counts:
         scale = self.space.kernels.case.steps / self.yardstick.case.steps
-        return {n: Work(*(scale * number for number in vars(work).values())) for n, work in counts.items()}
+        whole = {n: Work(*(scale * number for number in vars(work).values())) for n, work in counts.items()}
+        for n, work in counts.items():
+            if work.windows > 1 and work.mode_renewals:  # the first factors are made once in a run of any length
+                later = (work.mode_renewals - 1) / (work.windows - 1)
+                whole[n].mode_renewals = 1 + later * (whole[n].windows - 1)
+        return whole
 
     def _try(self, setting: Setting, last_moment: float) -> Trial:
         self.space.expected(setting, 1, 1, 1)  # times any kernel that is new, which a trial must not nest

@@ -14,7 +14,12 @@ from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.options import TABLES
 from paradin_petsc.planner.case import Case, Options
 
-DIRECT, JACOBI, PARAREAL = "paradin", "paradin_jacobi", "paradin_parareal"
+PC_TYPES = DIRECT, JACOBI, PARAREAL, CIRCULANT = (
+    "paradin",
+    "paradin_jacobi",
+    "paradin_parareal",
+    "paradin_circulant",
+)
 OPTION_OF = {
     "window": "ts_paradin_window",
     "guess": "ts_paradin_guess",
@@ -75,6 +80,8 @@ class Setting:
             moot.add("pipeline")
         if self.pc != PARAREAL:
             moot |= {"spatial_coarsening", "cycle_levels", "relaxation"}
+        if self.pc == CIRCULANT:
+            moot |= {"form", "blocks"}
         if self.pc == DIRECT and self.form == "factored":
             moot.add("blocks")
         return {name: str(getattr(self, key)).lower() for key, name in OPTION_OF.items() if key not in moot}

@@ -10,7 +10,7 @@ from typing import Any
 from paradin_petsc.planner.case import Options
 from paradin_petsc.planner.kernels import Kernels
 from paradin_petsc.planner.path import MESSAGES, Counts, Network, Work, critical_path, rank_bytes
-from paradin_petsc.planner.settings import DIRECT, PARAREAL, Setting, even_window, tidy
+from paradin_petsc.planner.settings import CIRCULANT, DIRECT, PARAREAL, Setting, even_window, tidy
 
 LONG_GUESS_STEP = 32
 
@@ -75,7 +75,9 @@ class Space:
         sweeping = (
             (0, iterations, setting.window * min(1, iterations)) if setting.pipeline else (sweeps, 0, 0)
         )
-        each = (1, iterations + 1, iterations, renewals, *sweeping)
+        # The modes keep their factors while the Jacobians' mean stays, which a trial will show.
+        modes = min(renewals, 1 / windows) if setting.pc == CIRCULANT else 0
+        each = (1, iterations + 1, iterations, renewals, *sweeping, modes)
         return self.price(setting, {setting.window: Work(*(windows * count for count in each))})
 
     def starts(self) -> Iterator[Candidate]:
@@ -105,9 +107,24 @@ class Space:
             for grids in (2, 3)
             for share in (1, 2)
         ]
+        modes = [
+            Setting(
+                ranks,
+                even_window(steps, ranks * each),
+                CIRCULANT,
+                reuse=True,
+                stride=each,
+                ksp="fgmres",
+                snes_rtol=1e-3,
+                ksp_rtol=1e-3,
+            )
+            for each in (1, 2, 4)
+        ]
+        many = ranks >= 8 and not self.kernels.case.spec.dense
         waves = [replace(s, guess="coarse", pipeline=True) for s in long]
         families: list[tuple[list[Setting], Callable[[Setting], tuple[float, float, float]]]] = [
             (short, lambda s: (1 + s.window / 16, 1, s.window / 16)),
+            (modes if many or self.pinned.get("pc") == CIRCULANT else [], lambda s: (1, 2, 0)),
             (cycles if ranks >= 8 or self.pinned.get("pc") == PARAREAL else [], lambda s: (1, 2, 1)),
             (waves, lambda s: (3, 3, 3)),
         ]

@@ -15,7 +15,7 @@ from paradin_petsc.integrator.client import Rehearsal, rehearse
 from paradin_petsc.parallel.events import listening
 from paradin_petsc.planner.case import Case, Options
 from paradin_petsc.planner.path import Counts, Work
-from paradin_petsc.planner.settings import PARAREAL, Setting
+from paradin_petsc.planner.settings import CIRCULANT, PARAREAL, Setting
 
 ERROR_MARGIN = 0.02
 COMPARED_LEVELS = 16
@@ -98,6 +98,7 @@ class _Tally:
         self.abandoned = False
         self.single_steps, self._hopeless = 0, hopeless
         self._work, self._last, self._first_wave = Work(), "", True
+        self._has_modes = setting.pc == CIRCULANT
         self._passes = 2 if setting.pc == PARAREAL and setting.relaxation == "fcf" else 1
 
     def __call__(self, event: str, begins: bool, levels: int) -> None:
@@ -114,6 +115,8 @@ class _Tally:
             self._work.iterations += self._last == "FineSolve"
         elif event == "Assembly":
             self._work.renewals += self._last == "Residual"
+        elif event == "Factor":
+            self._work.mode_renewals += self._has_modes
         elif event == "FineSolve" and levels:
             self._work.waves += 1
             self._work.wave_fronts += levels * self._first_wave
