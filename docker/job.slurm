@@ -1,5 +1,5 @@
 #!/bin/bash
-# From the folder that holds paradin.sif and the config:  sbatch job.slurm heat.yaml
+# From the folder that holds the config:  sbatch job.slurm heat.yaml
 #SBATCH --job-name=paradin
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=16
@@ -9,8 +9,10 @@
 # Five minutes before the limit, USR1 makes a run whose config has `checkpoint:` save and stop; submit it again.
 set -euo pipefail
 
-# Slurm starts one container a rank, and the image's Open MPI joins them through PMIx (see `srun --mpi=list`).
-launch=(srun --mpi=pmix apptainer exec paradin.sif)
+# Open MPI joins the ranks through PMIx (see `srun --mpi=list`).
+launch=(srun --mpi=pmix)
+# With paradin.sif in this folder, Slurm starts one container a rank; without it, the paradin on your PATH.
+if [ -e paradin.sif ]; then launch+=(apptainer exec paradin.sif); fi
 
 "${launch[@]}" paradin doctor # fails if the ranks do not form one job
 "${launch[@]}" paradin run "$@" --json "result-$SLURM_JOB_ID.json"
