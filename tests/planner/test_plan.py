@@ -121,3 +121,18 @@ def test_what_the_model_does_not_cover_is_refused_before_any_solve(pinned, messa
     case = Case(builtin_spec("heat", (4, 4)), 1.0, 10, simulate=None)
     with pytest.raises(ParadinError, match=message):
         make_plan(case, Machine(4, Network(0, 1), 1e9), {}, pinned, 1.0)
+
+
+def test_a_circulant_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
+    problem = [CONFIGS / "advection-diffusion.yaml", *sets(grid_nx=16, grid_ny=6, time_steps=36)]
+    pinned = ["-pc_type", "paradin_circulant", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]
+    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 1, *pinned])
+    assert {"averaging", "mode solves", "FFTs and transposes"} <= plan["critical_path"].keys()
+    run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=3)
+    counts = plan["counts"]
+    assert (run["newton_iterations"], run["linear_iterations"]) == (
+        counts["newton_iterations"],
+        counts["sweeps"],
+    )
+    converged, _ = answer(launch, tmp_path, ["run", *problem, "-ts_type", "beuler"])
+    assert run["error"]["l2"] == pytest.approx(converged["error"]["l2"], rel=0.02)
