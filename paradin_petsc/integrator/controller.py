@@ -84,7 +84,7 @@ class Controller:
         self._pc_type = "paradin" if choices.pipeline_asked else choices.window_pc
         self._parareal_iterations = EXPECTED_PARAREAL_ITERATIONS
         self.asked = LONGEST if isinstance(settings.window, str) else settings.window
-        self.size = self.target
+        self.size = self.target = self._target()
         if self._automatic and self._guess(self.size) not in COARSE_GUESSES:
             self.size = min(self.size, LONGEST_FIRST)
         self.attempt = Attempt.FIRST
@@ -95,8 +95,7 @@ class Controller:
         self._fewest_kept, self._extra = math.inf, 0.0  # since the last renewal, and the sum of all above it
         self._slow_iteration = 0
 
-    @property
-    def target(self) -> int:
+    def _target(self) -> int:
         situation = self._situation
         if situation.adaptive and isinstance(self._settings.window, str):
             return self._groups  # size and order change only between windows
@@ -175,6 +174,7 @@ class Controller:
         if plan.most_linear_iterations:
             each = record.linear_iterations / max(1, record.iterations)
             self._parareal_iterations = math.inf if record.linear_solver_failed else each
+            self.target = self._target()
         if plan.pipelined and not self._choices.for_levels:
             (self._pipelining.succeeded if record.reason > 0 else self._pipelining.failed)()
         other_solver = record.reason < 0 and plan.pipelined and not self._choices.for_levels

@@ -91,7 +91,16 @@ class Pace:
         following, accepted = ctypes.c_double(size := ts.getTimeStep()), ctypes.c_int(not rejections)
         capi.assign(ts.getSolution(), history.states[-1])
         answers = ctypes.byref(following), ctypes.byref(accepted)
-        capi.call("TSAdaptChoose", capi.pointer("TSGetAdapt", ts), ts, size, None, *answers)
+        adapt = capi.pointer("TSGetAdapt", ts)
+        try:
+            capi.call("TSAdaptChoose", adapt, ts, size, None, *answers)
+        except PETSc.Error:
+            if capi.type_name(adapt) != "history":
+                raise
+            following.value, accepted.value = 0, 1
+        if not following.value and history.times[-1] < ts.getMaxTime():  # the steps of a replay have run out
+            capi.call("TSAdaptSetType", adapt, b"none")
+            following.value = self._timeline.fitted(history.times[-1], size)
         return not on_any_rank(self._ranks, not accepted.value)[0], following.value
 
     def advance(
@@ -112,9 +121,6 @@ class Pace:
         accepted, following = self._ask_adaptor(ts, history, rejections)
         if accepted:
             following = self._timeline.given_size(ts.getStepNumber() + 1, history.times[-1]) or following
-            if not following and history.times[-1] < ts.getMaxTime():  # the steps of a replay have run out
-                capi.call("TSAdaptSetType", capi.pointer("TSGetAdapt", ts), b"none")
-                following = self._timeline.fitted(history.times[-1], step.size)
             ts.setTime(history.times[-1])
             self.degree = step.formula.degree
         ts.setTimeStep(following)

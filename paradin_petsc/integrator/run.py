@@ -39,6 +39,7 @@ from paradin_petsc.schemes.formulas import Step
 from paradin_petsc.schemes.history import History
 
 Reason = PETSc.TS.ConvergedReason
+_READS_TS = "the program's function reads the TS's own time or state"
 LONE_STEPS = 32  # this many single steps in a row are worth a notice
 
 
@@ -57,6 +58,7 @@ class Run:
         self._delivered = self._lone_steps = self._undisturbed = 0
         self._norms: tuple[float, ...] = ()
         self._was_touched = self._one_linear_solve = False
+        self._handed = False  # whether the TS has got a step from the window
 
     def start(self, ts: PETSc.TS, keep_solver: bool) -> None:
         """Apart from __init__, as PETSc may call back for `equation` in the middle of it."""
@@ -133,7 +135,7 @@ class Run:
         if changes.stage_callbacks:
             self._fall_back("the program has stage callbacks")
         if changes.altered and not (changes.moved or changes.runs_code):
-            self._fall_back("the program's function reads the TS's own time or state")
+            self._fall_back(_READS_TS)
         elif changes.altered and window is not None and not changes.moved:
             self.ahead.controller.shrink(window.record.plan.levels, number)
         if changes.moved or restarted or changes.resized or changes.altered:
@@ -165,6 +167,8 @@ class Run:
         earlier = History(self.pace.kept_levels, memory.times[:-1], memory.states[:-1])
         self.history, self.failure = earlier.then(ts.getTime(), state), ""
         self.pace.resume(ts, memory)
+        if is_first:
+            self._examine_function(ts, state)
         self._one_linear_solve = not self.settings.variable and support.takes_one_linear_solve(ts)
         self._fall_back(self.ranks.world.allreduce(support.why_single_steps(self.equation), max))
         for message in support.notices(self.equation, self.settings) if is_first else ():
@@ -174,20 +178,40 @@ class Run:
             None if observer is None else Reporter(observer, self.ranks, self._faults, self.tally)
         )
 
+    def _examine_function(self, ts: PETSc.TS, state: np.ndarray) -> None:
+        """It must be the same on every group, and depend on its arguments alone."""
+        time, ramp = ts.getTime() + ts.getTimeStep(), np.linspace(1, 2, len(state))
+
+        def sample() -> np.ndarray | None:
+            return self._faults.attempt("function", time, lambda: self.equation.residual(time, state, ramp))
+
+        plain = sample()
+        reads_state, reads_time = on_any_rank(self.ranks, *support.reads_the_ts(ts, plain, sample))
+        self._faults.agree()
+        assert plain is not None
+        if not on_any_rank(self.ranks, not np.isfinite(plain).all())[0]:
+            require_same(self.ranks, "their function", [np.abs(plain) @ ramp])
+        if reads_state and self.settings.variable:
+            raise ParadinError(
+                "the program's function reads the TS's own solution, so it states a one-step scheme and no "
+                "differential equation: use -ts_type paradin or beuler"
+            )
+        self._fall_back(_READS_TS if reads_state or reads_time else "")
+
     def _drop_window(self) -> None:
         """Count what it came to."""
         if self._window is None:
             return
         window, tally, self._window = self._window, self.tally, None
-        tally.pipelined += window.record.plan.pipelined and self._delivered > 0
+        tally.pipelined += window.record.plan.pipelined and self._handed
         if self._delivered < window.record.solved:
             tally.cut_short += 1
             if self._reporter:
                 self._reporter.cut()
-        if self._delivered > 1 or (self._delivered and self.ranks.groups == 1):
+        if self._handed and (self._delivered > 1 or self.ranks.groups == 1):
             tally.windows, tally.longest = tally.windows + 1, max(tally.longest, self._delivered)
             self._lone_steps = 0
-        elif self._delivered:
+        elif self._handed:
             tally.longest = max(tally.longest, 1)
             self._count_single_step()
 
@@ -213,27 +237,29 @@ class Run:
         ):
             self._drop_window()
         history, parts = self.pace.split(self.history, size, self._window is None)
-        for part in parts[:-1]:
-            step = self.pace.step(history.times[-1], (part, *history.sizes))
-            window = None if self.stepping else self.ahead.solve(iter([step]), history)
-            if (state := self._level(ts, window, 0, step, history, changes)) is None:
-                return self._not_solved(ts, size, rejections)
-            history = history.then(step.end, state)
-        if self._window is None and not self.stepping:
-            self._solve_ahead(ts, history, parts[-1], alone=len(parts) > 1)
-        if (
-            self._window is not None
-            and self._reporter
-            and self.pace.may_skip
-            and not (changes.looks or self.pace.has_stops)
-        ):
-            history = self._skip_to_last(ts, self._window, history)
-        window, number = self._window, self._delivered
-        step = (
-            window.steps[number] if window else self.pace.step(history.times[-1], (parts[-1], *history.sizes))
-        )
-        if (state := self._level(ts, window, number, step, history, changes)) is None:
-            return self._not_solved(ts, size, rejections)
+        for done, part in enumerate(parts):
+            if self._window is None and not self.stepping:
+                self._solve_ahead(ts, history, parts[done:] if len(parts) > 1 else None)
+            if (
+                self._window
+                and self._reporter
+                and self.pace.may_skip
+                and not (changes.looks or self.pace.has_stops)
+            ):
+                history = self._skip_to_last(ts, self._window, history)
+            window, number = self._window, self._delivered
+            step = (
+                window.steps[number] if window else self.pace.step(history.times[-1], (part, *history.sizes))
+            )
+            if (found := self._level(ts, window, number, step, history, changes)) is None:
+                self.pace.not_solved(ts, self.history, size, rejections)
+                return False
+            state = found
+            if done + 1 < len(parts):
+                history = history.then(step.end, state)
+                self._delivered += 1
+                if window is not None and self._delivered == window.record.solved:
+                    self._window = None
         last = self._window is None or number + 1 == self._window.record.solved
         advanced = self.pace.advance(ts, history, step, state, last, rejections, self.ahead.single_steps)
         if advanced is None:
@@ -243,18 +269,15 @@ class Run:
         self._hand_over(ts, last)
         return True
 
-    def _not_solved(self, ts: PETSc.TS, size: float, rejections: int) -> bool:
-        self.pace.not_solved(ts, self.history, size, rejections)
-        return False
-
-    def _coming_steps(self, ts: PETSc.TS, history: History, size: float, alone: bool) -> Iterator[Step]:
+    def _coming_steps(self, ts: PETSc.TS, history: History, parts: list[float] | None) -> Iterator[Step]:
+        """The `parts` of a first step make windows of their own, as far as they are of one size."""
         time, sizes = history.times[-1], history.sizes
-        for following in [size] if alone else self.pace.coming_sizes(ts):
+        for following in parts[: parts.count(parts[0])] if parts else self.pace.coming_sizes(ts):
             sizes = (following, *sizes[: self.ahead.equipment.depth])
             yield self.pace.step(time, sizes)
             time += following
 
-    def _solve_ahead(self, ts: PETSc.TS, history: History, size: float, alone: bool) -> None:
+    def _solve_ahead(self, ts: PETSc.TS, history: History, parts: list[float] | None) -> None:
         if (
             self.settings.window == "all"
             and self.pace.steps_left(ts) > LONGEST
@@ -265,9 +288,10 @@ class Run:
                 "set -ts_max_steps or -ts_max_time, or use -ts_paradin_window auto"
             )
         self._window, self._delivered = (
-            self.ahead.solve(self._coming_steps(ts, history, size, alone), history),
+            self.ahead.solve(self._coming_steps(ts, history, parts), history),
             0,
         )
+        self._handed = False
         if self._window is not None and self._one_linear_solve:
             solved = [level for level in self._window.levels if level.number < self._window.record.solved]
             bends = bool(solved) and support.bends(solved[0])
@@ -366,7 +390,7 @@ class Run:
         else:
             if self._reporter:
                 self._report(self._window, self._delivered, number)
-            self._delivered += 1
+            self._delivered, self._handed = self._delivered + 1, True
         if last:
             self._drop_window()
             if self._reporter and self._reporter.end(number, self.pace.memory(ts, self.history), self._norms):

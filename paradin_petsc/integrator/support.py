@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from petsc4py import PETSc
@@ -24,7 +24,6 @@ _SOLVER_HOOKS = {
     SolverHook.UPDATE_CALLBACK: "update callback",
     SolverHook.LINE_SEARCH_CHECKS: "line-search checks",
     SolverHook.INITIAL_GUESS: "initial guess",
-    SolverHook.NONLINEAR_PRECONDITIONER: "nonlinear preconditioner",
 }
 
 
@@ -71,6 +70,8 @@ def notices(equation: Equation, settings: Settings) -> Iterator[str]:
         yield "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
     if snes.getType() not in (*NEWTON_TYPES, "ksponly", None) and not equation.has_bounds:
         yield f"the SNES type {snes.getType()} serves only single steps; windows use Newton's method"
+    elif snes.hasNPC():
+        yield "the nonlinear preconditioner serves only single steps; windows use Newton's method"
     if settings.variable:
         return
     lost, own = [], programs_own_type(ts)
@@ -89,6 +90,28 @@ def notices(equation: Equation, settings: Settings) -> Iterator[str]:
             f"the program's own {' and '.join(lost)} gave way to fixed {steps} steps of "
             f"{ts.getTimeStep():g}; to keep it, use {cure.get(own, f'-{prefix}ts_type paradin_bdf')}"
         )
+
+
+def reads_the_ts(
+    ts: PETSc.TS, plain: np.ndarray | None, sample: Callable[[], np.ndarray | None]
+) -> tuple[bool, bool]:
+    """Whether the function, which gave `plain`, changes with the TS's own solution, and with its time."""
+    solution, time = ts.getSolution(), ts.getTime()
+    state = capi.values_of(solution)
+
+    def changes() -> bool:
+        now = sample()
+        return (
+            now is not None and plain is not None and bool((np.abs(now - plain) > 1e-9 * np.abs(plain)).any())
+        )
+
+    capi.assign(solution, 1.25 * state + np.abs(state).max(initial=0) / 8)
+    reads_state = changes()
+    capi.assign(solution, state)
+    ts.setTime(time + ts.getTimeStep())
+    reads_time = changes()
+    ts.setTime(time)
+    return reads_state, reads_time
 
 
 def takes_one_linear_solve(ts: PETSc.TS) -> bool:

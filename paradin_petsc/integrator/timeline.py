@@ -52,6 +52,10 @@ class Timeline:
         near = self._matches and 0 < left < _NEAR_STEPS * size
         return left / math.ceil(left / size - 1e-9) if near else size
 
+    def stretched(self, time: float, size: float) -> float:
+        left = self._left(time, size)
+        return left if self._matches and 0 < left < _STRETCH * size else size
+
     def landing(self, time: float, size: float) -> float:
         """The end of a step, without the rounding that would leave a sliver before a stop."""
         stop = self._next_stop(time, size)

@@ -158,8 +158,8 @@ class AdaptivePace(VariableOrderPace):
         self._norm, self._limits = self._read_tolerances(ts)
         self._step_tolerance.norm = self._norm
         if resized:
-            self._control.restart(self._control.order, min(ts.getTimeStep(), self._limits.largest))
-            ts.setTimeStep(self._control.size)
+            self._control.resize(min(ts.getTimeStep(), self._limits.largest))
+            ts.setTimeStep(self._timeline.stretched(ts.getTime(), self._control.size))
 
     def coming_sizes(self, ts: PETSc.TS) -> Iterator[float]:
         return self._timeline.sizes(

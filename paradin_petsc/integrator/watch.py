@@ -32,6 +32,8 @@ class Changes(NamedTuple):
 
 def on_any_rank(ranks: RankGrid, *flags: object) -> list[bool]:
     """A program may give a callback to one group alone, and still all must decide alike."""
+    if ranks.world.size == 1:
+        return [bool(flag) for flag in flags]
     agreed = np.array([bool(flag) for flag in flags], np.intc)
     ranks.world.Allreduce(MPI.IN_PLACE, agreed, MPI.MAX)
     return [bool(flag) for flag in agreed.tolist()]

@@ -24,7 +24,7 @@ TOO_STIFF = 4.0
 
 def unresisted(level: Level, residual: np.ndarray) -> np.ndarray:
     """The change of the state that `residual` causes if only the mass resists. Stiffness makes it less."""
-    return np.asarray(residual * level.jacobian.inverse_mass) / level.step.formula.alpha
+    return np.asarray(residual * level.jacobian.compliance)
 
 
 class Tolerance(ABC):

@@ -232,7 +232,7 @@ class Equation:
             yield self._rate
             return
         with ExitStack() as coarse:
-            rate, dm = x.duplicate(), capi.pointer("SNESGetDM", self.snes).value or 0
+            rate, dm = x.duplicate(), capi.pointer("VecGetDM", x).value or 0
             coarse.callback(rate.destroy)
             coarse.callback(self._accessors.swap_dm, self.ts, self._accessors.swap_dm(self.ts, dm))
             assign(rate, stage.shift * (state - self._coarse_anchors.setdefault(dm, state)))

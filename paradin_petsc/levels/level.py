@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -20,8 +21,15 @@ class Jacobian(ABC):
 
     def __init__(self, formula: Formula, inverse_mass: np.ndarray, b: LevelMatrix | None) -> None:
         self.formula, self.inverse_mass, self.b = formula, inverse_mass, b
+        self.compliance = inverse_mass / formula.alpha
         self.contraction: float | None = None  # of Newton's updates, as last seen
         self.growing: tuple[np.ndarray, np.ndarray] | None = None  # kept here for the acceptance test
+
+    @cached_property
+    def row_weights(self) -> np.ndarray | float:
+        """They put all rows on one scale."""
+        a = self.entries()
+        return 1.0 if a is None else 1 / np.maximum(a.row_norms, np.finfo(float).tiny)
 
     @abstractmethod
     def entries(self) -> LevelMatrix | None: ...

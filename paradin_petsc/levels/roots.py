@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from mpi4py import MPI
 
@@ -17,13 +19,14 @@ STILL = 1e-10  # of the state: a field that moves less than this has not left it
 FEW = 32  # up to this many unknowns, or fields, are each looked at alone
 
 
-def _largest(level: Level, tolerance: SolverTolerance, *vectors: np.ndarray) -> np.ndarray:
-    """A row for each vector and a column for each field, so that a large field hides no small one."""
-    space, sizes, fields = level.equation.space, np.abs(vectors), tolerance.fields(level)
-    if space.alone and 1 < fields.count <= FEW < len(level.u):
-        sizes = np.transpose([sizes[:, fields.labels == field].max(axis=1) for field in range(fields.count)])
-    elif not (space.alone and len(level.u) <= FEW):
-        sizes = sizes.reshape(len(vectors), -1, level.equation.x.getBlockSize()).max(axis=1, initial=0)
+def _largest(level: Level, tolerance: SolverTolerance, vector: np.ndarray) -> np.ndarray:
+    """In each field, so that a large field hides no small one. It overwrites `vector`."""
+    space, sizes, fields = level.equation.space, np.abs(vector, out=vector), tolerance.fields(level)
+    if space.alone and 1 < fields.count <= FEW < len(sizes):
+        sizes = np.array([sizes[fields.labels == field].max() for field in range(fields.count)])
+    elif not (space.alone and len(sizes) <= FEW):
+        step = level.equation.x.getBlockSize()
+        sizes = np.array([sizes[field::step].max(initial=0) for field in range(step)])
     sizes[np.isnan(sizes)] = np.inf
     return space.reduced(sizes, MPI.MAX)
 
@@ -33,26 +36,23 @@ def is_steppers_root(level: Level, single_steps: SingleSteps) -> bool:
     tolerance, u, u1 = level.tolerance, level.u, level.earlier[-1]
     if not isinstance(tolerance, SolverTolerance) or not level.has_jacobian:
         return True
-    move, a = u - u1, level.jacobian.entries()
-    weights = 1.0 if a is None else 1 / np.maximum(a.row_norms, np.finfo(float).tiny)
-    start = level.residual_at(u1)
-    linearized = level.jacobian.times(move) if level.linearized is None else level.linearized
-    gap, size, moved, state = _largest(
-        level, tolerance, weights * (start + linearized), weights * start, move, u
-    )
-    safe = ((gap <= LINEARITY * size) & (size < np.inf)) | (moved <= STILL * state)
+    largest, start = partial(_largest, level, tolerance), level.residual_at(u1)
+    linearized = level.jacobian.times(u - u1) if level.linearized is None else level.linearized
+    weights = level.jacobian.row_weights
+    gap, size = largest(weights * (start + linearized)), largest(weights * start)
+    safe = (gap <= LINEARITY * size) & (size < np.inf)
+    if safe.all():
+        return True
+    moved, state = largest(u - u1), largest(u.copy())
+    safe |= moved <= STILL * state
     if safe.all():
         return True
     # The Jacobian may be old or only approximate, so let the function itself decide.
-    (bend,) = _largest(
-        level, tolerance, weights * (level.residual_at(u1 + PROBE * move) - (1 - PROBE) * start)
-    )
+    bend = largest(weights * (level.residual_at(u1 + PROBE * (u - u1)) - (1 - PROBE) * start))
     if (safe | ((bend <= 2 * LINEARITY * PROBE * (1 - PROBE) * size) & (size < np.inf))).all():
         return True
     # Take the step as the stepper would. All groups do this at the same time.
     stepped = single_steps.solve(level.step, level.earlier)
-    if stepped is None:
-        return False
-    return bool(
-        (safe | (_largest(level, tolerance, stepped - u)[0] <= SAME_ROOT * moved + 1e-7 * state)).all()
+    return stepped is not None and bool(
+        (safe | (largest(stepped - u) <= SAME_ROOT * moved + 1e-7 * state)).all()
     )

@@ -42,6 +42,13 @@ class UpdateTest:
     safety_factor: float
 
 
+def read_options_as(snes: PETSc.SNES, kind: str) -> None:
+    """For a window's SNES. Its type, and a nonlinear preconditioner, may be meant for single steps."""
+    prefix = snes.getOptionsPrefix() or ""
+    with option_as(f"{prefix}snes_type", kind), option_as(f"{prefix}npc_snes_type", None):
+        snes.setFromOptions()
+
+
 class LineSearchNewton:
     """Serves windows of one length and default PC. The options have the last word on `snes`."""
 
@@ -95,11 +102,10 @@ class LineSearchNewton:
             capi.call("SNESSetUseMatrixFree", snes, ctypes.c_int(1), ctypes.c_int(0))
         if self._update_test:
             self._apply_safety_factor(ksp, prefix, self._update_test)
-        # Other types serve single steps. Only newtonls shows its update, which error control needs.
+        # Only newtonls shows its update, which error control needs.
         kind = option_text(f"{prefix}snes_type") or ""
         fits = kind in NEWTON_TYPES and isinstance(equipment.tolerance, SolverTolerance)
-        with option_as(f"{prefix}snes_type", kind if fits else "newtonls"):
-            snes.setFromOptions()
+        read_options_as(snes, kind if fits else "newtonls")
         if plan.most_linear_iterations:
             ksp.setTolerances(max_it=plan.most_linear_iterations)
         # A window that fails is no failure yet.

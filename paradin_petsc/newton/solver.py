@@ -10,11 +10,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.blocks.transfer import Transfer
-from paradin_petsc.newton.line_search import LineSearchNewton, UpdateTest
+from paradin_petsc.newton.line_search import LineSearchNewton, UpdateTest, read_options_as
 from paradin_petsc.newton.pipelined import WINDOW_ATTRIBUTE
 from paradin_petsc.newton.records import Record
 from paradin_petsc.newton.window import Window
-from paradin_petsc.parallel.options import help_once, option_as
+from paradin_petsc.parallel.options import help_once
 
 
 class WindowSolver:
@@ -49,8 +49,8 @@ class WindowSolver:
             ksp.setOptionsPrefix(f"{prefix}paradin_unused_")
             ksp.setType("preonly")
             ksp.pc.setType("none")
-            with help_once(prefix, hide=True), option_as(f"{prefix}snes_type", "paradin"):
-                snes.setFromOptions()
+            with help_once(prefix, hide=True):
+                read_options_as(snes, "paradin")
             snes.setErrorIfNotConverged(False)
             snes.setAttr(WINDOW_ATTRIBUTE, self.window)
         self.snes = self._pipelined

@@ -6,7 +6,7 @@ import ctypes
 import difflib
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,29 +130,27 @@ def help_once(prefix: str, hide: bool = False) -> Iterator[None]:
     if capi.get("PetscOptionsHasHelp", ctypes.c_int, None):
         hidden = hide or prefix in _help_shown or PETSc.COMM_WORLD.rank > 0
         _help_shown.add(prefix)
-    if hidden:
-        capi.call("PetscOptionsClearValue", None, b"-help")
-    try:
+    with option_as("help", None) if hidden else nullcontext():
         yield
-    finally:
-        if hidden:
-            capi.call("PetscOptionsSetValue", None, b"-help", None)
-            option_text("help")  # marks it as used again
+
+
+def _set_option(name: str, text: str | None) -> None:
+    if text is None:
+        capi.call("PetscOptionsClearValue", None, f"-{name}".encode())
+    else:
+        capi.call("PetscOptionsSetValue", None, f"-{name}".encode(), text.encode() or None)
+        option_text(name)  # marks it as used
 
 
 @contextmanager
-def option_as(name: str, text: str) -> Iterator[None]:
-    """For a while, an option has this value."""
-    key, before = f"-{name}".encode(), option_text(name)
-    capi.call("PetscOptionsSetValue", None, key, text.encode())
+def option_as(name: str, text: str | None) -> Iterator[None]:
+    """For a while, an option has this value, or is absent."""
+    before = option_text(name)
+    _set_option(name, text)
     try:
         yield
     finally:
-        if before is None:
-            capi.call("PetscOptionsClearValue", None, key)
-        else:
-            capi.call("PetscOptionsSetValue", None, key, before.encode() or None)
-            option_text(name)  # marks it as used again
+        _set_option(name, before)
 
 
 def options_under(*prefixes: str) -> dict[str, str | None]:

@@ -32,7 +32,7 @@ int ParadinSolverHooks(SNES snes)
   int checks = snes->linesearch && (snes->linesearch->ops->precheck || snes->linesearch->ops->postcheck);
 
   return (snes->ops->converged && !HasStockTest(snes)) | (snes->ops->update != NULL) << 1 | checks << 2 |
-         (snes->ops->computeinitialguess != NULL) << 3 | (snes->npc != NULL) << 4 | (snes->gridsequence > 0) << 5;
+         (snes->ops->computeinitialguess != NULL) << 3 | (snes->gridsequence > 0) << 4;
 }
 
 int ParadinMonitors(SNES snes) { return (int)snes->numbermonitors; }

@@ -32,7 +32,6 @@ class SolverHook(IntFlag):
     UPDATE_CALLBACK = auto()
     LINE_SEARCH_CHECKS = auto()
     INITIAL_GUESS = auto()
-    NONLINEAR_PRECONDITIONER = auto()
     GRID_SEQUENCE = auto()
 
 
@@ -108,7 +107,7 @@ class Recorded(Compiled):
 
     def solver_hooks(self, snes: PETSc.SNES) -> SolverHook:
         own = dict(zip(("converged", "update", "precheck", "initialguess"), SolverHook, strict=False))
-        return SolverHook(self._bits(snes, own) | SolverHook.NONLINEAR_PRECONDITIONER * snes.hasNPC())
+        return SolverHook(self._bits(snes, own))
 
     def has_own_monitor(self, snes: PETSc.SNES, from_options: int) -> bool:
         return bool(snes.getAttr("__monitor__"))

@@ -39,6 +39,11 @@ class StepControl:
     def restart(self, order: int, size: float, held: int = 0) -> None:
         self.order, self.size, self._held = min(order, self.highest_order), size, held
 
+    def resize(self, size: float) -> None:
+        """The program has chosen the next size."""
+        slight = math.isclose(size, self.size, rel_tol=1 - SAFETY**0.5)
+        self.restart(self.order, size, self._held if slight else 0)
+
     def orders_to_estimate(self, order: int, levels: int) -> range:
         """After a step of `order` that looked back on `levels`."""
         return range(max(1, order - 1), min(order + 1, self.highest_order, levels - 1) + 1)
