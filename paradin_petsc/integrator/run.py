@@ -193,8 +193,8 @@ class Run:
             require_same(self.ranks, "their function", [np.abs(plain) @ ramp])
         if reads_state and self.settings.variable:
             raise ParadinError(
-                "the program's function reads the TS's own solution, so it states a one-step scheme and no "
-                "differential equation: use -ts_type paradin or beuler"
+                "-ts_type paradin_bdf cannot choose the steps of a function that reads the TS's own solution "
+                "or step number: use -ts_type paradin or beuler"
             )
         self._fall_back(_READS_TS if reads_state or reads_time else "")
 

@@ -38,7 +38,8 @@ def refuse_unsupported(ts: PETSc.TS, variable: bool) -> None:
             f"{name} cannot take adaptive steps (TSAdapt {adaptor_type(ts)}): use -ts_type paradin_bdf, "
             "or add -ts_adapt_type none and set -ts_dt"
         )
-    if capi.pointer("TSGetTrajectory", ts) and not (variable and accessors().refuse_adjoints(ts)):
+    guarded = accessors().refuse_later(ts)
+    if capi.pointer("TSGetTrajectory", ts) and not (variable and guarded):
         raise ParadinError(f"{name} cannot save a trajectory, which adjoints need: use -ts_type beuler")
     if callback("TSGetI2Function", ts) or capi.pointer("TS2GetSolution", ts, None):
         raise ParadinError(f"{name} cannot solve second-order equations (TSSetI2Function, TS2SetSolution)")
@@ -95,8 +96,8 @@ def notices(equation: Equation, settings: Settings) -> Iterator[str]:
 def reads_the_ts(
     ts: PETSc.TS, plain: np.ndarray | None, sample: Callable[[], np.ndarray | None]
 ) -> tuple[bool, bool]:
-    """Whether the function, which gave `plain`, changes with the TS's own solution, and with its time."""
-    solution, time = ts.getSolution(), ts.getTime()
+    """Whether the function, which gave `plain`, changes with the TS's own solution or step number, and its time."""
+    solution, time, number = ts.getSolution(), ts.getTime(), ts.getStepNumber()
     state = capi.values_of(solution)
 
     def changes() -> bool:
@@ -106,7 +107,9 @@ def reads_the_ts(
         )
 
     capi.assign(solution, 1.25 * state + np.abs(state).max(initial=0) / 8)
+    ts.setStepNumber(number + 1)
     reads_state = changes()
+    ts.setStepNumber(number)
     capi.assign(solution, state)
     ts.setTime(time + ts.getTimeStep())
     reads_time = changes()

@@ -61,10 +61,19 @@ static PetscErrorCode NoAdjoint(TS ts)
   SETERRQ(PetscObjectComm((PetscObject)ts), PETSC_ERR_SUP, "paradin: -ts_type paradin_bdf cannot solve adjoints: use -ts_type beuler");
 }
 
-/* A program that has given its cost gradients is going to solve one. */
-int ParadinRefuseAdjoints(TS ts)
+static PetscErrorCode NoStages(TS ts, PetscInt *count, Vec **stages)
+{
+  PetscCheck(ts->trajectory, PetscObjectComm((PetscObject)ts), PETSC_ERR_SUP, "paradin: our TS types cannot give stages (TSGetStages): use -ts_type beuler");
+  if (count) *count = 0;
+  if (stages) *stages = NULL;
+  return 0;
+}
+
+/* A program that has given its cost gradients is going to solve an adjoint. */
+int ParadinRefuseLater(TS ts)
 {
   ts->ops->adjointsetup = NoAdjoint;
+  ts->ops->getstages    = NoStages;
   return !ts->vecs_sensi;
 }
 

@@ -70,9 +70,9 @@ class Compiled:
             ((capi.vec_values(lower, len(u)) <= u) & (u <= capi.vec_values(upper, len(u)))).all()
         )
 
-    def refuse_adjoints(self, ts: PETSc.TS) -> bool:
-        """Make an adjoint solve end with a message. False if that cannot be done."""
-        return bool(self._c.ParadinRefuseAdjoints(_handle(ts)))
+    def refuse_later(self, ts: PETSc.TS) -> bool:
+        """Make TSAdjointSolve and TSGetStages end with a message. False if an adjoint is known to come."""
+        return bool(self._c.ParadinRefuseLater(_handle(ts)))
 
     def swap_dm(self, ts: PETSc.TS, dm: int) -> int:
         """Let the program's callbacks see another DM, and return the one before."""
@@ -125,7 +125,7 @@ class Recorded(Compiled):
     def within_bounds(self, snes: PETSc.SNES, u: np.ndarray) -> bool:
         return False
 
-    def refuse_adjoints(self, ts: PETSc.TS) -> bool:
+    def refuse_later(self, ts: PETSc.TS) -> bool:
         return False
 
 

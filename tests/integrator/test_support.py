@@ -149,6 +149,27 @@ def test_a_transient_variable_is_refused(kind):
     assert "TSSetTransientVariable" in message
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_function_that_reads_the_solution_from_the_ts(capfd):
+    def prepare(ts):
+        ts.setRHSFunction(
+            lambda ts, t, u, out: out.setArray(reaction().f(t, u.array_r) - ts.getSolution().array_r)
+        )
+
+    assert "reads the TS's own solution" in refusal(reaction(), kind="paradin_bdf", prepare=prepare)
+    assert_same(solve(reaction(), prepare=prepare), stepped(reaction(), prepare=prepare))
+    assert "one at a time" in notices(capfd)
+
+
+@pytest.mark.parallel(2)
+def test_groups_that_number_their_unknowns_differently_are_refused():
+    program = reaction()
+    program.initial, order = 0 * program.initial, slice(None, None, 1 - 2 * WORLD.rank)
+    plain = program.f
+    program.f = lambda t, u: plain(t, u[order])[order]
+    assert "differ in their function" in refusal(program)
+
+
 def kink():
     """u' = 1, then -1. Each side is exact for any scheme that does not difference across."""
     return Ode(
