@@ -21,6 +21,8 @@ MOST_LEVELS_A_GROUP = 8
 SHORTEST_FOR_COARSE_GUESS = 16  # extrapolation serves shorter windows better
 SMALLEST_FOR_REUSE = 256  # on smaller levels, a new Jacobian costs no more than one more iteration
 EXPECTED_PARAREAL_ITERATIONS = 4.0
+EXPECTED_CIRCULANT_ITERATIONS, MANY_CIRCULANT_ITERATIONS = 3.0, 12  # past many, its windows are too long
+DIRECT, PARAREAL, CIRCULANT = "paradin", "paradin_parareal", "paradin_circulant"
 ITERATION_SOLVES = 3  # what an iteration costs beside its sweep, in level solves
 ITERATIVE_RENEWAL = 1.5  # assembly and an incomplete factorization, likewise
 MOST_ITERATIONS, MOST_UNDER_ERROR_CONTROL = 50, 7  # there, a shorter step is the better cure
@@ -83,6 +85,7 @@ class Controller:
         )
         self._pc_type = "paradin" if choices.pipeline_asked else choices.window_pc
         self._parareal_iterations = EXPECTED_PARAREAL_ITERATIONS
+        self._circulant_iterations, self._circulant_longest = EXPECTED_CIRCULANT_ITERATIONS, LONGEST
         self.asked = LONGEST if isinstance(settings.window, str) else settings.window
         self.size = self.target = self._target()
         if self._automatic and self._guess(self.size) not in COARSE_GUESSES:
@@ -102,17 +105,40 @@ class Controller:
         if not self._automatic:
             return min(self.asked, self._groups * max(1, situation.levels_that_fit))
         most = max(1, min(MOST_LEVELS_A_GROUP, situation.levels_that_fit // 2))
-        if not self._choices.pipeline_asked and self._parareal_pays(self._groups * most):
-            return self._groups * most  # its coarse sweep is the same for any window
-        return self._groups * max(1, min(most, OVERHEAD_UNKNOWNS // max(situation.rows, 1)))
+        each = max(1, min(most, OVERHEAD_UNKNOWNS // max(situation.rows, 1)))
+        lengths = {
+            DIRECT: self._groups * each,
+            PARAREAL: self._groups * most,  # its coarse sweep is the same for any window
+            CIRCULANT: min(self._groups * min(most, each + each % 2), self._circulant_longest),
+        }
+        if self._pc_type == CIRCULANT:
+            return lengths[CIRCULANT]
+        if self._choices.pipeline_asked:
+            return lengths[DIRECT]
+        return lengths[min(lengths, key=lambda pc: self._cost(pc, lengths[pc]))]
 
     def _parareal_sweep(self, levels: int) -> float:
         return costs.parareal_sweep(levels, costs.quickest_blocks(levels, self._groups), self._groups)
 
-    def _parareal_pays(self, levels: int) -> bool:
-        """The direct solver solves one level after another; Parareal must need clearly fewer solves."""
-        solves = self._parareal_iterations * self._parareal_sweep(levels) + costs.SPARSE_FACTOR_SOLVES
-        return 1.25 * solves < levels
+    def _cost(self, pc_type: str, levels: int) -> float:
+        """In solves a level. The direct solver takes one, and the others must be clearly quicker."""
+        if pc_type == DIRECT:
+            return 0.8
+        if pc_type == PARAREAL:
+            sweeps = self._parareal_iterations * self._parareal_sweep(levels)
+            return (sweeps + costs.SPARSE_FACTOR_SOLVES) / levels
+        sparse_lu = self._situation.factors_levels and not self._situation.dense
+        if self._pc_type or not sparse_lu or levels > self._circulant_longest + 1:
+            return math.inf
+        return costs.circulant_cost(levels, self._groups, self._circulant_iterations) / levels
+
+    def _most_linear_iterations(self, pc_type: str, levels: int) -> int | None:
+        """For a PC that is on trial. Past this many, Parareal has cost twice what the direct solver would."""
+        if self._pc_type or pc_type == DIRECT:
+            return None
+        if pc_type == CIRCULANT:
+            return 2 * MANY_CIRCULANT_ITERATIONS
+        return math.ceil(2 * levels / self._parareal_sweep(levels))
 
     def _guess(self, levels: int) -> str:
         if self._settings.variable:
@@ -143,11 +169,12 @@ class Controller:
             and self._groups > 1
         ):
             levels += 1  # alone, the last step would have no parallelism in time
-        trying_parareal = self._pc_type is None and self._parareal_pays(levels)
+        pc_type = self._pc_type or min((DIRECT, PARAREAL, CIRCULANT), key=lambda pc: self._cost(pc, levels))
+        most_linear_iterations = self._most_linear_iterations(pc_type, levels)
         pipelined = self._choices.for_levels or (
             self.pipelines
             and self.attempt is Attempt.FIRST
-            and not trying_parareal
+            and not most_linear_iterations
             and self._pipelining.ready()
         )
         cost = self._renewal_cost(pipelined)
@@ -156,9 +183,8 @@ class Controller:
             # The last try starts where the time stepper would.
             "constant" if retry and levels == 1 and not self._situation.adaptive else self._guess(levels),
             pipelined,
-            self._pc_type or ("paradin_parareal" if trying_parareal else "paradin"),
-            # Past this many, Parareal has cost twice what the direct solver would.
-            math.ceil(2 * levels / self._parareal_sweep(levels)) if trying_parareal else None,
+            pc_type,
+            most_linear_iterations,
             MOST_UNDER_ERROR_CONTROL if self._situation.adaptive else MOST_ITERATIONS,
             stride=1 if retry else self._settings.jacobian_stride,
             renew=self._extra >= cost or self.attempt is not Attempt.FIRST,
@@ -171,8 +197,10 @@ class Controller:
         """Whether the levels that were solved are to be used."""
         plan, adaptive = record.plan, self._situation.adaptive
         self._hear_of_reuse(record)
-        if plan.most_linear_iterations:
-            each = record.linear_iterations / max(1, record.iterations)
+        each = record.linear_iterations / max(1, record.iterations)
+        if plan.pc_type == CIRCULANT:
+            self._hear_of_circulant(record, each)
+        elif plan.most_linear_iterations:
             self._parareal_iterations = math.inf if record.linear_solver_failed else each
             self.target = self._target()
         if plan.pipelined and not self._choices.for_levels:
@@ -191,6 +219,19 @@ class Controller:
         else:
             self.shrink(plan.levels, record.solved)
         return bool(record.solved)
+
+    def _hear_of_circulant(self, record: Record, iterations: float) -> None:
+        """The Jacobian changes less in a shorter window, and the iterations fall about in proportion."""
+        levels = record.plan.levels
+        if record.linear_solver_failed:
+            iterations = max(iterations, 2 * MANY_CIRCULANT_ITERATIONS)
+        if iterations > MANY_CIRCULANT_ITERATIONS:
+            self._circulant_longest, iterations = max(2, levels // 2), iterations / 2
+        elif iterations <= MANY_CIRCULANT_ITERATIONS / 3:
+            self._circulant_longest = max(self._circulant_longest, 2 * levels)
+        self._circulant_iterations = max(1, iterations)
+        self.target = self._target()
+        self.size = min(self.size, self.target)
 
     def _hear_of_reuse(self, record: Record) -> None:
         """Jacobians are kept until the extra iterations have cost as much as a renewal would."""

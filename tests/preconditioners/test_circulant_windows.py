@@ -7,6 +7,10 @@ import pytest
 from integrator.programs import TIGHT, Ode, assert_same, reaction, solve, stepped
 from integrator.test_tutorials import solution, tutorial  # noqa: F401
 
+from paradin_petsc.blocks import costs
+from paradin_petsc.integrator.controller import Controller, Situation
+from paradin_petsc.integrator.settings import Settings, SolverChoices
+from paradin_petsc.newton.records import Record
 from paradin_petsc.parallel.events import listening
 
 CIRCULANT = "-pc_type paradin_circulant"
@@ -67,3 +71,46 @@ def test_petscs_advection_tutorial_matches_crank_nicolson(tutorial):  # noqa: F8
     np.testing.assert_allclose(solution(ours), expected, rtol=0, atol=1e-8 * np.abs(expected).max())
     assert "2 windows of up to 24 levels" in ours.stdout and "12 Fourier modes" in ours.stdout
     assert max(map(int, re.findall(r"Linear solve converged .* iterations (\d+)", ours.stdout))) <= 3
+
+
+def controller(groups, pc_type=None, **situation):
+    facts = Situation(groups, 10**5, 10**5, 100, has_coarse_grids=True, **situation)
+    return Controller(Settings.by_default(), SolverChoices(pc_type), facts)
+
+
+def window(control, linear, failed=False):
+    """Plan one, and report one Newton iteration with that many linear ones."""
+    plan = control.plan(10**6)
+    solved, reason = (0, -3) if failed else (plan.levels, 1)
+    control.hear(Record(plan, solved, 1, linear, (), reason, failed, False, plan.renew))
+    return plan.pc_type.removeprefix("paradin_"), plan.levels
+
+
+def test_it_is_chosen_on_many_groups_only():
+    chosen = [window(controller(groups), 3) for groups in (2, 16, 24, 480)]
+    assert chosen == [("paradin", 2), ("paradin", 16), ("parareal", 192), ("circulant", 960)]
+    assert window(controller(480, dense=True), 3)[0] == "parareal"
+    assert window(controller(480, factors_levels=False), 3)[0] == "parareal"
+
+
+def test_many_iterations_shorten_the_window_and_few_lengthen_it():
+    control = controller(480, "paradin_circulant")
+    assert [window(control, linear)[1] for linear in (38, 21, 8, 4, 4, 4)] == [960, 480, 240, 240, 480, 960]
+
+
+def test_failures_lead_to_parareal_and_then_to_the_direct_solver():
+    control = controller(480)
+    tried = [window(control, 0, failed=True)[0] for _ in range(8)]
+    assert list(dict.fromkeys(tried)) == ["circulant", "parareal", "paradin"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_window_that_it_cannot_solve_goes_to_another_solver(monkeypatch):
+    monkeypatch.setattr(costs, "circulant_cost", lambda *counts: 0.0)  # as on many groups
+    steps = ",".join(map(str, np.geomspace(1e-5, 0.1, 24)))
+    text, program = f"{TIGHT} -ts_paradin_window 24", reaction(size=30, steps=24)
+    assert solve(program, text).facts["pc"] == "paradin_circulant"
+    text += f" -ts_paradin_time_steps {steps}"
+    ours = solve(program, text)
+    assert (ours.facts["pc"], ours.facts["windows"]) == ("paradin", 1)
+    assert_same(ours, solve(program, f"{text} -pc_type paradin"))
