@@ -40,7 +40,7 @@ class Program:
     small_size: int
     reference: str
     shipped: str = ""  # options of the shipped run alone
-    small_end: float | None = None
+    end_power: int = 0  # the program's time scale grows as this power of the size
 
 
 PROGRAMS = {
@@ -83,7 +83,7 @@ PROGRAMS = {
         24,
         "-ts_type bdf -ts_bdf_order 3 -ts_adapt_type none -ts_dt 0.25 -pc_type lu "
         "-snes_lag_preconditioner 20 -snes_lag_preconditioner_persists",
-        small_end=15,  # its time scale grows with the number of cells
+        end_power=2,
     ),
     "ex45": Program(
         ("ex45.c",),
@@ -138,7 +138,7 @@ class Sized:
     def __init__(self, name: str, small: bool = False, size: int | None = None) -> None:
         self.name, self.program = name, PROGRAMS[name]
         size = size or (self.program.small_size if small else self.program.size)
-        self.end = (small and self.program.small_end) or self.program.end
+        self.end = float(f"{self.program.end * (size / self.program.size) ** self.program.end_power:.3g}")
         ending = f"-ts_max_time {self.end:g} -ts_exact_final_time matchstep"
         self.arguments = f"{self.program.arguments.format(n=size)} {ending}"
 

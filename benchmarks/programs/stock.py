@@ -1,8 +1,8 @@
 """The search for the best stock PETSc options of a program. Its winners are kept in stock.json.
 
 Runs are ranked by CPU time, and cut off once they are behind the best, so a busy machine will do.
-Each scheme gets its loosest setting on a small grid. The leaders go on to the full grid, where one choice
-at a time is varied, until none helps or the time is spent.
+Each scheme gets its loosest setting on a small grid. The leaders go on to a middle grid, and its winner to
+the full one. On both, one choice at a time is varied, until none helps or the time is spent.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from paradin_petsc.trial.projection import CROWDED
 WINNERS = Path(__file__).with_name("stock.json")
 STEP_COUNTS = [round(5 * 2 ** (half / 2)) for half in range(len(TOLERANCES))]
 FIXED = "-ts_adapt_type none"
-LEADERS = 4
+LEADERS = 5
 GAIN = 0.97  # anything less is noise
 SMALL_SECONDS, MOST_SECONDS = 1, 12  # of one run
 SCHEMES = [
@@ -186,11 +186,13 @@ def _winner(
 
 
 def search(sized: Sized, budget: float, path: Path = WINNERS) -> None:
-    """`budget` is the CPU time, in seconds, for the full grid."""
+    """`budget` is the CPU time, in seconds, for all but the small grid."""
     ranked, small = _ranked(sized.name)
     leaders = [setting for setting in ranked if not setting.is_explicit][:LEADERS]
     explicit = [setting for setting in ranked if setting.is_explicit]
-    implicit = _winner(sized, 1, leaders[:2], leaders, 0.7 * budget)
+    middle_size = round(sized.program.size**0.6 * sized.program.small_size**0.4)
+    middle = _winner(Sized(sized.name, size=middle_size), 1, leaders, leaders, 0.4 * budget)
+    implicit = _winner(sized, 1, [middle.best] if middle.best else leaders, leaders, 0.35 * budget)
     best = Search(sized, 1)
     best.best, best.seconds = implicit.best, implicit.seconds
     for setting in explicit:
@@ -201,11 +203,11 @@ def search(sized: Sized, budget: float, path: Path = WINNERS) -> None:
     if best.best is not None:
         same = _solvers(2)[_solvers(1).index(best.best.solver)]
         starts = [replace(best.best, solver=same), replace(best.best, solver="", lag="")]
-    space = _winner(sized, 2, starts, [], 0.3 * budget)
+    space = _winner(sized, 2, starts, [], 0.25 * budget)
     searches = {"implicit": implicit, "stock": best, "space": space}
     record: Record = {
         name: " ".join(found.best.options(sized.end)) if found.best else sized.program.shipped
         for name, found in searches.items()
     }
-    record |= {"arguments": sized.arguments, "tried": sum(s.count for s in (small, *searches.values()))}
+    record |= {"arguments": sized.arguments, "tried": sum(s.count for s in (small, middle, *searches.values()))}
     path.write_text(json.dumps(load_winners(path) | {sized.name: record}, indent=1) + "\n")

@@ -17,7 +17,7 @@ from paradin_petsc.trial.projection import project
 
 FIRST_TOLERANCE = 1e-3
 RUN_SECONDS = 60
-TRACE_SECONDS = 90
+TRACE_SECONDS = 45
 
 
 @dataclass(frozen=True)
