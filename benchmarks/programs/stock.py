@@ -209,5 +209,8 @@ def search(sized: Sized, budget: float, path: Path = WINNERS) -> None:
         name: " ".join(found.best.options(sized.end)) if found.best else sized.program.shipped
         for name, found in searches.items()
     }
-    record |= {"arguments": sized.arguments, "tried": sum(s.count for s in (small, middle, *searches.values()))}
+    record |= {
+        "arguments": sized.arguments,
+        "tried": sum(s.count for s in (small, middle, *searches.values())),
+    }
     path.write_text(json.dumps(load_winners(path) | {sized.name: record}, indent=1) + "\n")

@@ -52,7 +52,7 @@ class Pace:
 
     def memory(self, ts: PETSc.TS, history: History) -> Memory:
         count = max(2, self._scheme.depth)
-        return Memory(history.times[-count:], history.states[-count:])
+        return Memory(history.times[-count:], tuple(history.states[-count:]))
 
     def look_ahead(self, ts: PETSc.TS, resized: bool) -> None:
         """Before a window. `resized` says that the program has set the step size."""

@@ -237,6 +237,7 @@ class Run:
         ):
             self._drop_window()
         history, parts = self.pace.split(self.history, size, self._window is None)
+        before = history
         for done, part in enumerate(parts):
             if self._window is None and not self.stepping:
                 self._solve_ahead(ts, history, parts[done:] if len(parts) > 1 else None)
@@ -247,7 +248,7 @@ class Run:
                 and not (changes.looks or self.pace.has_stops)
             ):
                 history = self._skip_to_last(ts, self._window, history)
-            window, number = self._window, self._delivered
+            window, number, before = self._window, self._delivered, before if done else history
             step = (
                 window.steps[number] if window else self.pace.step(history.times[-1], (part, *history.sizes))
             )
@@ -265,7 +266,7 @@ class Run:
         if advanced is None:
             self.failure = ""
             return False
-        self._history_before, self.history = history.only(range(len(history) - len(parts) + 1)), advanced
+        self._history_before, self.history = before, advanced
         self._hand_over(ts, last)
         return True
 
@@ -385,7 +386,7 @@ class Run:
             self._count_single_step()
             if self._reporter:
                 self._reporter.level(
-                    number, ts.getTime(), self.history.states[-1] if self.ranks.group == 0 else None
+                    number, ts.getTime(), self.history.states[-1].copy() if self.ranks.group == 0 else None
                 )
         else:
             if self._reporter:

@@ -96,7 +96,7 @@ def notices(equation: Equation, settings: Settings) -> Iterator[str]:
 def reads_the_ts(
     ts: PETSc.TS, plain: np.ndarray | None, sample: Callable[[], np.ndarray | None]
 ) -> tuple[bool, bool]:
-    """Whether the function, which gave `plain`, changes with the TS's own solution or step number, and its time."""
+    """Whether the function, which gave `plain`, reads the TS's solution or step number, and its time."""
     solution, time, number = ts.getSolution(), ts.getTime(), ts.getStepNumber()
     state = capi.values_of(solution)
 

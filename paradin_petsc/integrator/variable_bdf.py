@@ -68,7 +68,7 @@ class VariableOrderPace(Pace):
         self._control.restart(memory.order or 1, ts.getTimeStep())
 
     def memory(self, ts: PETSc.TS, history: History) -> Memory:
-        return Memory(history.times, history.states, self._control.order, ts.getTimeStep())
+        return Memory(history.times, tuple(history.states), self._control.order, ts.getTimeStep())
 
     def _start(self, size: float) -> None:
         self._control.restart(self._control.highest_order, size)
@@ -86,7 +86,7 @@ class VariableOrderPace(Pace):
         return Step(time, sizes[0], predicted_bdf(order, sizes[: order + 1]))
 
     def _norm_near(self, history: History) -> Callable[[np.ndarray], float]:
-        return self._norm.near(np.maximum(np.abs(history.states[-1]), np.abs(history.states[-2])))
+        return self._norm.near(history.states[-1])
 
     def _estimate(self, history: History, order: int, other_orders: bool) -> dict[int, float]:
         """For the last level of `history`. The first group's figures hold for all."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,11 @@ def callback(getter: str, owner: PETSc.Object, before: int = 1) -> int | None:
     function = ctypes.c_void_p()
     capi.call(getter, owner, *[None] * before, ctypes.byref(function), None)
     return function.value
+
+
+@lru_cache(maxsize=1)
+def _uneven(count: int) -> np.ndarray:
+    return np.asarray(1.5 + np.sin(np.arange(count)) / 2)
 
 
 class Equation:
@@ -216,7 +222,7 @@ class Equation:
         """The rough size of each row of dF/d(du/dt). The trial is uneven, so that no row cancels."""
         if not self.implicit:
             return np.ones(len(point.u))
-        trial = (self.space.largest(point.u) or 1.0) * (1.5 + np.sin(np.arange(len(point.u))) / 2)
+        trial = (self.space.largest(point.u) or 1.0) * _uneven(len(point.u))
         return np.asarray(np.abs(self.inertia(point, trial)) / (point.shift * trial))
 
     def set_stage(self, point: Point, offset: np.ndarray | None = None) -> None:
@@ -226,15 +232,19 @@ class Equation:
     @contextmanager
     def _stage_rate(self, x: PETSc.Vec) -> Iterator[PETSc.Vec]:
         """On a coarser grid of multigrid, the rate is taken to be zero at the first state asked about."""
-        stage, state = self._stage, values_of(x)
+        stage = self._stage
         if x.getSize() == self.size:
-            assign(self._rate, stage.shift * (state - stage.u) + stage.rate)
+            with x.getBuffer(readonly=True) as state, self._rate as rate:
+                np.subtract(state, stage.u, out=rate)
+                rate *= stage.shift
+                rate += stage.rate
             yield self._rate
             return
         with ExitStack() as coarse:
             rate, dm = x.duplicate(), capi.pointer("VecGetDM", x).value or 0
             coarse.callback(rate.destroy)
             coarse.callback(self._accessors.swap_dm, self.ts, self._accessors.swap_dm(self.ts, dm))
+            state = values_of(x)
             assign(rate, stage.shift * (state - self._coarse_anchors.setdefault(dm, state)))
             yield rate
 

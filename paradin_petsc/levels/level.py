@@ -91,7 +91,7 @@ class Level:
         self.age = 0  # the updates that its Jacobian has made, counting another level's or window's as one
         self.iterations = 0
         self._rhs: np.ndarray | None = None
-        self._predicted: np.ndarray | float = 0.0
+        self._predicted: np.ndarray | None = None
         # What the acceptance test found:
         self.passed = self.residual_passes = False
         self.fresh = False  # its last update came from a new Jacobian, or only followed one that passed
@@ -123,15 +123,15 @@ class Level:
 
     def right_side(self, earlier: np.ndarray) -> np.ndarray:
         """Of its linear system, once the levels before it have moved by `earlier`."""
-        formula, b, self._predicted = self.step.formula, self.jacobian.b, 0.0
+        formula, b, self._predicted = self.step.formula, self.jacobian.b, None
         if b is not None and not formula.predictor:
             return np.asarray(carried(b, formula.memory, earlier) - self.residual)
-        if self.equation.space.everywhere(not earlier[-formula.depth :].any()):
+        if self.equation.space.everywhere(not earlier[-1].any()):  # it moves if any before it does
             return -self.residual
         self.correction_size = None  # the next is not what Newton left of the last
         if formula.predictor and not self.iterations:
             self._predicted = np.dot(formula.predictor[::-1], earlier[-len(formula.predictor) :])
-        self.residual = self.residual_at(self.u + self._predicted)
+        self.residual = self.residual_at(self.u if self._predicted is None else self.u + self._predicted)
         return -self.residual
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
@@ -139,8 +139,11 @@ class Level:
         update = self.jacobian.solve(rhs, self)
         ratio = self.step.formula.alpha / self.jacobian.formula.alpha
         # A matrix for another step size is off by this ratio on smooth modes, and not at all on stiff ones.
-        self.correction = update * (2 / (1 + ratio))
-        update = self.correction + self._predicted
+        if ratio != 1:
+            update *= 2 / (1 + ratio)
+        self.correction = update
+        if self._predicted is not None:
+            update = update + self._predicted
         self.u += update
         self.was_updated(rhs)
         return np.asarray(update)

@@ -126,8 +126,12 @@ class ErrorNorm:
     largest: bool  # the maximum norm, and not the root mean square
 
     def weights(self, u: np.ndarray) -> np.ndarray:
-        tolerances = self.atol + self.rtol * np.abs(u)
-        return np.asarray(np.divide(1, tolerances, out=tolerances, where=tolerances > 0))
+        tolerances = np.abs(u)
+        tolerances *= self.rtol
+        tolerances += self.atol
+        if not np.all(self.atol):
+            tolerances[tolerances == 0] = np.inf
+        return np.asarray(np.reciprocal(tolerances, out=tolerances))
 
     def near(self, u: np.ndarray) -> Callable[[np.ndarray], float]:
         weights = self.weights(u)

@@ -66,7 +66,7 @@ def predicted(window: Span) -> np.ndarray:
     return np.array([window.history.at(step.end, degree) for step in window.local_steps])
 
 
-def _divided_differences(times: Sequence[float], states: Sequence[np.ndarray]) -> np.ndarray:
+def _divided_differences(times: Sequence[float], states: np.ndarray) -> np.ndarray:
     table = np.empty((len(states), len(states[0])))
     table[0] = states[0]
     for order in range(1, len(table)):

@@ -64,6 +64,7 @@ class _Waves:
         self._norms: list[float] = []  # of the local levels together, before each iteration and at the end
         self._slow: list[int] = []  # the iterations after which this group needed a renewal
         self._first = 0  # the local levels before this one are final
+        self._still = 0 if self._layout.levels.start else self._halo  # rows of `updates` that stay zero
         self._known = 0  # all groups know that this many leading levels are final
         self._status = MPI.Status()
 
@@ -96,7 +97,8 @@ class _Waves:
                 if self._first == len(levels):
                     self._send(FINISHED)
                     return
-                window.updates[: self._halo + self._first] = 0
+                window.updates[self._still : self._halo + self._first] = 0
+                self._still = self._halo + self._first
             going = len(self._norms) <= self._most and self._sweep() and self._assess()
             renew = going and self._renews()
         self._send(GAVE_UP)

@@ -117,7 +117,7 @@ class Search:
         scale = self.space.kernels.case.steps / self.yardstick.case.steps
         whole = {n: Work(*(scale * number for number in vars(work).values())) for n, work in counts.items()}
         for n, work in counts.items():
-            if work.windows > 1 and work.mode_renewals:  # the first factors are made once in a run of any length
+            if work.windows > 1 and work.mode_renewals:  # a run makes its first factors only once
                 later = (work.mode_renewals - 1) / (work.windows - 1)
                 whole[n].mode_renewals = 1 + later * (whole[n].windows - 1)
         return whole

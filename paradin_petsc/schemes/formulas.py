@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -45,7 +45,7 @@ class Formula:
     def depth(self) -> int:
         return max(len(self.rates), len(self.predictor))
 
-    @property
+    @cached_property
     def memory(self) -> tuple[float, ...]:
         """The weights with which changes of u1, u2, ... enter the equation. Their sum is 1."""
         return tuple((c - d) / self.alpha for c, d in zip(self.rates, (*self.rates[1:], 0), strict=True))
@@ -62,6 +62,11 @@ class Formula:
 
     def rate(self, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
         """`earlier` has a row for each level before u, the latest last."""
+        if self.predictor and len(self.rates) > 2:
+            # In one pass. Its rounding is far below any step's error, but not below every -snes_rtol.
+            rate = np.dot(self.memory[::-1], earlier[-len(self.rates) :])
+            np.subtract(u, rate, out=rate)
+            return np.multiply(rate, self.rates[0], out=rate)
         rate = np.subtract(u, earlier[-1])
         rate *= self.rates[0]
         if (degree := len(self.rates)) > 1:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
 from itertools import pairwise
 
 import numpy as np
@@ -12,24 +12,34 @@ import numpy as np
 from paradin_petsc.schemes.formulas import Sizes, lagrange
 
 
-@dataclass(frozen=True)
 class History:
-    """Index -1 is the current level. At most `kept` levels are held."""
+    """Index -1 is the current level. At most `kept` levels are held, in consecutive rows of one array.
 
-    kept: int
-    times: tuple[float, ...] = ()
-    states: tuple[np.ndarray, ...] = ()
+    A history never changes, but `then` may write over the level that an earlier `then` of the same one added.
+    """
+
+    def __init__(self, kept: int, times: Sequence[float] = (), states: Sequence[np.ndarray] = ()) -> None:
+        self.kept, self.times = kept, tuple(times)
+        self._rows = np.empty((len(times) + kept, len(states[0]) if times else 0))
+        self._stop = len(times)
+        for row, state in zip(self._rows, states, strict=False):
+            row[:] = state
+        self.states = self._rows[: self._stop]
 
     def __len__(self) -> int:
         return len(self.times)
 
     def then(self, time: float, state: np.ndarray) -> History:
-        return History(self.kept, (*self.times, time)[-self.kept :], (*self.states, state)[-self.kept :])
+        if not self.times:
+            return History(self.kept, [time], [state])
+        grown = copy(self) if self._stop < len(self._rows) else self.only(range(len(self)))
+        grown._rows[grown._stop] = state
+        grown.times, grown._stop = (*self.times, time)[-self.kept :], grown._stop + 1
+        grown.states = grown._rows[grown._stop - len(grown.times) : grown._stop]
+        return grown
 
     def only(self, indices: Sequence[int]) -> History:
-        return History(
-            self.kept, tuple(self.times[i] for i in indices), tuple(self.states[i] for i in indices)
-        )
+        return History(self.kept, [self.times[i] for i in indices], [self.states[i] for i in indices])
 
     def spaced(self, gap: float) -> History:
         """Without levels that lie within `gap` of a later one: their differences would be mostly noise."""
@@ -45,7 +55,8 @@ class History:
 
     def last(self, count: int) -> np.ndarray:
         """A row for each of the last `count` levels. The oldest one stands in for those before it."""
-        return np.array([self.states[max(0, i)] for i in range(len(self) - count, len(self))])
+        first = len(self) - count
+        return self.states[first:] if first >= 0 else self.states[np.maximum(0, range(first, len(self)))]
 
     def at(self, time: float, degree: int) -> np.ndarray:
         """The polynomial through the first level at or after `time` and the `degree` levels before it."""
