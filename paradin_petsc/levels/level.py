@@ -129,8 +129,10 @@ class Level:
         if self.equation.space.everywhere(not earlier[-1].any()):  # it moves if any before it does
             return -self.residual
         self.correction_size = None  # the next is not what Newton left of the last
-        if formula.predictor and not self.iterations:
-            self._predicted = np.dot(formula.predictor[::-1], earlier[-len(formula.predictor) :])
+        if formula.predictor:
+            # A guess follows the predictor. A solved level follows the scheme, but for its stiff modes.
+            weights = formula.memory if self.iterations else formula.predictor
+            self._predicted = np.dot(weights[::-1], earlier[-len(weights) :])
         self.residual = self.residual_at(self.u if self._predicted is None else self.u + self._predicted)
         return -self.residual
 
