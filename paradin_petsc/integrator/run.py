@@ -75,7 +75,8 @@ class Run:
         self.tally, self._faults = self.ahead.tally, self.ahead.faults
         self._watch = Watch(ranks, self._faults)
         self.history = self._history_before = History(self.pace.kept_levels)
-        idle = settings.idle_options(prefix, adaptive, self._client.coarse_grids is not None)
+        has_grids = self._client.coarse_grids is not None
+        idle = settings.idle_options(prefix, adaptive, has_grids, self.ahead.choices.for_levels)
         for message in (*misspelt_options(prefix), *idle):
             self._say(message)
 

@@ -56,7 +56,9 @@ class Settings:
     def fixed_scheme(self) -> Scheme:
         return Scheme(self.scheme, self.theta, self.theta_endpoint)
 
-    def idle_options(self, prefix: str, adaptive: bool, has_coarse_grids: bool) -> Iterator[str]:
+    def idle_options(
+        self, prefix: str, adaptive: bool, has_coarse_grids: bool, for_levels: bool
+    ) -> Iterator[str]:
         """A notice for each option that was given and has no effect."""
         stem, fixed = f"-{prefix}{FAMILY}", not self.variable
         theta = (fixed and self.scheme == "theta", f"-{prefix}ts_type paradin {stem}scheme theta")
@@ -69,6 +71,7 @@ class Settings:
             "scheme": (fixed, f"-{prefix}ts_type paradin"),
             "max_order": (self.variable, f"-{prefix}ts_type paradin_bdf"),
             "time_steps": (not adaptive, f"-{prefix}ts_adapt_type none"),
+            "pipeline": (bool(self.pipeline) or not for_levels, f"{stem}solver_options window"),
             **dict.fromkeys(("theta", "theta_endpoint"), theta),
             **dict.fromkeys(("guess_coarsening", "guess_time_coarsening"), coarse),
             **dict.fromkeys(("update_norm", "safety_factor"), paper),
@@ -76,6 +79,10 @@ class Settings:
         for name, (met, cure) in needs.items():
             if not met and option_text(prefix + FAMILY + name) is not None:
                 yield f"{stem}{name} has no effect without {cure}"
+        if adaptive and option_text(f"{prefix}snes_rtol") is not None:
+            yield f"-{prefix}snes_rtol has no effect on adaptive windows: -{prefix}ts_rtol stops Newton there"
+        if option_text(f"{prefix}snes_lag_jacobian") is not None and for_levels:
+            yield f"-{prefix}snes_lag_jacobian has no effect on windows: see {stem}reuse_jacobian"
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,12 @@ def levels_choices(programs_solver: bool) -> SolverChoices:
     return SolverChoices("paradin", True, programs_solver, pipeline_asked=True)
 
 
+def _tunes(prefix: str, *families: str) -> bool:
+    """Whether an option of these families says how to solve, and not only what to show or when to stop."""
+    given = (name.removeprefix(prefix) for name in options_under(*(prefix + family for family in families)))
+    return any(name not in _PASSIVE and not _REPORTS.search(name) for name in given)
+
+
 def read_solver_choices(ts: PETSc.TS, settings: Settings, matrix_free: bool) -> SolverChoices:
     prefix, ksp = ts.getOptionsPrefix() or "", ts.getSNES().getKSP()
     pc_type, ksp_type = (option_text(f"{prefix}{kind}_type") for kind in ("pc", "ksp"))
@@ -101,8 +114,7 @@ def read_solver_choices(ts: PETSc.TS, settings: Settings, matrix_free: bool) -> 
     asked = bool(settings.pipeline) or option_text(f"{prefix}snes_type") == "paradin"
     levels = (settings.solver_options or ("levels" if settings.variable else "window")) == "levels"
     if levels and not ours and not settings.update_tol:
-        overridden = bool(options_under(f"{prefix}paradin_fine_"))
-        return levels_choices(programs_solver=not overridden)
+        return levels_choices(programs_solver=not _tunes(prefix, "paradin_fine_"))
     pc_type = pc_type or ours
     obstacles = [f"-{prefix}pc_type {pc_type}"] if pc_type not in (None, "paradin") else []
     for name, fitting in _FIT_FOR_PIPELINE.items():
@@ -110,8 +122,5 @@ def read_solver_choices(ts: PETSc.TS, settings: Settings, matrix_free: bool) -> 
             obstacles.append(f"-{prefix}{name} {text}".strip())
     obstacles += [f"-{prefix}{FAMILY}update_tol"] * bool(settings.update_tol)
     obstacles += ["a matrix-free Jacobian"] * matrix_free
-    given = (
-        name.removeprefix(prefix) for name in options_under(*(prefix + k for k in ("snes_", "ksp_", "pc_")))
-    )
-    tuned = any(name not in _PASSIVE and not _REPORTS.search(name) for name in given)
+    tuned = _tunes(prefix, "snes_", "ksp_", "pc_")
     return SolverChoices(pc_type, False, False, tuned, asked, obstacles[0] if obstacles else "")

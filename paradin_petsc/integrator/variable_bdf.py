@@ -73,9 +73,14 @@ class VariableOrderPace(Pace):
     def _start(self, size: float) -> None:
         self._control.restart(self._control.highest_order, size)
 
+    @property
+    def _most_growth(self) -> float:
+        """Levels closer than a step over this are dropped: a formula would magnify their errors unseen."""
+        return 5
+
     def split(self, history: History, size: float, between_windows: bool) -> tuple[History, list[float]]:
         if between_windows:
-            history = history.spaced(size / (3 * self._limits.most_factor))
+            history = history.spaced(size / self._most_growth)
         if len(history) > 1:
             return history, [size]
         self._start(size)
@@ -168,6 +173,10 @@ class AdaptivePace(VariableOrderPace):
 
     def _start(self, size: float) -> None:
         self._control.restart(1, size / 2, held=1)
+
+    @property
+    def _most_growth(self) -> float:
+        return 3 * self._limits.most_factor
 
     def split(self, history: History, size: float, between_windows: bool) -> tuple[History, list[float]]:
         if between_windows and self._past_misleads:

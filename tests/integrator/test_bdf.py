@@ -117,6 +117,13 @@ def test_fixed_steps_converge_at_the_highest_order(order):
 
 
 @pytest.mark.parallel([1, 2])
+def test_high_orders_do_not_magnify_the_errors_of_a_start_on_given_steps():
+    program = Ode(lambda t, u: -u, lambda t, u: -np.eye(3), np.ones(3), 0.1, 7)
+    ours = solve(program, "-ts_adapt_type none", BDF)
+    np.testing.assert_allclose(ours.u, np.exp(-0.7), rtol=5e-4)
+
+
+@pytest.mark.parallel([1, 2])
 def test_spans_interpolation_and_final_times_keep_the_tolerance():
     program, times, inside = reaction(steps=UNLIMITED), np.linspace(0, 1, 8), []
     exact = exactly(program)

@@ -33,8 +33,10 @@ def test_the_window_shrinks_to_single_steps_and_grows_again():
 def test_auto_goes_by_ranks_and_memory():
     assert controller(2, 10).size > controller(2, 10, fit=4).size == 4
     few, many = controller(2, 10**4), controller(256, 10**4, guess="coarse")
-    assert (window(few).pc_type, window(many, linear=600).pc_type) == ("paradin", "paradin_parareal")
-    assert window(many).pc_type == "paradin"
+    assert window(few).pc_type == "paradin"
+    tried = [window(many, linear=600).pc_type for _ in range(6)]
+    assert list(dict.fromkeys(tried)) == ["paradin_circulant", "paradin_parareal", "paradin"]
+    assert tried[-1] == "paradin"
 
 
 def test_failed_waves_leave_the_same_window_to_the_line_search_and_then_pause():

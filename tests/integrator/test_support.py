@@ -327,6 +327,13 @@ def test_one_notice_for_what_is_replaced_or_idle(own, text, said, capfd):
     assert all(line.startswith("paradin: ") and said in line for line in lines)
 
 
+@pytest.mark.parametrize("text", ["-snes_rtol 1e-9", "-snes_lag_jacobian 3", "-ts_paradin_pipeline false"])
+def test_one_notice_for_what_error_control_leaves_idle(text, capfd):
+    solve(reaction(), text, "paradin_bdf")
+    (line,) = notices(capfd).splitlines()
+    assert f"{text.split()[0]} has no effect" in line
+
+
 MONITORS = (
     "-ts_monitor -ts_view -ts_adapt_monitor -snes_monitor -snes_monitor_short -snes_view "
     "-snes_converged_reason -snes_linesearch_monitor -snes_monitor_residual -snes_monitor_solution "
@@ -347,12 +354,8 @@ MONITORS = (
 )
 def test_no_monitor_or_view_changes_an_iterate(kind, text, capfd):
     program = reaction(size=256, dt=0.002, steps=1 + 16 * WORLD.size if not text else 4)
-    if kind == "paradin":
-        text += " -paradin_fine_pc_type lu"
     plain = solve(program, text, kind, watch=True)
-    watched = solve(
-        program, f"{text} {MONITORS if kind == 'paradin' else MONITORS.rpartition(' ')[0]}", kind, watch=True
-    )
+    watched = solve(program, f"{text} {MONITORS}", kind, watch=True)
     np.testing.assert_array_equal(watched.seen, plain.seen)
     assert (watched.newton, watched.linear, watched.facts) == (plain.newton, plain.linear, plain.facts)
     shown = printed(capfd)
