@@ -43,7 +43,15 @@ def reason_name(reasons: type, code: int) -> str:
     return max(names, key=len, default=str(code))
 
 
-def require_an_end(ksp_type: str | None, prefix: str) -> None:
+def require_an_end(prefix: str, ksp: PETSc.KSP | None = None) -> None:
+    """Refuse the solvers that would hang: those of `ksp`, or else those that the options name."""
+    ksp_type, pc_type = (
+        (ksp.getType(), ksp.pc.getType())
+        if ksp
+        else (option_text(f"{prefix}{k}_type") for k in ("ksp", "pc"))
+    )
+    if pc_type == "mpi" and MPI.COMM_WORLD.size > 1:
+        raise ParadinError(f"-{prefix}pc_type mpi waits for ranks that serve it, and here all ranks work")
     if ksp_type == "pipelcg":
         raise ParadinError(
             f"-{prefix}ksp_type pipelcg restarts without end on a matrix that is not symmetric: use gmres"

@@ -26,6 +26,7 @@ from paradin_petsc.schemes.stability import difference_weights, underdamped_mode
 from paradin_petsc.schemes.step_control import Limits, StepControl
 
 _EPSILON = float(np.finfo(float).eps)
+GROWTH_ON_GIVEN_STEPS = 5  # a step this much longer than a gap between levels would magnify their errors
 
 
 def is_adaptive(ts: PETSc.TS) -> bool:
@@ -41,7 +42,7 @@ def _pair(getter: str, ts: PETSc.TS) -> tuple[float, float]:
 
 class VariableOrderPace(Pace):
     may_skip = False
-    start_fractions: tuple[int, ...] = (32, 32, 16, 8, 4, 2)  # they keep the low orders of a start brief
+    start_fractions: tuple[int, ...] = (128, 128, 64, 32, 16, 8, 4, 2)  # they keep a start's low orders brief
 
     def __init__(
         self, ts: PETSc.TS, ranks: RankGrid, equation: Equation, settings: Settings, given: Sizes | None
@@ -71,16 +72,16 @@ class VariableOrderPace(Pace):
         return Memory(history.times, tuple(history.states), self._control.order, ts.getTimeStep())
 
     def _start(self, size: float) -> None:
-        self._control.restart(self._control.highest_order, size)
+        self._control.restart(3, size)  # higher orders are unstable while the size doubles
 
-    @property
-    def _most_growth(self) -> float:
-        """Levels closer than a step over this are dropped: a formula would magnify their errors unseen."""
-        return 5
+    def _usable(self, history: History, size: float) -> History:
+        """No test guards a given step. So it starts afresh rather than drop to first order."""
+        spaced = history.spaced(size / GROWTH_ON_GIVEN_STEPS)
+        return spaced if len(spaced) > min(2, self._control.highest_order) else history.only([-1])
 
     def split(self, history: History, size: float, between_windows: bool) -> tuple[History, list[float]]:
         if between_windows:
-            history = history.spaced(size / self._most_growth)
+            history = self._usable(history, size)
         if len(history) > 1:
             return history, [size]
         self._start(size)
@@ -174,14 +175,9 @@ class AdaptivePace(VariableOrderPace):
     def _start(self, size: float) -> None:
         self._control.restart(1, size / 2, held=1)
 
-    @property
-    def _most_growth(self) -> float:
-        return 3 * self._limits.most_factor
-
-    def split(self, history: History, size: float, between_windows: bool) -> tuple[History, list[float]]:
-        if between_windows and self._past_misleads:
-            history, self._past_misleads = history.only([-1]), False
-        return super().split(history, size, between_windows)
+    def _usable(self, history: History, size: float) -> History:
+        misleads, self._past_misleads = self._past_misleads, False
+        return history.only([-1]) if misleads else history.spaced(size / (3 * self._limits.most_factor))
 
     def _reject(
         self, ts: PETSc.TS, state: np.ndarray, size: float, order: int, errors: dict[int, float], again: bool

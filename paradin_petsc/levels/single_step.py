@@ -12,7 +12,6 @@ from paradin_petsc.levels.level import step_residual
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.capi import assign, values_of
 from paradin_petsc.parallel.contexts import context_of
-from paradin_petsc.parallel.options import option_text
 from paradin_petsc.plugin.accessors import accessors
 from paradin_petsc.schemes.formulas import Step
 
@@ -32,8 +31,8 @@ class SingleSteps:
         self.failure = ""
         snes = equation.snes
         self._program_ksp = snes.getKSP()
-        require_an_end(self._program_ksp.getType(), snes.getOptionsPrefix() or "")
-        require_an_end(option_text(f"{solvers.prefix}ksp_type"), solvers.prefix)
+        require_an_end(snes.getOptionsPrefix() or "", self._program_ksp)
+        require_an_end(solvers.prefix)
         snes.setName("single_step")
         if snes.getType() == "fas" or context_of(snes):
             snes.setType("newtonls")

@@ -21,7 +21,7 @@ from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.faults import OTHER_REASON, ZERO_PIVOT_REASON, Breakdown, Faults, notice
 from paradin_petsc.parallel.memory import available_bytes
-from paradin_petsc.parallel.options import defaults, option_text, options_under, read_options
+from paradin_petsc.parallel.options import defaults, options_under, read_options
 from paradin_petsc.preconditioners.cycles import Method, grids_of
 from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE, Source
 from paradin_petsc.preconditioners.matrix import ForeignMatrix
@@ -55,7 +55,7 @@ class TimeGrids:
         }
         for solvers in self.level_solvers.values():
             solvers.probes = not under_newton
-            require_an_end(option_text(f"{solvers.prefix}ksp_type"), solvers.prefix)
+            require_an_end(solvers.prefix)
 
     def add(self, system: Bidiagonal, blocks: int | None, exact: bool, grid: str) -> BlockSolver:
         form, event = self._settings.form_on(grid), f"{grid.capitalize()}Solve"
@@ -163,7 +163,7 @@ class TimePC(Context):
             notice(self._matrix.ranks.world, f"PC {pc.getType()} failed at {breakdown}")
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        require_an_end(ksp.getType(), ksp.getOptionsPrefix() or "")
+        require_an_end(ksp.getOptionsPrefix() or "", ksp)
         failed_before = bool(self.failure)
         pc.setUp()  # KSPSetUp leaves new values of the same Mat to the first application
         if self.outdated:

@@ -33,8 +33,8 @@ def tutorials():
 
 
 @pytest.fixture(scope="module")
-def tutorial(launch, loader, tmp_path_factory):
-    """Runs a tutorial under backward Euler or, given `groups`, under paradin."""
+def program(launch, loader, tmp_path_factory):
+    """Runs a tutorial with the given arguments alone or, given `groups`, with ours too."""
     folder = tmp_path_factory.mktemp("tutorials")
 
     @cache
@@ -48,10 +48,20 @@ def tutorial(launch, loader, tmp_path_factory):
         return program
 
     @cache
+    def run(name, text, groups=None, ranks=None):
+        ours = f"-dll_append {loader} -paradin_time_ranks {groups} -ts_view" if groups else ""
+        return launch([build(name), *f"{text} {ours}".split()], ranks=ranks or groups, cwd=folder)
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def tutorial(program):
+    """Runs a tutorial under backward Euler or, given `groups`, under paradin."""
+
     def run(name, text="", groups=None, ranks=None):
-        ours = f"-ts_type paradin -dll_append {loader} -paradin_time_ranks {groups} -ts_view"
-        words = f"{FIXED} {ours if groups else '-ts_type beuler -ksp_rtol 1e-12'} {text}".split()
-        return launch([build(name), *words], ranks=ranks or groups, cwd=folder)
+        kind = "paradin" if groups else "beuler -ksp_rtol 1e-12"
+        return program(name, f"{FIXED} -ts_type {kind} {text}", groups, ranks)
 
     return run
 
@@ -76,6 +86,78 @@ def test_tutorials_match_backward_euler(tutorial, name, groups):
     assert_matches(ours, tutorial(name, LISTED[name]))
     assert f"{groups} time groups of 1 space ranks" in ours.stdout
     assert ours.stdout.count("TS Object") == 1
+
+
+SHOW = "-ts_view_solution ::ascii_matlab"
+PLEX = "-dm_plex_simplex 0 -ts_exact_final_time matchstep"
+
+
+def assert_close_in_windows(ours, theirs, share):
+    expected = solution(theirs)
+    assert np.linalg.norm(solution(ours) - expected) < share * np.linalg.norm(expected)
+    windows, single = map(int, re.search(r"(\d+) windows of .* (\d+) single steps", ours.stdout).groups())
+    assert single < windows
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groups", [2, 3])
+def test_a_run_that_backward_euler_just_manages_reaches_its_end(program, groups):
+    text = f"-da_grid_x 200 -ts_dt 0.05 -ts_max_steps 200 -ts_adapt_type none {SHOW} -ts_type"
+    ours, theirs = program("ex25.c", f"{text} paradin", groups), program("ex25.c", f"{text} beuler")
+    assert_close_in_windows(ours, theirs, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groups", [2, 3])
+def test_a_programs_own_adaptor_rejects_a_step(program, groups):
+    text = (
+        "-sol_type terzaghi -dm_plex_simplex 0 -dm_plex_box_faces 1,8 -dm_plex_box_lower 0,0 "
+        "-dm_plex_box_upper 10,10 -dm_plex_separate_marker -displacement_petscspace_degree 2 "
+        "-tracestrain_petscspace_degree 1 -pressure_petscspace_degree 1 -niter 500 -ts_dt 0.023 "
+        f"-ts_max_steps 5 -ts_monitor {SHOW} -ts_type"
+    )
+    runs = program("ex53.c", f"{text} paradin", groups), program("ex53.c", f"{text} beuler -pc_type lu")
+    ours, theirs = (re.findall(r"TS dt .* time (\S+)", run.stdout) for run in runs)
+    assert ours == theirs and len(ours) == 6
+    np.testing.assert_allclose(*map(solution, runs), atol=1e-7 * np.abs(solution(runs[1])).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, problem, solver, shown",
+    [
+        (
+            "ex26.c",
+            "-da_refine 2 -lidvelocity 100 -grashof 1e3 -ts_max_time 5 -ts_exact_final_time matchstep",
+            "-pc_type mg",
+            "levels=3",
+        ),
+        (
+            "ex46.c",
+            f"{PLEX} -dm_refine 1 -vel_petscspace_degree 2 -pres_petscspace_degree 1 -ts_max_time 1",
+            "-pc_type fieldsplit -pc_fieldsplit_type schur -pc_fieldsplit_schur_fact_type full "
+            "-fieldsplit_velocity_pc_type lu -fieldsplit_pressure_ksp_rtol 1e-10 "
+            "-fieldsplit_pressure_pc_type jacobi",
+            "FieldSplit with Schur",
+        ),
+    ],
+)
+def test_the_programs_own_solver_serves_the_levels(program, name, problem, solver, shown):
+    text = f"{problem} {solver} -ts_max_steps 1000 -ts_dt 0.02 {SHOW} -ts_type"
+    ours = program(name, f"{text} paradin_bdf -ts_adapt_type basic", 2)
+    assert_close_in_windows(ours, program(name, f"{text} bdf -ts_adapt_type none"), 2e-3)
+    assert shown in ours.stdout
+
+
+@pytest.mark.slow
+def test_a_ball_bounces_in_windows(program):
+    text = "-ts_rtol 1e-7 -ts_atol 1e-7 -ts_event_monitor -ts_type"
+    runs = program("ex40.c", f"{text} paradin_bdf", 2), program("ex40.c", f"{text} rosw")
+    ours, theirs = (np.array(re.findall(r"ground at t = *(\S+)", run.stdout), float) for run in runs)
+    assert len(theirs) > 5
+    np.testing.assert_allclose(ours, theirs, atol=0.011)  # it prints two decimals
+    windows, single = map(int, re.search(r"(\d+) windows of .* (\d+) single steps", runs[0].stdout).groups())
+    assert single < windows
 
 
 def test_time_and_space_together(tutorial):

@@ -28,7 +28,7 @@ def registered(kind):
     table = ctypes.c_void_p.from_address(capi.address(f"{kind}List"))
     capi.call("PetscFunctionListGet", table, ctypes.byref(names), ctypes.byref(count))
     found = sorted(name.decode() for name in names[: count.value] if name)
-    return [name for name in found if name != "mpi" and not any(word in name for word in OUTSIDE)]
+    return [name for name in found if not any(word in name for word in OUTSIDE)]
 
 
 def outcome(text, matrix, mat=None):
