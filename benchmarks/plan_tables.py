@@ -5,7 +5,12 @@ from __future__ import annotations
 from benchmarks.cases import Record
 from benchmarks.markdown import table
 
-TITLES = {"heat-64": "heat 480x64x64", "heat-256": "heat 480x256x256", "burgers": "Burgers 480x81x81"}
+TITLES = {
+    "heat-64": "heat 480x64x64",
+    "heat-256": "heat 480x256x256",
+    "burgers": "Burgers 480x81x81",
+    "advection": "advection-diffusion 480x64x64",
+}
 
 
 def _live(row: Record) -> str:
@@ -42,6 +47,30 @@ def validation(rows: list[Record]) -> str:
 
 def _counts(newton: int, sweeps: int) -> str:
     return f"{newton} Newton, {sweeps} {'sweep' if sweeps == 1 else 'sweeps'}"
+
+
+def long_runs(rows: list[Record]) -> str:
+    cells = [
+        (
+            row["case"].removeprefix("long-"),
+            f"{plan['projected_seconds']:.2f}",
+            f"{plan['lagged_baseline']['projected_speedup']:.1f}x",
+            plan["ranks_used"],
+            "x".join(map(str, plan["counts"]["grid"])),
+            f"`{' '.join(plan['options'])}`",
+        )
+        for row in rows
+        for plan in [row["plan"]]
+    ]
+    header = (
+        "9,600 steps on 256x256",
+        "projected (s)",
+        "over lagged LU",
+        "ranks used",
+        "counted on",
+        "settings",
+    )
+    return table(header, cells)
 
 
 def projections(rows: list[Record]) -> str:

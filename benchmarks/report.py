@@ -30,7 +30,7 @@ def tables(store: Store) -> dict[str, str]:
     if record := store.load("crossover"):
         for make_one in (crossover.measured, crossover.projected, crossover.constants):
             found[f"crossover-{make_one.__name__}"] = make_one(record)
-    for make_rows in (plan_tables.validation, plan_tables.projections):
+    for make_rows in (plan_tables.validation, plan_tables.projections, plan_tables.long_runs):
         if rows := (store.load("plan") or {}).get(make_rows.__name__):
             found[f"plan-{make_rows.__name__}"] = make_rows(rows)
     return found

@@ -22,6 +22,17 @@ CASES = {
     "burgers": [str(CONFIGS / "burgers.yaml")],
     "fractional": [str(CONFIGS / "fractional.yaml")],
 }
+
+
+def sized(config: str, points: int, steps: int) -> list[str]:
+    changes = (f"grid.nx={points}", f"grid.ny={points}", f"time.steps={steps}")
+    return [str(CONFIGS / f"{config}.yaml"), *(word for change in changes for word in ("--set", change))]
+
+
+CASES |= {"advection": sized("advection-diffusion", 64, 512)}
+CASES |= {f"long-{config}": sized(config, 256, 9600) for config in ("advection-diffusion", "wave", "heat")}
+LONG_GOALS = {"long-advection-diffusion": 25, "long-wave": 25, "long-heat": 20}  # over lagged LU
+LONG_SECONDS = "90"
 SPEEDUP_GOALS = {"heat-64": 50, "heat-256": 124, "burgers": 8}
 MEASURED_GOAL, TRACED_GOAL = 0.20, 0.25
 MOST_MEASURED = 2
@@ -29,7 +40,8 @@ PROJECTIONS = 3
 ERROR_MARGIN = 0.02  # the planner's
 CONVERGED = ["-ts_paradin_window", "auto", "-pc_type", "paradin", "-ts_paradin_reuse_jacobian"]
 TO_FIT = {"heat-256": ["-ts_paradin_jacobian_stride", "24"]}  # its 240 factors are too much for one machine
-KINDS = ("chosen", "parareal", "one-window")
+KINDS = ("chosen", "parareal", "one-window", "circulant")
+KINDS_OF = {"burgers": ("chosen",), "advection": ("circulant",)}
 
 
 def paradin(ranks: int, *arguments: str) -> dict:
@@ -50,6 +62,8 @@ def pins(kind: str, ranks: int) -> tuple[list[str], list[str]]:
     options = ["-paradin_time_ranks", str(ranks)]
     if kind == "chosen":
         return [], options
+    if kind == "circulant":
+        return [], [*options, "-pc_type", "paradin_circulant", "-ts_paradin_window", str(2 * ranks)]
     options += ["-pc_type", "paradin_parareal"]
     if kind == "parareal":
         blocks, window = max(2, min(ranks, 16)), max(32, 15 * min(ranks, 32))
@@ -121,12 +135,20 @@ def project(case: str, given: argparse.Namespace) -> dict:
     }
 
 
+def project_long(case: str, given: argparse.Namespace) -> dict:
+    """Too large to run here, so its counts stay those of the plan's own trials."""
+    planned = paradin(1, "plan", *CASES[case], "--ranks", "480", "--seconds", given.seconds or LONG_SECONDS)
+    met = planned["lagged_baseline"]["projected_speedup"] >= LONG_GOALS[case]
+    return {"case": case, "met": met, "plan": planned}
+
+
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="*", choices=CASES, default=["heat-64", "burgers"], help="to check")
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=["heat-64", *KINDS_OF], help="to check")
     parser.add_argument("--ranks", nargs="*", type=int, default=[1, 2, 8, 32])
     parser.add_argument("--settings", nargs="*", choices=KINDS, default=KINDS)
     parser.add_argument("--project", nargs="*", choices=SPEEDUP_GOALS, default=list(SPEEDUP_GOALS))
+    parser.add_argument("--long", nargs="*", choices=LONG_GOALS, default=list(LONG_GOALS), help="to project")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", help="that each plan may search")
     parser.add_argument("--busy", action="store_true", help="trace 1 and 2 ranks too: the machine is in use")
@@ -137,7 +159,7 @@ def parse() -> argparse.Namespace:
 
 def main() -> int:
     given = parse()
-    figures: dict[str, list[dict]] = {"validation": [], "projections": []}
+    figures: dict[str, list[dict]] = {"validation": [], "projections": [], "long_runs": []}
 
     def record(section: str, row: dict, line: str) -> None:
         figures[section].append(row)
@@ -148,9 +170,8 @@ def main() -> int:
     for case in given.cases:
         for ranks in given.ranks:
             for kind in given.settings:
-                if (kind == "one-window" and ranks <= MOST_MEASURED) or (
-                    case == "burgers" and kind != "chosen"
-                ):
+                needs_many = kind in ("one-window", "circulant")
+                if kind not in KINDS_OF.get(case, KINDS[:-1]) or (needs_many and ranks <= MOST_MEASURED):
                     continue
                 row = compare(case, ranks, kind, given)
                 line = (
@@ -170,6 +191,10 @@ def main() -> int:
             f"stepping, {lagged:.1f}x against lagged LU  goal {goal}x"
         )
         record("projections", row, line)
+    for case in given.long:
+        row = project_long(case, given)
+        lagged = row["plan"]["lagged_baseline"]["projected_speedup"]
+        record("long_runs", row, f"{case}  480 ranks  projected {lagged:.1f}x against lagged LU")
     return int(not all(row["met"] for rows in figures.values() for row in rows))
 
 

@@ -149,7 +149,8 @@ def _make_plan(case: Case, machine: Machine, configured: Options, pinned: Option
     if own.pc in PC_TYPES and (own.form == "factored" or case.spec.dense):
         search.offer(space.expected(space.allowed(own), 2, 4, 2))
     kept = 0 if small == whole else (1 - SEARCH_SHARE) * max(0.0, start + seconds - time.process_time())
-    search.run(start + seconds - kept, insist=True)
+    # On a large grid the kernels may have taken all the time, and one trial would compare no methods.
+    search.run(max(start + seconds - kept, time.process_time() + SEARCH_SHARE * seconds), insist=True)
     if not search.finalists:
         raise ParadinError(f"no setting solves this problem: {search.failure}")
 
