@@ -6,3 +6,7 @@ petsc:
   ts_paradin_window: all
   pc_type: paradin_parareal
   pc_paradin_blocks: 16
+  ksp_type: parareal  # plain iterations, which store no Krylov vectors
+  ts_paradin_jacobian_stride: 10  # ten levels share a Jacobian and its LU
+  ts_paradin_guess: increment
+  snes_rtol: 1e-3  # the guess is so good that this leaves four digits of the error as they are

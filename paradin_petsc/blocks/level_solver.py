@@ -43,19 +43,18 @@ def reason_name(reasons: type, code: int) -> str:
     return max(names, key=len, default=str(code))
 
 
-def require_an_end(prefix: str, ksp: PETSc.KSP | None = None) -> None:
-    """Refuse the solvers that would hang: those of `ksp`, or else those that the options name."""
-    ksp_type, pc_type = (
-        (ksp.getType(), ksp.pc.getType())
-        if ksp
-        else (option_text(f"{prefix}{k}_type") for k in ("ksp", "pc"))
-    )
-    if pc_type == "mpi" and MPI.COMM_WORLD.size > 1:
-        raise ParadinError(f"-{prefix}pc_type mpi waits for ranks that serve it, and here all ranks work")
+def refuse_unsafe(prefix: str, ranks: int, ksp: PETSc.KSP | None = None) -> None:
+    """The solvers with which PETSc hangs or crashes: those of `ksp`, or else those that the options name."""
+    named = option_text(f"{prefix}ksp_type"), option_text(f"{prefix}pc_type")
+    ksp_type, pc_type = (ksp.getType(), ksp.pc.getType()) if ksp else named
     if ksp_type == "pipelcg":
         raise ParadinError(
             f"-{prefix}ksp_type pipelcg restarts without end on a matrix that is not symmetric: use gmres"
         )
+    if pc_type == "mpi" and MPI.COMM_WORLD.size > 1:
+        raise ParadinError(f"-{prefix}pc_type mpi waits for ranks that serve it, and here all ranks work")
+    if pc_type == "eisenstat" and ranks > 1:
+        raise ParadinError(f"-{prefix}pc_type eisenstat fails in PETSc on more than one rank: use sor")
 
 
 def parallel_lu() -> str | None:

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 from mpi4py import MPI
 
-from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name
+from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, refuse_unsafe
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.client import Client
 from paradin_petsc.integrator.controller import Controller, Situation, level_bytes
@@ -78,6 +78,8 @@ class Ahead:
                 f"-{prefix}ts_paradin_pipeline and -{prefix}snes_type paradin solve level by level, as "
                 f"-pc_type paradin does, so they cannot go with {choices.pipeline_obstacle}: drop one"
             )
+        if not choices.for_levels:
+            refuse_unsafe(prefix, ranks.world.size)
         self.single_steps = SingleSteps(
             equation, self._solvers, choices.programs_solver or (keep_solver and not choices.for_levels)
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, require_an_end
+from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, refuse_unsafe
 from paradin_petsc.levels.acceptance import SUSPECT
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.level import step_residual
@@ -31,8 +31,8 @@ class SingleSteps:
         self.failure = ""
         snes = equation.snes
         self._program_ksp = snes.getKSP()
-        require_an_end(snes.getOptionsPrefix() or "", self._program_ksp)
-        require_an_end(solvers.prefix)
+        refuse_unsafe(snes.getOptionsPrefix() or "", snes.comm.size, self._program_ksp)
+        refuse_unsafe(solvers.prefix, snes.comm.size)
         snes.setName("single_step")
         if snes.getType() == "fas" or context_of(snes):
             snes.setType("newtonls")

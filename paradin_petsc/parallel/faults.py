@@ -41,7 +41,7 @@ class Faults:
     """
 
     def __init__(self, ranks: RankGrid) -> None:
-        self._ranks = ranks
+        self.ranks = ranks
         self._first: tuple[tuple[int, float], type[ParadinError], str] | None = None
         self._place: tuple[str, float | None] = ("", None)
         self._cause: BaseException | None = None
@@ -75,17 +75,17 @@ class Faults:
         if self._group_failed:
             return None
         result = None
-        with self.at(f"the {what} failed on time group {self._ranks.group} at t =", time):
+        with self.at(f"the {what} failed on time group {self.ranks.group} at t =", time):
             result = work()
         self._group_failed = self.in_group()
         return None if self._group_failed else result
 
     def in_group(self) -> bool:
         """Whether any rank of this time group has failed. Collective over the group."""
-        if self._ranks.space_ranks == 1:
+        if self.ranks.space_ranks == 1:
             return bool(self)
         failed = np.array([bool(self)], dtype=np.intc)
-        request = self._ranks.space.Iallreduce(MPI.IN_PLACE, failed, MPI.MAX)
+        request = self.ranks.space.Iallreduce(MPI.IN_PLACE, failed, MPI.MAX)
         deadline = time.monotonic() + PATIENCE_SECONDS
         while self._first is not None and not request.Test():
             if time.monotonic() > deadline:
@@ -98,12 +98,12 @@ class Faults:
     def agree(self) -> None:
         """Raise the earliest failure on every rank. Collective."""
         failed = np.array([bool(self)], dtype=np.intc)
-        self._ranks.world.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
+        self.ranks.world.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
         if not failed[0]:
             return
         self._group_failed = False
         mine, cause, self._first, self._cause = self._first, self._cause, None, None
-        found = [fault for fault in self._ranks.world.allgather(mine) if fault]
+        found = [fault for fault in self.ranks.world.allgather(mine) if fault]
         # A failure leaves NaNs behind it, so it outranks the breakdowns that follow.
         _, category, message = min(
             found,

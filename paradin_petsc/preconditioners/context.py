@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from paradin_petsc.blocks.circulant import CirculantSolver
 from paradin_petsc.blocks.coarsening import CoarseStores
 from paradin_petsc.blocks.forms import BlockSolver
-from paradin_petsc.blocks.level_solver import LevelSolvers, require_an_end
+from paradin_petsc.blocks.level_solver import LevelSolvers, refuse_unsafe
 from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.blocks.product_solver import ProductLimits
 from paradin_petsc.blocks.system import Bidiagonal
@@ -55,7 +55,7 @@ class TimeGrids:
         }
         for solvers in self.level_solvers.values():
             solvers.probes = not under_newton
-            require_an_end(solvers.prefix)
+            refuse_unsafe(solvers.prefix, faults.ranks.space_ranks)
 
     def add(self, system: Bidiagonal, blocks: int | None, exact: bool, grid: str) -> BlockSolver:
         form, event = self._settings.form_on(grid), f"{grid.capitalize()}Solve"
@@ -163,7 +163,7 @@ class TimePC(Context):
             notice(self._matrix.ranks.world, f"PC {pc.getType()} failed at {breakdown}")
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        require_an_end(ksp.getOptionsPrefix() or "", ksp)
+        refuse_unsafe(ksp.getOptionsPrefix() or "", ksp.comm.size, ksp)
         failed_before = bool(self.failure)
         pc.setUp()  # KSPSetUp leaves new values of the same Mat to the first application
         if self.outdated:

@@ -173,7 +173,7 @@ def test_groups_that_number_their_unknowns_differently_are_refused():
 def kink():
     """u' = 1, then -1. Each side is exact for any scheme that does not difference across."""
     return Ode(
-        lambda t, u: np.array([1.0 if t < 0.501 else -1.0]),
+        lambda t, u: np.array([1.0 if t < 0.5 + 1e-9 else -1.0]),
         lambda t, u: np.zeros((1, 1)),
         [0.0],
         0.1,

@@ -88,8 +88,6 @@ def test_as_the_outer_ksp(kind):
 def test_as_a_level_solver(option):
     if option.endswith("deflation") and PETSc.Sys.hasExternalPackage("superlu_dist"):
         pytest.skip("it uses SuperLU_DIST, whose second set of factors on a communicator crashes PETSc 3.18")
-    if option.endswith("eisenstat") and WORLD.size > 1:
-        pytest.skip("PETSc raises an error in its parallel solve, and then frees its matrix twice")
     matrix, ranks = matrices.varying(6, 12), f"-pc_paradin_space_ranks {WORLD.size}"
     solved = [
         outcome(f"-pc_type paradin -ksp_type preonly -paradin_fine_{option}", matrix),
