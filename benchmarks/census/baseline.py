@@ -87,10 +87,10 @@ def _shipped(runner: Runner, defined: set[str]) -> tuple[Test, Run]:
     raise LeftOut(reasons[0] if reasons else "explicit only")
 
 
-def _refinements(shipped: Run) -> Iterator[list[list[str]]]:
+def _refinements(shipped: Run, quiet: list[str]) -> Iterator[list[list[str]]]:
     """Ever tighter runs: by tolerance, and by step size where the error estimate fails, as on some DAEs.
 
-    Where bdf cannot run the program, its own scheme is refined.
+    Where bdf cannot run the program, even by plain Newton with differences, its own scheme is refined.
     """
     assert shipped.state is not None
     scale = 0.01 * (np.abs(shipped.state).max() or 1)
@@ -99,18 +99,20 @@ def _refinements(shipped: Run) -> Iterator[list[list[str]]]:
     by_step = [["-ts_adapt_type", "none", "-ts_dt", repr(step)] for step in steps]
     if shipped.ts_type != SECOND_ORDER:
         for order, ladder in (("4", by_tolerance), ("2", by_step)):
-            yield [["-ts_type", "bdf", *_TIGHT, "-ts_bdf_order", order, *rung] for rung in ladder]
+            yield [[*quiet, "-ts_type", "bdf", *_TIGHT, "-ts_bdf_order", order, *rung] for rung in ladder]
+        plain = [*without(quiet, ("-npc_",)), "-snes_type", "newtonls", "-snes_fd_color", "-ts_type", "bdf"]
+        yield [[*plain, *_TIGHT, "-ts_bdf_order", "4", *rung] for rung in by_tolerance]
     for ladder in (by_tolerance, by_step):
-        yield [[*_TIGHT, *rung] for rung in ladder]
+        yield [[*quiet, *_TIGHT, *rung] for rung in ladder]
 
 
 def _reference(runner: Runner, test: Test, shipped: Run, quiet: list[str]) -> Reference | None:
     """Tighten until the last change is small beside the shipped error. That change is the uncertainty."""
     best = None
-    for ladder in _refinements(shipped):
+    for ladder in _refinements(shipped, quiet):
         before = None
         for options in ladder:
-            run = runner.alone(test, [*quiet, *options])
+            run = runner.alone(test, options)
             if run.state is None or not run.solved or not math.isclose(run.time, shipped.time):
                 break
             # A scheme that ignores the tolerance would only be compared with itself.
