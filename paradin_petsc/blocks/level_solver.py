@@ -57,6 +57,20 @@ def refuse_unsafe(prefix: str, ranks: int, ksp: PETSc.KSP | None = None) -> None
         raise ParadinError(f"-{prefix}pc_type eisenstat fails in PETSc on more than one rank: use sor")
 
 
+def set_up(ksp: PETSc.KSP) -> bool:
+    """False after a zero pivot on this rank."""
+    try:
+        # KSP.setUp alone would leave a new factorization to the next solve, in the middle of a sweep.
+        ksp.setUp()
+        ksp.pc.setUp()
+        ksp.setUpOnBlocks()
+    except PETSc.Error as error:
+        if error.ierr != _ZERO_PIVOT_ERROR:
+            raise
+        return False
+    return not capi.get(_FAILED_REASON, ctypes.c_int, ksp.pc)
+
+
 def parallel_lu() -> str | None:
     return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
 
@@ -210,15 +224,7 @@ class LevelSolvers:
         done = False
         with self.faults.at(*place):
             ksp = matrix.ksp or self._create(matrix, configure)
-            try:
-                # KSP.setUp alone would leave a new factorization to the next solve, in the middle of a sweep.
-                ksp.pc.setUp()
-                ksp.setUp()
-                ksp.setUpOnBlocks()
-                done = not capi.get(_FAILED_REASON, ctypes.c_int, ksp.pc)
-            except PETSc.Error as error:
-                if error.ierr != _ZERO_PIVOT_ERROR:
-                    raise
+            done = set_up(ksp)
         if matrix.comm.size > 1 and self.faults.in_group():
             return False
         return _everywhere(matrix, done)

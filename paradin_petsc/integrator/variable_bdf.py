@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import ctypes
 import math
 from collections.abc import Callable, Iterator
@@ -54,6 +55,7 @@ class VariableOrderPace(Pace):
         self._largest = norm.lower().endswith("infinity")
         self._norm, self._limits = self._read_tolerances(ts)
         self._unwatched = 0  # steps since the last look for an underdamped mode
+        self._suspect: complex | None = None  # what that look found
         self._mode_verdict = (math.inf, 0.0)  # by that time, steps must have outgrown that size
         self.error = np.zeros(1)  # the estimate for the level that was looked at last
 
@@ -122,7 +124,10 @@ class VariableOrderPace(Pace):
                 difference_weights(order) @ history.last(order + 4) * self._norm.weights(history.states[-1])
             )
             gram = self._equation.space.reduced(differences @ differences.T)
-            if mode := self._ranks.time.bcast(underdamped_mode(gram, order, sizes[0])):
+            mode = self._ranks.time.bcast(underdamped_mode(gram, order, sizes[0]))
+            # Any smooth solution can look like a mode for a few steps, but not like the same one twice.
+            before, self._suspect = self._suspect, mode
+            if mode and before and cmath.isclose(mode, before, rel_tol=0.1):
                 self._control.mode, self._mode_verdict = mode, (time - 5 / mode.real, 2 * sizes[0])
 
     def advance(

@@ -10,7 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.blocks.level import LevelMatrix, LevelStore
-from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.blocks.level_solver import LevelSolvers, set_up
+from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.blocks.rows import with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.lazy import csr_matrix
@@ -197,10 +198,9 @@ class ProgramJacobian(Jacobian):
         if self._filled != self._states():
             self._equation.assemble(self._point)
             with logged("Factor"):
-                ksp = self._equation.linear_solver()
-                ksp.setUp()
-                ksp.pc.setUp()
-                ksp.setUpOnBlocks()
+                sound = set_up(self._equation.linear_solver())
+            if not self._equation.space.everywhere(sound):
+                raise ZeroPivot("zero pivot in the program's preconditioner")
             self._filled = self._states()
 
     def entries(self) -> LevelMatrix | None:

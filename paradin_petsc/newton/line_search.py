@@ -27,6 +27,7 @@ from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.iteration import mean_norm
 
 Reason = PETSc.SNES.ConvergedReason
+RESTART = 100
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc")
 _INSPECTING = ("snes_test_jacobian", "snes_compare_explicit")  # these need the entries of the Jacobian
 _MAY_HAVE_SOLVED = (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN)
@@ -97,7 +98,9 @@ class LineSearchNewton:
             ksp.setType("preonly")
         elif isinstance(pc, TimePC):
             ksp.setType("fgmres")
-            ksp.setGMRESRestart(100)
+            ksp.setGMRESRestart(RESTART)
+            # With exact level solves, as many iterations as levels would do. The rest is round-off.
+            ksp.setTolerances(max_it=RESTART + self._window.layout.count)
         if matrix_free:
             capi.call("SNESSetUseMatrixFree", snes, ctypes.c_int(1), ctypes.c_int(0))
         if self._update_test:
