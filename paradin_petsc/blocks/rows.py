@@ -41,8 +41,10 @@ def row_of_entries(csr: csr_matrix) -> np.ndarray:
 
 def per_row(reduce: Any, csr: csr_matrix, values: np.ndarray) -> np.ndarray:
     """Reduce `values`, one for each entry of `csr`, along the rows; 0 for an empty row."""
-    result = np.zeros(csr.shape[0], values.dtype)
     filled = csr.indptr[1:] > csr.indptr[:-1]
+    if len(values) and filled.all():
+        return np.asarray(reduce.reduceat(values, csr.indptr[:-1]))
+    result = np.zeros(csr.shape[0], values.dtype)
     result[filled] = reduce.reduceat(values, csr.indptr[:-1][filled])
     return result
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Protocol
 
 import numpy as np
@@ -39,7 +40,7 @@ class _Picked:
         self, rows: np.ndarray, columns: np.ndarray, sources: np.ndarray, shape: tuple[int, int]
     ) -> None:
         keys = rows * shape[1] + columns
-        self._sources, self._slots = sources, None
+        self._sources, self._slots, self._offset = sources, None, 0
         if (np.diff(keys) <= 0).any():
             keys, self._slots = np.unique(keys, return_inverse=True)
         indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
@@ -47,8 +48,14 @@ class _Picked:
             csr_matrix((np.empty(len(keys)), keys % shape[1], indptr), shape), np.empty(0)
         )
 
+    def moved(self, offset: int) -> _Picked:
+        """The same choice from the values that lie `offset` further on."""
+        twin = copy(self)
+        twin._offset += offset
+        return twin
+
     def __call__(self, values: np.ndarray) -> csr_matrix:
-        picked = values[self._sources]
+        picked = values[self._offset :][self._sources]
         return with_values(self._pattern, picked if self._slots is None else np.bincount(self._slots, picked))
 
 
@@ -83,6 +90,7 @@ class Extraction:
             + np.searchsorted(layout.row_bounds, position, "right")
             - 1
         )
+        self._stays = world.allreduce(bool((target == world.rank).all()), MPI.LAND)
         order = np.argsort(target, kind="stable")
         lengths = np.diff(csr.indptr).astype(np.int64)
         self._send_order = (
@@ -93,7 +101,7 @@ class Extraction:
         original, located, lengths = (
             self._exchange(part[order], row_counts) for part in (original, located, lengths)
         )
-        columns = ordering.locate(csr.indices.astype(np.int64))
+        columns = ordering.locate(csr.indices).astype(PETSc.IntType, copy=False)
         arrival = np.argsort(located)
         self._a, self._b, self._outside_sources = self._plan_levels(
             self._exchange(columns[self._send_order], self._entry_counts),
@@ -110,6 +118,8 @@ class Extraction:
         return sent, np.array(self._world.alltoall(sent.tolist()))
 
     def _exchange(self, values: np.ndarray, counts: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        if self._stays:
+            return values
         received = np.empty(counts[1].sum(), values.dtype)
         self._world.Alltoallv((np.ascontiguousarray(values), counts[0]), (received, counts[1]))
         return received
@@ -123,7 +133,23 @@ class Extraction:
         a: list[_Picked] = []
         b: list[_Picked] = []
         outside = [np.empty(0, np.int64)]
-        for n, row_starts, row_lengths in zip(layout.levels, starts, lengths, strict=True):
+        sources = outside[0]
+        for i, (n, row_starts, row_lengths) in enumerate(zip(layout.levels, starts, lengths, strict=True)):
+            # Most levels repeat the pattern of the one before, and can have its plan.
+            offset = int(row_starts[0] - starts[i - 1, 0])
+            if (
+                i
+                and offset > 0
+                and not len(outside[-1])
+                and np.array_equal(row_lengths, lengths[i - 1])
+                and np.array_equal(row_starts - offset, starts[i - 1])
+                and np.array_equal(columns[offset:][sources] - layout.level_size, columns[sources])
+            ):
+                for plans in (a, b):
+                    plans.append(plans[-1].moved(offset))
+                self._further.append({})
+                sources = sources + offset
+                continue
             sources = _runs(row_starts, row_lengths)
             rows = np.repeat(np.arange(shape[0]), row_lengths)
             level, position = np.divmod(columns[sources], layout.level_size)

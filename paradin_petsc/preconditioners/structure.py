@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.rows import row_norms, row_of_entries, with_values
+from paradin_petsc.blocks.rows import row_norms, with_values
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.preconditioners.ordering import (
@@ -38,11 +39,16 @@ class _Entries:
     def __init__(self, comm: MPI.Intracomm, csr: csr_matrix) -> None:
         self.comm, self.bounds = comm, np.cumsum([0, *comm.allgather(csr.shape[0])])
         self._first_row = self.bounds[comm.rank]
-        nonzero = csr.data != 0
-        rows = row_of_entries(csr)[nonzero]
-        self.rows, self.columns = rows + self._first_row, csr.indices[nonzero].astype(np.int64)
-        finite = with_values(csr, np.nan_to_num(csr.data, nan=1.0, posinf=1.0, neginf=-1.0))
-        self.values = finite.data[nonzero] / row_norms(finite)[rows]  # each equation has its own unit
+        self._csr, self._nonzero = csr, slice(None) if csr.data.all() else csr.data != 0
+        self.rows = np.arange(self._first_row, self.bounds[comm.rank + 1], dtype=PETSc.IntType)
+        self.rows = np.repeat(self.rows, np.diff(csr.indptr))[self._nonzero]
+        self.columns = csr.indices[self._nonzero]
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """Each equation has its own unit. A bidiagonal matrix is recognized without them."""
+        finite = with_values(self._csr, np.nan_to_num(self._csr.data, nan=1.0, posinf=1.0, neginf=-1.0))
+        return np.asarray(finite.data[self._nonzero] / row_norms(finite)[self.rows - self._first_row])
 
     def _lags(self, ordering: Ordering, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
         level = ordering.locate(self.rows[::stride]) // ordering.size
