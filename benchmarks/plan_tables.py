@@ -7,7 +7,6 @@ from benchmarks.markdown import table
 
 TITLES = {
     "heat-64": "heat 480x64x64",
-    "heat-256": "heat 480x256x256",
     "burgers": "Burgers 480x81x81",
     "advection": "advection-diffusion 480x64x64",
 }
@@ -45,10 +44,6 @@ def validation(rows: list[Record]) -> str:
     return table(header, cells)
 
 
-def _counts(newton: int, sweeps: int) -> str:
-    return f"{newton} Newton, {sweeps} {'sweep' if sweeps == 1 else 'sweeps'}"
-
-
 def long_runs(rows: list[Record]) -> str:
     cells = [
         (
@@ -71,31 +66,3 @@ def long_runs(rows: list[Record]) -> str:
         "settings",
     )
     return table(header, cells)
-
-
-def projections(rows: list[Record]) -> str:
-    cells = [
-        (
-            TITLES.get(row["case"], row["case"]),
-            f"{row['plan']['projected_seconds']:.3f}",
-            f"{row['plan']['projected_speedup']:.1f}x "
-            f"({min(row['speedups']):.1f} to {max(row['speedups']):.1f})",
-            f"{row['plan']['lagged_baseline']['projected_speedup']:.1f}x",
-            row["plan"]["ranks_used"],
-        )
-        for row in rows
-    ]
-    checks = [
-        (
-            TITLES.get(row["case"], row["case"]),
-            _counts(row["plan"]["counts"]["newton_iterations"], row["plan"]["counts"]["sweeps"])
-            + f" on {'x'.join(map(str, row['plan']['counts']['grid']))}",
-            _counts(row["run"]["newton_iterations"], row["run"]["linear_iterations"]),
-            f"{row['run']['error_deviation']:.2%}",
-            f"`{' '.join(row['plan']['options'])}`",
-        )
-        for row in rows
-    ]
-    header = ("case", "projected (s)", "over LU stepping", "over lagged LU", "ranks used")
-    run = ("case", "the plan's counts", "a full-size run on 2 ranks", "its L2 error is off by", "settings")
-    return f"{table(header, cells)}\n\n{table(run, checks)}"

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from benchmarks import crossover, goal_tables
+from benchmarks import crossover
 from benchmarks.cases import Record
 
 BLUE, LIGHT_BLUE, ORANGE, GREY, LIGHT_GREY = "#1f5fa8", "#8db8e2", "#d9822b", "#666666", "#c4c4c4"
@@ -49,22 +49,6 @@ def programs(rows: dict[str, Record], path: Path) -> None:
     )
     panel.margins(y=0.1)
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
-    _save(figure, path)
-
-
-def contenders(races: dict[str, Record], path: Path) -> None:
-    figure, axes = _figure(len(races), 3.4, share_y=True)
-    names = list(goal_tables.LABELS)[::-1]
-    colours = {"beuler": GREY, "paradin": BLUE, "PyMGRIT": ORANGE}
-    labels = [goal_tables.LABELS[name] for name in names]
-    for panel, race in zip(axes, races.values(), strict=True):
-        times = [race["contenders"].get(name, {}).get("seconds", 0) for name in names]
-        drawn = panel.barh(labels, times, color=[colours[label.split(",")[0]] for label in labels])
-        panel.bar_label(drawn, [f" {time:.2f}" if time else "" for time in times], fontsize=8)
-        panel.set_title(goal_tables.title(race).replace(", ", "\n"), fontsize=8)
-        panel.tick_params(labelsize=8)
-        panel.set_xlabel("seconds", fontsize=8)
-        panel.margins(x=0.45)
     _save(figure, path)
 
 

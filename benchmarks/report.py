@@ -30,7 +30,7 @@ def tables(store: Store) -> dict[str, str]:
     if record := store.load("crossover"):
         for make_one in (crossover.measured, crossover.projected, crossover.constants):
             found[f"crossover-{make_one.__name__}"] = make_one(record)
-    for make_rows in (plan_tables.validation, plan_tables.projections, plan_tables.long_runs):
+    for make_rows in (plan_tables.validation, plan_tables.long_runs):
         if rows := (store.load("plan") or {}).get(make_rows.__name__):
             found[f"plan-{make_rows.__name__}"] = make_rows(rows)
     return found
@@ -45,8 +45,6 @@ def publish(store: Store, docs: Path) -> None:
         sections[slot] += f"\n\n![{caption}](images/{name}.png)"
         return docs / "images" / f"{name}.png"
 
-    if races := _races(store):
-        plots.contenders(races, add_picture("seconds", "contenders", "Seconds of every contender"))
     if record := store.load("crossover"):
         plots.forms(record, add_picture("crossover-projected", "forms", "Projected cost of the product form"))
     if rows := program_tables.rows(store):

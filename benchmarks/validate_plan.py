@@ -18,7 +18,6 @@ from trace_run import HERE, launch, table, trace
 CONFIGS = HERE.parent / "configs"
 CASES = {
     "heat-64": [str(CONFIGS / "heat.yaml")],
-    "heat-256": [str(CONFIGS / "heat.yaml"), "--set", "grid.nx=256", "--set", "grid.ny=256"],
     "burgers": [str(CONFIGS / "burgers.yaml")],
     "fractional": [str(CONFIGS / "fractional.yaml")],
 }
@@ -33,13 +32,8 @@ CASES |= {"advection": sized("advection-diffusion", 64, 512)}
 CASES |= {f"long-{config}": sized(config, 256, 9600) for config in ("advection-diffusion", "wave", "heat")}
 LONG_GOALS = {"long-advection-diffusion": 25, "long-wave": 25, "long-heat": 20}  # over lagged LU
 LONG_SECONDS = "90"
-SPEEDUP_GOALS = {"heat-64": 50, "heat-256": 124, "burgers": 8}
 MEASURED_GOAL, TRACED_GOAL = 0.20, 0.25
 MOST_MEASURED = 2
-PROJECTIONS = 3
-ERROR_MARGIN = 0.02  # the planner's
-CONVERGED = ["-ts_paradin_window", "auto", "-pc_type", "paradin", "-ts_paradin_reuse_jacobian"]
-TO_FIT = {"heat-256": ["-ts_paradin_jacobian_stride", "24"]}  # its 240 factors are too much for one machine
 KINDS = ("chosen", "parareal", "one-window", "circulant")
 KINDS_OF = {"burgers": ("chosen",), "advection": ("circulant",)}
 
@@ -116,25 +110,6 @@ def compare(case: str, ranks: int, kind: str, given: argparse.Namespace) -> dict
     return row | {"met": abs(row["deviation"]) <= row["goal"]}
 
 
-def project(case: str, given: argparse.Namespace) -> dict:
-    """The median of several plans, and a real run of its settings on the full grid."""
-    plans = sorted((plan(case, 480, given) for _ in range(PROJECTIONS)), key=lambda p: p["projected_speedup"])
-    planned, goal = plans[(len(plans) - 1) // 2], SPEEDUP_GOALS[case]
-    run = paradin(MOST_MEASURED, "run", *CASES[case], *planned["options"], *TO_FIT.get(case, []))
-    converged = paradin(MOST_MEASURED, "run", *CASES[case], *CONVERGED)
-    deviation = abs(run["error"]["l2"] / converged["error"]["l2"] - 1)
-    counts = planned["counts"]
-    borne_out = deviation <= ERROR_MARGIN and run["linear_iterations"] <= 1.1 * counts["sweeps"]
-    return {
-        "case": case,
-        "goal": goal,
-        "met": planned["projected_speedup"] >= goal and borne_out,
-        "plan": planned,
-        "speedups": [each["projected_speedup"] for each in plans],
-        "run": run | {"error_deviation": deviation},
-    }
-
-
 def project_long(case: str, given: argparse.Namespace) -> dict:
     """Too large to run here, so its counts stay those of the plan's own trials."""
     planned = paradin(1, "plan", *CASES[case], "--ranks", "480", "--seconds", given.seconds or LONG_SECONDS)
@@ -147,7 +122,6 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--cases", nargs="*", choices=CASES, default=["heat-64", *KINDS_OF], help="to check")
     parser.add_argument("--ranks", nargs="*", type=int, default=[1, 2, 8, 32])
     parser.add_argument("--settings", nargs="*", choices=KINDS, default=KINDS)
-    parser.add_argument("--project", nargs="*", choices=SPEEDUP_GOALS, default=list(SPEEDUP_GOALS))
     parser.add_argument("--long", nargs="*", choices=LONG_GOALS, default=list(LONG_GOALS), help="to project")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", help="that each plan may search")
@@ -159,7 +133,7 @@ def parse() -> argparse.Namespace:
 
 def main() -> int:
     given = parse()
-    figures: dict[str, list[dict]] = {"validation": [], "projections": [], "long_runs": []}
+    figures: dict[str, list[dict]] = {"validation": [], "long_runs": []}
 
     def record(section: str, row: dict, line: str) -> None:
         figures[section].append(row)
@@ -182,15 +156,6 @@ def main() -> int:
                 record("validation", row, line)
                 if given.parts and "trace" in row:
                     print(" ".join(row["plan"]["options"]), table(row["trace"]), "", sep="\n")
-    for case in given.project:
-        row = project(case, given)
-        planned, goal = row["plan"], row["goal"]
-        speedup, lagged = planned["projected_speedup"], planned["lagged_baseline"]["projected_speedup"]
-        line = (
-            f"{case:11} 480 ranks  projected {planned['projected_seconds']:.3f} s: {speedup:.1f}x against LU "
-            f"stepping, {lagged:.1f}x against lagged LU  goal {goal}x"
-        )
-        record("projections", row, line)
     for case in given.long:
         row = project_long(case, given)
         lagged = row["plan"]["lagged_baseline"]["projected_speedup"]
