@@ -26,7 +26,7 @@ _MEANT = {
     "t_end": "time.end",
     **dict.fromkeys(("tol", "tolerance", "reltol"), "time.rtol"),
     "abstol": "time.atol",
-    **{key: f"time.{key}" for key in ("end", "steps", "rtol", "atol")},
+    **{key: f"time.{key}" for key in ("end", "steps", "rtol", "atol", "periodic")},
     **{key: f"grid.{key}" for key in ("nx", "ny", "nz")},
     "mesh": "grid",
     "solver": "petsc",

@@ -13,6 +13,7 @@ from paradin_petsc.blocks import costs
 from paradin_petsc.integrator.settings import Settings, SolverChoices
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.newton.records import Plan, Record
+from paradin_petsc.newton.rules import Reuse
 
 LONGEST = 1_000_000  # levels in a window of `all`
 LONGEST_FIRST = 32  # levels in a first window that starts from a constant guess
@@ -95,8 +96,7 @@ class Controller:
         self._pipelining, self._growth = Backoff(0 if choices.pipeline_asked else 1), Backoff()
         self._just_grew = False
         self._fewest = math.inf  # iterations of any window
-        self._fewest_kept, self._extra = math.inf, 0.0  # since the last renewal, and the sum of all above it
-        self._slow_iteration = 0
+        self._reuse = Reuse()
 
     def _target(self) -> int:
         situation = self._situation
@@ -187,16 +187,16 @@ class Controller:
             most_linear_iterations,
             MOST_UNDER_ERROR_CONTROL if self._situation.adaptive else MOST_ITERATIONS,
             stride=1 if retry else self._settings.jacobian_stride,
-            renew=self._extra >= cost or self.attempt is not Attempt.FIRST,
+            renew=self._reuse.is_spent(cost) or self.attempt is not Attempt.FIRST,
             renewal_cost=cost,
-            joint_renewal=self._slow_iteration,
+            joint_renewal=self._reuse.slow_iteration,
             retry=retry,
         )
 
     def hear(self, record: Record) -> bool:
         """Whether the levels that were solved are to be used."""
         plan, adaptive = record.plan, self._situation.adaptive
-        self._hear_of_reuse(record)
+        self._reuse.hear(record)
         each = record.linear_iterations / max(1, record.iterations)
         if plan.pc_type == CIRCULANT:
             self._hear_of_circulant(record, each)
@@ -232,15 +232,6 @@ class Controller:
         self._circulant_iterations = max(1, iterations)
         self.target = self._target()
         self.size = min(self.size, self.target)
-
-    def _hear_of_reuse(self, record: Record) -> None:
-        """Jacobians are kept until the extra iterations have cost as much as a renewal would."""
-        iterations = max(1, record.iterations)
-        if record.renewed:
-            self._fewest_kept, self._extra = math.inf, 0.0
-        self._fewest_kept = min(iterations, self._fewest_kept)
-        self._extra += iterations - self._fewest_kept
-        self._slow_iteration = record.slow_iteration
 
     def _succeeded(self, record: Record) -> None:
         self._fewest = min(self._fewest, max(record.iterations, 2))

@@ -17,7 +17,7 @@ from paradin_petsc.levels.tolerances import SolverTolerance
 from paradin_petsc.newton.inner_stop import InnerTest
 from paradin_petsc.newton.operator import SpaceTimeOperator
 from paradin_petsc.newton.records import Record
-from paradin_petsc.newton.rules import needs_renewal, stalls
+from paradin_petsc.newton.rules import needs_renewal, renewal_stride, stalls
 from paradin_petsc.newton.window import Window
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import context_of
@@ -142,7 +142,7 @@ class LineSearchNewton:
         slow = plan.renew if first else needs_renewal(window.levels, plan.renewal_cost)
         if self._on_any_group(slow or not (self._attached and plan.renewal_cost))[0]:
             window.load(self._rows(x))
-            stride = 1 if stalls(self._norms, 1) else plan.stride
+            stride = renewal_stride(self._norms, plan.stride)
             self._jacobians.renew(window.levels, 0, stride, plan.retry and first)
             window.faults.agree()
             self._attached = self._renewed = True

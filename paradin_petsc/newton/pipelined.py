@@ -17,7 +17,7 @@ from paradin_petsc.blocks.sweep import forward_sweep
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.newton.records import Record
-from paradin_petsc.newton.rules import diverges, needs_renewal, stalls
+from paradin_petsc.newton.rules import diverges, needs_renewal, renewal_stride, stalls
 from paradin_petsc.newton.window import Window
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.events import logged
@@ -108,7 +108,7 @@ class _Waves:
     def _prepare(self, renew: bool) -> bool:
         window = self._window
         if renew:
-            stride = 1 if stalls(self._norms, 1) else window.plan.stride
+            stride = renewal_stride(self._norms, window.plan.stride)
             window.jacobians.renew(self._levels, self._first, stride, window.plan.retry)
         window.jacobians.factor(self._layout)
         return not window.faults.in_group()

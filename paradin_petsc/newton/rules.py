@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 from paradin_petsc.levels.level import Level
+from paradin_petsc.newton.records import Record
 
 STALL_ITERATIONS = 6
 GROWTH = 2.0
@@ -31,6 +32,30 @@ def renewal_pays(distance: float, contraction: float, cost: float) -> bool:
     if not (cost and contraction < 1):
         return True
     return contraction ** (cost + 1) * min(distance, FURTHEST) > 1
+
+
+def renewal_stride(norms: Sequence[float], stride: int) -> int:
+    """Levels stop sharing Jacobians once an iteration has failed to halve the residual."""
+    return 1 if stalls(norms, 1) else stride
+
+
+class Reuse:
+    """Between windows, Jacobians are kept until the extra iterations have cost as much as a renewal would."""
+
+    def __init__(self) -> None:
+        self._fewest, self._extra = math.inf, 0.0  # since the last renewal, and the sum of all above it
+        self.slow_iteration = 0  # where a group of the last window renewed; all do so there in the next
+
+    def hear(self, record: Record) -> None:
+        iterations = max(1, record.iterations)
+        if record.renewed:
+            self._fewest, self._extra = math.inf, 0.0
+        self._fewest = min(iterations, self._fewest)
+        self._extra += iterations - self._fewest
+        self.slow_iteration = record.slow_iteration
+
+    def is_spent(self, cost: float) -> bool:
+        return self._extra >= cost
 
 
 def needs_renewal(levels: Sequence[Level], cost: float) -> bool:

@@ -33,7 +33,7 @@ def tutorials():
 
 
 @pytest.fixture(scope="module")
-def program(launch, loader, tmp_path_factory):
+def compiled(launch, loader, tmp_path_factory):
     """Runs a tutorial with the given arguments alone or, given `groups`, with ours too."""
     folder = tmp_path_factory.mktemp("tutorials")
 
@@ -56,12 +56,12 @@ def program(launch, loader, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def tutorial(program):
+def tutorial(compiled):
     """Runs a tutorial under backward Euler or, given `groups`, under paradin."""
 
     def run(name, text="", groups=None, ranks=None):
         kind = "paradin" if groups else "beuler -ksp_rtol 1e-12"
-        return program(name, f"{FIXED} -ts_type {kind} {text}", groups, ranks)
+        return compiled(name, f"{FIXED} -ts_type {kind} {text}", groups, ranks)
 
     return run
 
@@ -101,22 +101,22 @@ def assert_close_in_windows(ours, theirs, share):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("groups", [2, 3])
-def test_a_run_that_backward_euler_just_manages_reaches_its_end(program, groups):
+def test_a_run_that_backward_euler_just_manages_reaches_its_end(compiled, groups):
     text = f"-da_grid_x 200 -ts_dt 0.05 -ts_max_steps 200 -ts_adapt_type none {SHOW} -ts_type"
-    ours, theirs = program("ex25.c", f"{text} paradin", groups), program("ex25.c", f"{text} beuler")
+    ours, theirs = compiled("ex25.c", f"{text} paradin", groups), compiled("ex25.c", f"{text} beuler")
     assert_close_in_windows(ours, theirs, 1e-5)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("groups", [2, 3])
-def test_a_programs_own_adaptor_rejects_a_step(program, groups):
+def test_a_programs_own_adaptor_rejects_a_step(compiled, groups):
     text = (
         "-sol_type terzaghi -dm_plex_simplex 0 -dm_plex_box_faces 1,8 -dm_plex_box_lower 0,0 "
         "-dm_plex_box_upper 10,10 -dm_plex_separate_marker -displacement_petscspace_degree 2 "
         "-tracestrain_petscspace_degree 1 -pressure_petscspace_degree 1 -niter 500 -ts_dt 0.023 "
         f"-ts_max_steps 5 -ts_monitor {SHOW} -ts_type"
     )
-    runs = program("ex53.c", f"{text} paradin", groups), program("ex53.c", f"{text} beuler -pc_type lu")
+    runs = compiled("ex53.c", f"{text} paradin", groups), compiled("ex53.c", f"{text} beuler -pc_type lu")
     ours, theirs = (re.findall(r"TS dt .* time (\S+)", run.stdout) for run in runs)
     assert ours == theirs and len(ours) == 6
     np.testing.assert_allclose(*map(solution, runs), atol=1e-7 * np.abs(solution(runs[1])).max())
@@ -142,17 +142,17 @@ def test_a_programs_own_adaptor_rejects_a_step(program, groups):
         ),
     ],
 )
-def test_the_programs_own_solver_serves_the_levels(program, name, problem, solver, shown):
+def test_the_programs_own_solver_serves_the_levels(compiled, name, problem, solver, shown):
     text = f"{problem} {solver} -ts_max_steps 1000 -ts_dt 0.02 {SHOW} -ts_type"
-    ours = program(name, f"{text} paradin_bdf -ts_adapt_type basic", 2)
-    assert_close_in_windows(ours, program(name, f"{text} bdf -ts_adapt_type none"), 2e-3)
+    ours = compiled(name, f"{text} paradin_bdf -ts_adapt_type basic", 2)
+    assert_close_in_windows(ours, compiled(name, f"{text} bdf -ts_adapt_type none"), 2e-3)
     assert shown in ours.stdout
 
 
 @pytest.mark.slow
-def test_a_ball_bounces_in_windows(program):
+def test_a_ball_bounces_in_windows(compiled):
     text = "-ts_rtol 1e-7 -ts_atol 1e-7 -ts_event_monitor -ts_type"
-    runs = program("ex40.c", f"{text} paradin_bdf", 2), program("ex40.c", f"{text} rosw")
+    runs = compiled("ex40.c", f"{text} paradin_bdf", 2), compiled("ex40.c", f"{text} rosw")
     ours, theirs = (np.array(re.findall(r"ground at t = *(\S+)", run.stdout), float) for run in runs)
     assert len(theirs) > 5
     np.testing.assert_allclose(ours, theirs, atol=0.011)  # it prints two decimals

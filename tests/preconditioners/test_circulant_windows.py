@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from integrator.programs import TIGHT, Ode, assert_same, reaction, solve, stepped
-from integrator.test_tutorials import solution, program, tutorial  # noqa: F401
+from integrator.test_tutorials import compiled, solution, tutorial  # noqa: F401
 
 from paradin_petsc.blocks import costs
 from paradin_petsc.integrator.controller import Controller, Situation
