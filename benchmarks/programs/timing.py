@@ -17,7 +17,7 @@ from paradin_petsc.trial.projection import project
 
 FIRST_TOLERANCE = 1e-3
 RUN_SECONDS = 60
-TRACE_SECONDS = 45
+TRACE_SECONDS = 300  # 32 ranks share the cores
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.client import Client
 from paradin_petsc.integrator.controller import Controller, Situation, level_bytes
 from paradin_petsc.integrator.settings import Settings, SolverChoices, levels_choices, read_solver_choices
+from paradin_petsc.integrator.watch import on_any_rank
 from paradin_petsc.levels.acceptance import Tolerance
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.jacobians import Jacobians, OwnJacobians, ProgramJacobians
@@ -124,9 +125,8 @@ class Ahead:
         equation = self._equation
         if self.choices.programs_solver:
             return False
-        found = np.array([not equation.has_matrix, equation.has_null_space], np.intc)
-        self._ranks.world.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
-        if not found.any():
+        found = on_any_rank(self._ranks, not equation.has_matrix, equation.has_null_space)
+        if not any(found):
             return False
         lack = "no assembled matrix" if found[0] else "a null space"
         notice(

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from paradin_petsc.integrator.support import runs_code_between_steps
 from paradin_petsc.levels.level import Level
-from paradin_petsc.parallel.capi import values_of
+from paradin_petsc.parallel.capi import holds
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.plugin.accessors import Hook, accessors
@@ -60,7 +60,7 @@ class Watch:
         changes = Changes(
             *on_any_rank(
                 self._ranks,
-                not (same and np.array_equal(values_of(solution), history.states[-1])),
+                not (same and holds(solution, history.states[-1])),
                 hooks & Hook.RESTART,
                 solution.stateGet() != self._state_number,
                 ts.getTimeStep() != self._size,

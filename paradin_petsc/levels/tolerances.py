@@ -80,10 +80,11 @@ class SolverTolerance(Tolerance):
         """The unknowns at which an error can grow tenfold in the rest of the run, and by how much."""
         jacobian = level.jacobian
         if jacobian.growing is None:
-            even = sizes[fields.labels]
-            exponent = self.steps_ahead * unresisted(level, jacobian.inertia(even) - jacobian.times(even))
-            where = np.flatnonzero((exponent > math.log(10) * even) & (jacobian.inverse_mass < NO_MASS))
-            jacobian.growing = where, np.exp(np.minimum(exponent[where] / even[where], 300))
+            even = sizes.take(fields.labels, mode="clip")
+            gain = unresisted(level, jacobian.inertia(even) - jacobian.times(even))  # in one step
+            where = np.flatnonzero(gain > math.log(10) / self.steps_ahead * even)
+            where = where[jacobian.inverse_mass[where] < NO_MASS]
+            jacobian.growing = where, np.exp(np.minimum(self.steps_ahead * gain[where] / even[where], 300))
         return jacobian.growing
 
     def gauge(self, level: Level) -> Gauge:

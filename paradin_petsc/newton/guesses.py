@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from operator import mul
 from typing import Protocol
 
 import numpy as np
@@ -66,34 +68,43 @@ def predicted(window: Span) -> np.ndarray:
     return np.array([window.history.at(step.end, degree) for step in window.local_steps])
 
 
-def _divided_differences(times: Sequence[float], states: np.ndarray) -> np.ndarray:
-    table = np.empty((len(states), len(states[0])))
-    table[0] = states[0]
-    for order in range(1, len(table)):
-        lower = states if order == 1 else table
-        for i in range(len(table) - 1, order - 1, -1):
-            np.subtract(lower[i], lower[i - 1], out=table[i])
-            table[i] *= 1 / (times[i] - times[i - order])
-    return table
+def _difference_weights(times: Sequence[float]) -> list[list[float]]:
+    """The divided differences at the last 2, 3, ... times, as weights of the changes from level to level."""
+    count = len(times) - 1
+    table = [[(i == k) / (times[k + 1] - times[k]) for i in range(count)] for k in range(count)]
+    found = [table[-1]]
+    for order in range(2, count + 1):
+        table = [
+            [(new - old) / (times[k + order] - times[k]) for old, new in zip(*pair, strict=True)]
+            for k, pair in enumerate(pairwise(table))
+        ]
+        found.append(table[-1])
+    return found
+
+
+def _trusted(weights: list[float], sizes: list[float]) -> list[float]:
+    """A term counts if the next is smaller, or if it is much smaller than the one before."""
+    terms = [weight * size for weight, size in zip(weights, sizes, strict=True)]
+    for k, term in enumerate(terms if len(terms) > 1 else ()):
+        if not ((k + 1 < len(terms) and terms[k + 1] <= term) or (k and term <= terms[k - 1] / 2)):
+            return weights[:k] + [0.0] * (len(terms) - k)
+    return weights
 
 
 def extrapolated(window: Span) -> np.ndarray:
     """The polynomial through the last levels, cut off for each level where its terms stop shrinking."""
-    history, latest_first = window.history, slice(None, -EXTRAPOLATED_LEVELS - 1, -1)
-    if len(history) < 2 or not window.local_steps:
+    history, steps = window.history, window.local_steps
+    if len(history) < 2 or not steps:
         return constant(window)
-    times = history.times[latest_first]
-    differences = _divided_differences(times, history.states[latest_first])
-    sizes = np.sqrt(Space(window.layout.ranks.space).reduced(np.array([row @ row for row in differences])))
-    weights = np.cumprod([[1.0, *(step.end - t for t in times[:-1])] for step in window.local_steps], axis=1)
-    terms = weights * sizes
-    # A term counts if the next is smaller; the last one, if it is much smaller than the one before.
-    trusted = np.ones_like(terms, dtype=bool)
-    trusted[:, 1:-1] = terms[:, 2:] <= terms[:, 1:-1]
-    if len(history) > 2:
-        trusted[:, -1] = terms[:, -1] <= terms[:, -2] / 2
-        trusted[:, 2:-1] |= terms[:, 2:-1] <= terms[:, 1:-2] / 2
-    return np.asarray((weights * np.logical_and.accumulate(trusted, axis=1)) @ differences)
+    times, states = history.times[-EXTRAPOLATED_LEVELS:], history.states[-EXTRAPOLATED_LEVELS:]
+    # From the changes, so that an unknown that stands still stays exactly where it is.
+    differences = np.dot(_difference_weights(times), states[1:] - states[:-1])
+    squares = Space(window.layout.ranks.space).reduced(np.array([row.dot(row) for row in differences]))
+    sizes = np.sqrt(squares).tolist()
+    weights = [_trusted(list(accumulate((step.end - t for t in times[:0:-1]), mul)), sizes) for step in steps]
+    guess = np.dot(weights, differences)
+    guess += window.start
+    return np.asarray(guess)
 
 
 def _time_at(steps: Sequence[Step], position: float) -> float:

@@ -159,19 +159,18 @@ class _Waves:
 
     def _conclude(self, trusted: int, linear: int) -> Record:
         """One sum over all ranks tells how the window went."""
-        window, layout, known = self._window, self._layout, len(self._norms)
+        window, layout, count = self._window, self._layout, len(self._levels)
         tally = np.zeros((4, self._most + 5))
-        flags, reached, squares, slow = tally
-        slow[self._slow] = 1
-        count = len(self._levels)
-        flags[:5] = bool(window.faults), self._first < count, trusted < count, window.stale, linear
-        if known:
-            reached[:known], squares[:known], squares[known:] = 1, self._norms, self._norms[-1]
-            squares *= squares
+        tally[0, :5] = bool(window.faults), self._first < count, trusted < count, window.stale, linear
+        for iteration, norm in enumerate(self._norms):
+            tally[1, iteration], tally[2, iteration:] = 1, norm * norm
+        for iteration in self._slow:
+            tally[3, iteration] = 1
         layout.ranks.world.Allreduce(MPI.IN_PLACE, tally)
+        flags, reached, squares, slow = tally.tolist()
         faulty, gave_up, short, stale, linear = flags[:5]
-        iterations = max(0, int(np.count_nonzero(reached)) - 1)
-        norms = tuple(np.sqrt(squares[: iterations + 1] / layout.ranks.space_ranks).tolist())
+        iterations = max(0, reached.index(0) - 1)
+        norms = tuple(math.sqrt(square / layout.ranks.space_ranks) for square in squares[: iterations + 1])
         reason = Reason.DIVERGED_DTOL if gave_up else Reason.CONVERGED_FNORM_RELATIVE
         if faulty:
             try:
@@ -188,5 +187,5 @@ class _Waves:
             linear_solver_failed=reason == Reason.DIVERGED_LINEAR_SOLVE,
             stale=bool(stale),
             renewed=window.plan.renew,
-            slow_iteration=int(np.argmax(slow > 0)),
+            slow_iteration=next((i for i in range(iterations + 1) if slow[i]), 0),
         )

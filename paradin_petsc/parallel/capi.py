@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ _library = ctypes.PyDLL(PETSc.__file__)
 Int: Any = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
 
 
+@cache
 def has(name: str) -> bool:
     return hasattr(_library, name)
 
@@ -64,6 +66,11 @@ def values_of(vec: PETSc.Vec) -> np.ndarray:
     """A nested Vec has no array outside its buffer."""
     with vec.getBuffer(readonly=True) as values:
         return np.array(values)
+
+
+def holds(vec: PETSc.Vec, values: np.ndarray) -> bool:
+    with vec.getBuffer(readonly=True) as own:
+        return np.array_equal(own, values)
 
 
 def assign(vec: PETSc.Vec, values: np.ndarray | float) -> None:

@@ -32,7 +32,7 @@ class Formula:
 
     def sample(self, time: float, coordinates: Sequence[Array]) -> Array:
         """A new array of the values at every point, for a formula that does not depend on u."""
-        values = np.empty(np.broadcast_shapes(*(coordinate.shape for coordinate in coordinates)))
+        values = np.empty(np.broadcast(*coordinates).shape)
         with np.errstate(all="ignore"):
             values[...] = self.function(None, np.float64(time), *coordinates)
         return values
