@@ -68,7 +68,8 @@ def test_an_unmatched_message_is_an_error(kind):
 def test_the_shim_matches_every_message_of_a_real_run_and_finds_its_sweep(launch, tmp_path):
     python = ["env", f"LD_PRELOAD={ensure_tracer()}", sys.executable, "-m", "mpi4py"]
     problem = [BENCHMARKS.parent / "configs/heat.yaml", "--set", "time.steps=6", "--set", "grid.nx=8"]
-    command = [*python, BENCHMARKS / "trace_rank.py", tmp_path, *problem, "-pc_type", "paradin"]
+    solver = ["-ksp_type", "preonly", "-pc_type", "paradin", "-ts_paradin_jacobian_stride", "1"]
+    command = [*python, BENCHMARKS / "trace_rank.py", tmp_path, *problem, *solver]
     done = launch(list(map(str, command)), ranks=3)
     assert done.returncode == 0, done.stderr
     run = json.loads((tmp_path / "run.json").read_text())
