@@ -17,9 +17,9 @@ from paradin_petsc.levels.space import Space
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.planner.case import Case, Options
-from paradin_petsc.planner.modes import ModeCost, time_modes, time_transform
+from paradin_petsc.planner.modes import ModeCost, mode_cost, time_transform
 from paradin_petsc.planner.sample import last_share
-from paradin_petsc.planner.settings import DIRECT, PARAREAL
+from paradin_petsc.planner.settings import CIRCULANT, DIRECT, PARAREAL
 from paradin_petsc.planner.timing import Pace, Profile, profile_windows, steady_profile
 from paradin_petsc.schemes.formulas import Scheme, Step
 
@@ -159,8 +159,9 @@ class Kernels:
 
     @cached_property
     def modes(self) -> ModeCost:
-        with self.case.open(self._options):  # for the options of the modes' solver
-            return time_modes(self._matrix, 1 / self.case.step_size, self.pace, 2 if self.large else 5)
+        options = self._options | {"pc_type": CIRCULANT}
+        solve = steady_profile(self.case, options, 2, max(2, self._windows // 2), self.pace)
+        return mode_cost(solve, self.transform(1, 2))
 
     def transform(self, groups: int, levels: int) -> float:
         """To the modes and back, on a rank with that many levels. Costs more with more groups to pack for."""

@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import csr_matrix, identity
 
-from paradin_petsc.blocks.averaging import Average
-from paradin_petsc.blocks.circulant import LABEL, CirculantSolver
 from paradin_petsc.blocks.fourier import TimeTransform
-from paradin_petsc.blocks.level import LevelMatrix
-from paradin_petsc.blocks.level_solver import LevelSolvers
-from paradin_petsc.blocks.system import Bidiagonal
-from paradin_petsc.parallel.communicators import RankGrid
-from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.parallel.options import defaults
-from paradin_petsc.planner.timing import Pace, return_free_memory
+from paradin_petsc.planner.timing import Pace, Profile
 
 ALPHA = defaults("pc_paradin_")["alpha"]
 MOST_TIMED_GROUPS = 4096
@@ -35,27 +28,12 @@ class ModeCost:
     solve: float
 
 
-def time_modes(jacobian: csr_matrix, shift: float, pace: Pace, repeats: int) -> ModeCost:
-    """On two levels, which make one mode."""
-    size, ranks = jacobian.shape[0], RankGrid(MPI.COMM_SELF, 1)
-    a, b = (LevelMatrix(ranks.space, 0, csr) for csr in (jacobian, shift * identity(size, format="csr")))
-    system = Bidiagonal(Layout.balanced(ranks, 2, np.array([0, size])), [a, a], [b, b])
-    solvers = LevelSolvers("paradin_mode_", Faults(ranks), 1e-5)
-    made: list[CirculantSolver] = []
-
-    def set_up() -> None:
-        made.append(CirculantSolver(system, (), ALPHA, {"mode": solvers, "fine": solvers}, None))
-        made[-1].set_up()
-
-    return_free_memory()
-    whole = pace.seconds_of(set_up, repeats)
-    averaging = pace.seconds_of(lambda: Average(system))
-    (mode,), rhs = made[0].modes.matrices, np.cos(np.arange(2 * size))
-    solve = pace.seconds_of(lambda: solvers.solve(mode, rhs, False, LABEL, 0))
-    for solver in made:
-        solver.modes.destroy()
-    ranks.destroy()
-    return ModeCost(averaging, max(0.0, whole - averaging), solve)
+def mode_cost(solve: Profile, transform: float) -> ModeCost:
+    """From a real solve on two levels, which make one mode. `transform` is the FFTs' part in its sweeps."""
+    usual, first = (defaultdict(float, table) for table in solve.tables)
+    # The mode is built after the first averaging, and factored once if the mean stays.
+    factor = first["coarse_assembly"] + first["factor"] + usual["factor"]
+    return ModeCost(usual["coarse_assembly"] / solve.levels, factor, max(0.0, usual["solve"] - transform))
 
 
 def time_transform(size: int, groups: int, owned: int, pace: Pace) -> float:
