@@ -71,6 +71,7 @@ def test_without_an_exact_solution_there_is_no_error_panel(tmp_path):
     assert len(found["Newton convergence"].lines) == 10
 
 
+@pytest.mark.slow
 def test_results_of_format_1_are_drawn_without_mpi_or_petsc(launch, old):
     code = (
         "import sys; from paradin_petsc.cli.main import main; assert main(['plot', 'out.vtk.series']) == 0; "

@@ -36,11 +36,10 @@ def exactly(program, end=1.0):
     ).sol
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize(
-    "size", [1e-3, *(pytest.param(size, marks=pytest.mark.slow) for size in TOLERANCES[1:])]
-)
+@pytest.mark.parametrize("size", TOLERANCES)
 def test_stiff_problems_against_scipy(name, size):
     """SciPy's steps at our error are read off a line through its own runs."""
     ours = solve(PROBLEMS[name][0], options_for(name, size), BDF)

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from reference_errors import REFERENCE
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 PARADIN = [sys.executable, "-m", "paradin_petsc"]
 HEAT = ROOT / "examples/heat_ts.py"

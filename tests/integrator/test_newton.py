@@ -83,6 +83,7 @@ def test_reference_errors(equation, steps, text):
     assert result.facts["form"] == ("product" if "product" in text else "factored")
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(RANK_COUNTS)
 @pytest.mark.parametrize("form", ["factored", "product"])
 def test_the_direct_solver_keeps_the_quadratic_rate(form):
@@ -162,6 +163,7 @@ def test_the_coarse_guess_helps_where_its_factor_divides_nothing():
     assert first_update("increment") < first_update("coarse") / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(RANK_COUNTS)
 def test_parareal_needs_three_iterations_on_the_largest_heat_case(capfd):
     """On Newton's first linear system. The error of an iterate is at most the sum of the later changes."""
@@ -220,6 +222,7 @@ def test_newton_stops_on_the_norm_of_its_update(norm):
     assert last_update(0.99 * size)[0] == iterations + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("ksp", ["parareal", "fgmres", "gmres", "richardson", "bcgs"])
 def test_the_safety_factor_sets_the_inner_tolerance(ksp):

@@ -129,6 +129,7 @@ def test_the_monitor_shows_the_norms_of_the_snes(capfd):
     assert ours[:3] == pytest.approx(theirs[:3], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize(
     ("text", "pipelined"),
@@ -159,6 +160,7 @@ def test_levels_that_were_well_predicted_are_left_alone(window):
     assert all_pipelined(ours) and 0 < ours.newton < ours.facts["windows"]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(4)
 @pytest.mark.parametrize("text", ["", "-ts_paradin_scheme bdf2 -paradin_fine_pc_type bjacobi"])
 def test_time_and_space_together(text):

@@ -375,6 +375,7 @@ def test_the_snes_type_needs_a_window():
     snes.destroy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", ["-ts_type paradin -ts_paradin_scheme bdf2", "-ts_type paradin_bdf"])
 def test_a_python_program_needs_no_compiler(text, launch, tmp_path):
     hooks = """

@@ -79,6 +79,7 @@ def assert_matches(ours, theirs):
     assert (int(windows) <= 3, single) == (True, "0"), ours.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [2, 3])
 @pytest.mark.parametrize("name", LISTED)
 def test_tutorials_match_backward_euler(tutorial, name, groups):

@@ -70,7 +70,9 @@ def scalings(seed):
 
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize(
+    "path", [PATHS[0], *(pytest.param(path, marks=pytest.mark.slow) for path in PATHS[1:])]
+)
 def test_scaling_rows_or_fields_leaves_the_error_no_worse_than_the_steppers(path, seed):
     exact, lenient = stepped(Scaled()).u, {"prepare": lambda ts: ts.setErrorIfStepFails(False)}
     for program in scalings([seed, PATHS.index(path)]):
@@ -95,6 +97,7 @@ def test_a_source_switched_on_between_steps_is_seen_in_any_units(rows):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(
     "text",

@@ -43,6 +43,7 @@ def test_stiff_problems_all_at_once_from_a_constant_guess(name):
     assert_same(ours, stepped(HARD[name], watch=True), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("guess", ["constant", "extrapolate", "coarse", "extrapolate -ts_paradin_pipeline"])
 def test_steps_with_several_roots_get_the_steppers_root(guess):

@@ -58,6 +58,7 @@ def halfway(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize(
     ("first", "second"),

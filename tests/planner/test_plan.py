@@ -28,6 +28,7 @@ def answer(launch, tmp_path, arguments, ranks=None):
     return json.loads((tmp_path / "out.json").read_text()), done.stdout
 
 
+@pytest.mark.slow
 def test_the_printed_command_takes_the_planned_counts_and_keeps_the_error(launch, tmp_path):
     problem = [CONFIGS / "burgers.yaml", *sets(grid_nx=11, grid_ny=11, time_steps=60)]
     pinned = ["-pc_type", "paradin_parareal", "-pc_paradin_blocks", "4", "-ts_paradin_window", "16"]
@@ -44,6 +45,7 @@ def test_the_printed_command_takes_the_planned_counts_and_keeps_the_error(launch
     assert run["error"]["l2"] == pytest.approx(5.6327e-02, rel=0.02)  # from an independent code
 
 
+@pytest.mark.slow
 def test_a_pipelined_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
     problem = [CONFIGS / "burgers.yaml", *sets(grid_nx=11, grid_ny=11, time_steps=60)]
     pinned = ["-ts_paradin_pipeline", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]
@@ -55,6 +57,7 @@ def test_a_pipelined_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
     assert run["error"]["l2"] == pytest.approx(5.6327e-02, rel=0.02)
 
 
+@pytest.mark.slow
 def test_time_parallelism_does_not_pay_on_a_very_slow_network(launch, tmp_path):
     problem = [CONFIGS / "allen-cahn.yaml", *sets(grid_nx=8, grid_ny=8, time_steps=20, time_end=2)]
     plan, text = answer(launch, tmp_path, ["plan", *problem, "--ranks=16", "--latency=1e6", "--seconds=1"])
@@ -62,6 +65,7 @@ def test_time_parallelism_does_not_pay_on_a_very_slow_network(launch, tmp_path):
     assert plan["counts"]["error_deviation"] <= 0.02 and "steps of half the size" in " ".join(text.split())
 
 
+@pytest.mark.slow
 def test_a_dense_problem_is_planned_in_the_product_form(launch, tmp_path):
     problem = [CONFIGS / "fractional.yaml", *sets(grid_nx=16, time_steps=24)]
     pinned = ["-pc_paradin_form", "product", "-paradin_time_ranks", "4"]
@@ -69,6 +73,7 @@ def test_a_dense_problem_is_planned_in_the_product_form(launch, tmp_path):
     assert "product" in plan["options"] and plan["critical_path"]["products"] > 0
 
 
+@pytest.mark.slow
 def test_counts_from_a_smaller_grid_are_said_to_be_so(launch, tmp_path):
     problem = [CONFIGS / "heat.yaml", *sets(grid_nx=40, grid_ny=40, time_steps=600)]
     pinned = ["-ts_paradin_window", "20", "-pc_type", "paradin", "-ts_paradin_reuse_jacobian", "true"]
@@ -77,6 +82,7 @@ def test_counts_from_a_smaller_grid_are_said_to_be_so(launch, tmp_path):
     assert plan["counts"]["windows"] == 30
 
 
+@pytest.mark.slow
 def test_a_plan_from_a_smaller_grid_fixes_its_sweeps(launch, tmp_path):
     problem = [CONFIGS / "heat.yaml", *sets(grid_nx=40, grid_ny=40, time_steps=500)]
     pinned = (
@@ -123,6 +129,7 @@ def test_what_the_model_does_not_cover_is_refused_before_any_solve(pinned, messa
         make_plan(case, Machine(4, Network(0, 1), 1e9), {}, pinned, 1.0)
 
 
+@pytest.mark.slow
 def test_a_circulant_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
     problem = [CONFIGS / "advection-diffusion.yaml", *sets(grid_nx=16, grid_ny=6, time_steps=36)]
     pinned = ["-pc_type", "paradin_circulant", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]

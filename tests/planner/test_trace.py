@@ -64,6 +64,7 @@ def test_an_unmatched_message_is_an_error(kind):
         critical_path([[(kind, 1, 0, 1, 0, 0)], []], LABELS)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("mpicc"), reason="needs LD_PRELOAD and mpicc")
 def test_the_shim_matches_every_message_of_a_real_run_and_finds_its_sweep(launch, tmp_path):
     python = ["env", f"LD_PRELOAD={ensure_tracer()}", sys.executable, "-m", "mpi4py"]

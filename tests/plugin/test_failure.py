@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from plugin.programs import EXAMPLES, PARADIN, assert_refused, script
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 RANK_1_FAILS = """
 import sys, petsc4py, paradin_petsc

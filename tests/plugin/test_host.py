@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from plugin.programs import EXAMPLES, notices, script
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 LEAVES_GARBAGE = """
 from petsc4py import PETSc

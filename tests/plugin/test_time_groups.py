@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from plugin.programs import EXAMPLES, PARADIN, assert_refused, notices, printed_error, script
 
+pytestmark = pytest.mark.slow
+
 INIT = "import sys, petsc4py; petsc4py.init(sys.argv)\n"
 IDLE = "no TS of paradin took a step"
 IMPORT = "import paradin_petsc\n"

@@ -12,6 +12,7 @@ from paradin_petsc.parallel import capi
 KINDS = matrices.BIDIAGONAL | matrices.BEYOND_BIDIAGONAL
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 3, 4])
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_matrix_needs_the_pc_type_alone(kind):

@@ -55,6 +55,7 @@ def check(name, text, seed):
 SEEDS = pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 20), marks=pytest.mark.slow)])
 
 
+@pytest.mark.slow
 @SEEDS
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("name", SYSTEMS)

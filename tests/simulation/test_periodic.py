@@ -25,6 +25,7 @@ def final_state(comm, changes, options):
         return np.concatenate(simulation.space_comm.allgather(np.array(simulation.ts.getSolution().array_r)))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 3, 4])
 @pytest.mark.parametrize(
     "ours, stepper",

@@ -10,6 +10,8 @@ from plugin.programs import EXAMPLES, PARADIN, assert_refused, script
 
 from paradin_petsc.cli.attempt import verdict
 
+pytestmark = pytest.mark.slow
+
 DECAY = """
 import sys
 import petsc4py
