@@ -6,7 +6,6 @@ the window assumed it to be, and the step must pass the program's checks. If not
 
 from __future__ import annotations
 
-import ctypes
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator import support
+from paradin_petsc.integrator import probes, stages, support
 from paradin_petsc.integrator.ahead import Ahead, Tally
 from paradin_petsc.integrator.client import Memory, client_of
 from paradin_petsc.integrator.controller import LONGEST
@@ -30,7 +29,6 @@ from paradin_petsc.levels.equation import Equation
 from paradin_petsc.levels.space import Space
 from paradin_petsc.newton.window import Window
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import notice
 from paradin_petsc.parallel.memory import available_bytes
 from paradin_petsc.parallel.options import misspelt_options
@@ -180,18 +178,7 @@ class Run:
         )
 
     def _examine_function(self, ts: PETSc.TS, state: np.ndarray) -> None:
-        """It must be the same on every group, and depend on its arguments alone."""
-        time, ramp = ts.getTime() + ts.getTimeStep(), np.linspace(1, 2, len(state))
-
-        def sample() -> np.ndarray | None:
-            return self._faults.attempt("function", time, lambda: self.equation.residual(time, state, ramp))
-
-        plain = sample()
-        reads_state, reads_time = on_any_rank(self.ranks, *support.reads_the_ts(ts, plain, sample))
-        self._faults.agree()
-        assert plain is not None
-        if not on_any_rank(self.ranks, not np.isfinite(plain).all())[0]:
-            require_same(self.ranks, "their function", [np.abs(plain) @ ramp])
+        reads_state, reads_time = probes.examine_function(ts, self.equation, self.ranks, self._faults, state)
         if reads_state and self.settings.variable:
             raise ParadinError(
                 "-ts_type paradin_bdf cannot choose the steps of a function that reads the TS's own solution "
@@ -296,7 +283,7 @@ class Run:
         self._handed = False
         if self._window is not None and self._one_linear_solve:
             solved = [level for level in self._window.levels if level.number < self._window.record.solved]
-            bends = bool(solved) and support.bends(solved[0])
+            bends = bool(solved) and probes.bends(solved[0])
             self._faults.agree()
             if on_any_rank(self.ranks, bends)[0]:
                 # One linear solve a step is then a scheme of its own, unlike a converged window.
@@ -336,32 +323,16 @@ class Run:
         return self._single_step(ts, step, history)
 
     def _passes_checks(self, ts: PETSc.TS, step: Step, stage: np.ndarray | None) -> bool:
-        """PETSc shrinks the step, or ends the run, if the stage fails."""
-        accepted, x = ctypes.c_int(0), self.equation.x
         if stage is not None:
-            capi.assign(x, stage)
-        check = capi.pointer("TSGetAdapt", ts), ts, step.time, x, ctypes.byref(accepted)
-        self._faults.attempt("stage check", step.time, lambda: capi.call("TSAdaptCheckStage", *check))
-        self._faults.agree()
-        if stage is not None and not accepted.value:
+            capi.assign(self.equation.x, stage)
+        accepted = stages.check_stage(ts, self.equation.x, step, self._faults)
+        if stage is not None and not accepted:
             self.failure = f"the program's check rejected the step to t = {step.end:.10g}"
-        return not on_any_rank(self.ranks, not accepted.value)[0]
+        return not on_any_rank(self.ranks, not accepted)[0]
 
     def _single_step(self, ts: PETSc.TS, step: Step, history: History) -> np.ndarray | None:
-        """Every group takes the step, so that the program's callbacks see it everywhere."""
-        single, faults = self.ahead.single_steps, self._faults
-        stage = ctypes.byref(ctypes.c_void_p(self.equation.x.handle))
-        with logged("SingleStep"):
-            faults.attempt("step", step.time, lambda: capi.call("TSPreStage", ts, step.time))
-            state = single.solve(step, history.last(step.formula.degree))
-            faults.attempt(
-                "step", step.time, lambda: capi.call("TSPostStage", ts, step.time, capi.Int(0), stage)
-            )
-        faults.agree()
-        verdicts = self.ranks.time.allgather(single.failure)
-        if any(verdicts) and not all(verdicts):
-            group = next(index for index, verdict in enumerate(verdicts) if verdict)
-            raise ParadinError(f"on time group {group} alone, {verdicts[group]}")
+        single = self.ahead.single_steps
+        state = stages.solve_stage(ts, self.equation.x, step, history, single, self.ranks, self._faults)
         self.tally.newton_iterations += single.newton_iterations
         self.tally.linear_iterations += single.linear_iterations
         self.failure, self._norms = single.failure, (self.equation.snes.getFunctionNorm(),)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +11,6 @@ from petsc4py import PETSc
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.settings import FAMILY, Settings
 from paradin_petsc.levels.equation import Equation, callback
-from paradin_petsc.levels.level import Level
 from paradin_petsc.newton.line_search import NEWTON_TYPES
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.options import option_text, options_under
@@ -93,40 +92,9 @@ def notices(equation: Equation, settings: Settings) -> Iterator[str]:
         )
 
 
-def reads_the_ts(
-    ts: PETSc.TS, plain: np.ndarray | None, sample: Callable[[], np.ndarray | None]
-) -> tuple[bool, bool]:
-    """Whether the function, which gave `plain`, reads the TS's solution or step number, and its time."""
-    solution, time, number = ts.getSolution(), ts.getTime(), ts.getStepNumber()
-    state = capi.values_of(solution)
-
-    def changes() -> bool:
-        now = sample()
-        return (
-            now is not None and plain is not None and bool((np.abs(now - plain) > 1e-9 * np.abs(plain)).any())
-        )
-
-    capi.assign(solution, 1.25 * state + np.abs(state).max(initial=0) / 8)
-    ts.setStepNumber(number + 1)
-    reads_state = changes()
-    ts.setStepNumber(number)
-    capi.assign(solution, state)
-    ts.setTime(time + ts.getTimeStep())
-    reads_time = changes()
-    ts.setTime(time)
-    return reads_state, reads_time
-
-
 def takes_one_linear_solve(ts: PETSc.TS) -> bool:
     """Whether the SNES is ksponly, though the program has not said that its equation is linear."""
     return bool(ts.getSNES().getType() == "ksponly" and ts.getProblemType() != PETSc.TS.ProblemType.LINEAR)
-
-
-def bends(level: Level) -> bool:
-    """Whether the equation of a solved level is so far from linear that one linear solve would miss it."""
-    start = level.earlier[-1]
-    near, middle = (level.residual_at(start + share * (level.u - start)) for share in (0, 0.5))
-    return not level.tolerance.is_negligible(level, (near - 2 * middle + level.residual) / 4)
 
 
 def runs_code_between_steps(ts: PETSc.TS, hooks: int) -> bool:
