@@ -14,6 +14,7 @@ from paradin_petsc.blocks.rows import (
     row_norms,
     row_of_entries,
     same_pattern,
+    same_values,
     to_petsc,
     with_values,
 )
@@ -50,7 +51,7 @@ class LevelMatrix:
     def update(self, csr: csr_matrix) -> None:
         """Take new entries. With the same pattern, the Mat and the symbolic factorization are kept."""
         kept = same_pattern(csr, self.csr)
-        change = 2 if not kept else 0 if np.array_equal(csr.data, self.csr.data) else 1
+        change = 2 if not kept else 0 if same_values(csr, self.csr) else 1
         if self.comm.size > 1:
             change = self.comm.allreduce(change, MPI.MAX)
         if change == 2:
@@ -68,7 +69,7 @@ class LevelMatrix:
                 self._mat.assemble()
 
     def equals(self, csr: csr_matrix) -> bool:
-        equal = np.array_equal(csr.data, self.csr.data) and same_pattern(csr, self.csr)
+        equal = same_values(csr, self.csr) and same_pattern(csr, self.csr)
         return bool(equal if self.comm.size == 1 else self.comm.allreduce(equal, MPI.LAND))
 
     @property

@@ -27,6 +27,14 @@ def same_pattern(first: csr_matrix, second: csr_matrix) -> bool:
     )
 
 
+def same_values(first: csr_matrix, second: csr_matrix) -> bool:
+    """Matrices that differ mostly do so in a sample, which spares reading them."""
+    every = len(first.data) // 16 + 1
+    return np.array_equal(first.data[::every], second.data[::every]) and np.array_equal(
+        first.data, second.data
+    )
+
+
 def with_values(pattern: csr_matrix, values: np.ndarray) -> csr_matrix:
     """A matrix that shares the index arrays of `pattern`, without the constructor's checks."""
     made = object.__new__(type(pattern))
@@ -50,9 +58,12 @@ def per_row(reduce: Any, csr: csr_matrix, values: np.ndarray) -> np.ndarray:
 
 
 def row_norms(csr: csr_matrix) -> np.ndarray:
-    """As the product of a matrix with one column, which is twice as quick as `per_row`."""
-    column = csr_matrix((np.abs(csr.data), np.zeros_like(csr.indices), csr.indptr), (csr.shape[0], 1))
-    return np.asarray(column @ np.ones(1))
+    """As a product with ones, which is twice as quick as `per_row`."""
+    sizes, (rows, columns) = np.abs(csr.data), csr.shape
+    if columns <= len(sizes):
+        return np.asarray(with_values(csr, sizes) @ np.ones(columns))
+    # A few rows of a huge matrix: fold them into one column.
+    return np.asarray(csr_matrix((sizes, np.zeros_like(csr.indices), csr.indptr), (rows, 1)) @ np.ones(1))
 
 
 def scaled_rows(csr: csr_matrix, factors: np.ndarray) -> csr_matrix:
@@ -175,8 +186,7 @@ class RowReader:
                 rows = self(converted)
                 _require_same_action(mat, converted, row_norms(rows), made)
             return rows
-        int64 = np.ctypeslib.as_ctypes_type(np.dtype(np.int64))
-        seen = (capi.get("PetscObjectGetId", int64, mat), capi.get("MatGetNonzeroState", int64, mat))
+        seen = capi.pattern_stamp(mat)
         if kind == "seqaij" and seen == self._seen and self._pattern is not None:
             return with_values(self._pattern, capi.copy_values(mat, len(self._pattern.indices)))
         indptr, indices, values = mat.getValuesCSR()

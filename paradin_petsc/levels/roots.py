@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
+from paradin_petsc.levels.fields import Fields
 from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.single_step import SingleSteps
 from paradin_petsc.levels.tolerances import SolverTolerance
@@ -19,16 +20,15 @@ STILL = 1e-10  # of the state: a field that moves less than this has not left it
 FEW = 32  # up to this many unknowns, or fields, are each looked at alone
 
 
-def _largest(level: Level, tolerance: SolverTolerance, vector: np.ndarray) -> np.ndarray:
-    """In each field, so that a large field hides no small one. It overwrites `vector`."""
-    space, sizes, fields = level.equation.space, np.abs(vector, out=vector), tolerance.fields(level)
-    if space.alone and 1 < fields.count <= FEW < len(sizes):
-        sizes = np.array([sizes[fields.labels == field].max() for field in range(fields.count)])
-    elif not (space.alone and len(sizes) <= FEW):
+def _largest(level: Level, fields: Fields, vectors: np.ndarray) -> np.ndarray:
+    """For each row of `vectors`, which it overwrites, and each field, so that a large one hides no other."""
+    space, sizes, count = level.equation.space, np.abs(vectors, out=vectors), vectors.shape[1]
+    if space.alone and 1 < fields.count <= FEW < count:
+        sizes = np.column_stack([sizes[:, fields.labels == field].max(1) for field in range(fields.count)])
+    elif not (space.alone and count <= FEW):
         step = level.equation.x.getBlockSize()
-        sizes = np.array([sizes[field::step].max(initial=0) for field in range(step)])
-    sizes[np.isnan(sizes)] = np.inf
-    return space.reduced(sizes, MPI.MAX)
+        sizes = np.array([sizes[:, field::step].max(1, initial=0) for field in range(step)]).T
+    return space.reduced(np.fmin(sizes, np.inf, order="C"), MPI.MAX)  # a NaN becomes infinite
 
 
 def is_steppers_root(level: Level, single_steps: SingleSteps) -> bool:
@@ -36,23 +36,26 @@ def is_steppers_root(level: Level, single_steps: SingleSteps) -> bool:
     tolerance, u, u1 = level.tolerance, level.u, level.earlier[-1]
     if not isinstance(tolerance, SolverTolerance) or not level.has_jacobian:
         return True
-    largest, start = partial(_largest, level, tolerance), level.residual_at(u1)
+    start, largest = level.residual_at(u1), partial(_largest, level, tolerance.fields(level))
     linearized = level.jacobian.times(u - u1) if level.linearized is None else level.linearized
-    weights = level.jacobian.row_weights
-    gap, size = largest(weights * (start + linearized)), largest(weights * start)
+    weights, weighted = level.jacobian.row_weights, np.empty((2, len(u)))
+    np.multiply(start, weights, out=weighted[1])
+    np.add(start, linearized, out=weighted[0])
+    weighted[0] *= weights
+    gap, size = largest(weighted)
     safe = (gap <= LINEARITY * size) & (size < np.inf)
     if safe.all():
         return True
-    moved, state = largest(u - u1), largest(u.copy())
+    moved, state = largest(np.array([u - u1, u]))
     safe |= moved <= STILL * state
     if safe.all():
         return True
     # The Jacobian may be old or only approximate, so let the function itself decide.
-    bend = largest(weights * (level.residual_at(u1 + PROBE * (u - u1)) - (1 - PROBE) * start))
+    (bend,) = largest(weights * (level.residual_at(u1 + PROBE * (u - u1)) - (1 - PROBE) * start)[None])
     if (safe | ((bend <= 2 * LINEARITY * PROBE * (1 - PROBE) * size) & (size < np.inf))).all():
         return True
     # Take the step as the stepper would. All groups do this at the same time.
     stepped = single_steps.solve(level.step, level.earlier)
     return stepped is not None and bool(
-        (safe | (largest(stepped - u) <= SAME_ROOT * moved + 1e-7 * state)).all()
+        (safe | (largest((stepped - u)[None])[0] <= SAME_ROOT * moved + 1e-7 * state)).all()
     )

@@ -68,18 +68,21 @@ def predicted(window: Span) -> np.ndarray:
     return np.array([window.history.at(step.end, degree) for step in window.local_steps])
 
 
-def _difference_weights(times: Sequence[float]) -> list[list[float]]:
-    """The divided differences at the last 2, 3, ... times, as weights of the changes from level to level."""
-    count = len(times) - 1
-    table = [[(i == k) / (times[k + 1] - times[k]) for i in range(count)] for k in range(count)]
-    found = [table[-1]]
-    for order in range(2, count + 1):
-        table = [
-            [(new - old) / (times[k + order] - times[k]) for old, new in zip(*pair, strict=True)]
-            for k, pair in enumerate(pairwise(table))
-        ]
-        found.append(table[-1])
-    return found
+def _divided_differences(times: Sequence[float], states: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    """Those at all times, at all but the first, ..., at the last two: a row and a factor for each.
+
+    They start from the changes, so that an unknown that stands still stays exactly where it is.
+    """
+    rows = states[1:] - states[:-1]
+    factors = [1 / (later - earlier) for earlier, later in pairwise(times)]
+    for order in range(2, len(times)):
+        for k in range(len(times) - order):
+            row = rows[k]
+            if not math.isclose(factors[k], factors[k + 1]):
+                row *= factors[k] / factors[k + 1]
+            np.subtract(rows[k + 1], row, out=row)
+            factors[k] = factors[k + 1] / (times[k + order] - times[k])
+    return rows, factors
 
 
 def _trusted(weights: list[float], sizes: list[float]) -> list[float]:
@@ -97,12 +100,13 @@ def extrapolated(window: Span) -> np.ndarray:
     if len(history) < 2 or not steps:
         return constant(window)
     times, states = history.times[-EXTRAPOLATED_LEVELS:], history.states[-EXTRAPOLATED_LEVELS:]
-    # From the changes, so that an unknown that stands still stays exactly where it is.
-    differences = np.dot(_difference_weights(times), states[1:] - states[:-1])
-    squares = Space(window.layout.ranks.space).reduced(np.array([row.dot(row) for row in differences]))
-    sizes = np.sqrt(squares).tolist()
-    weights = [_trusted(list(accumulate((step.end - t for t in times[:0:-1]), mul)), sizes) for step in steps]
-    guess = np.dot(weights, differences)
+    rows, factors = _divided_differences(times, states)
+    squares = Space(window.layout.ranks.space).reduced(np.array([row.dot(row) for row in rows]))
+    sizes, weights = np.sqrt(squares[::-1]).tolist(), []
+    for step in steps:
+        products = accumulate([step.end - time for time in times[:0:-1]], mul)
+        weights.append(_trusted(list(map(mul, products, factors[::-1])), sizes)[::-1])
+    guess = np.dot(weights, rows)
     guess += window.start
     return np.asarray(guess)
 

@@ -52,6 +52,11 @@ def type_name(handle: ctypes.c_void_p) -> str:
     return str((get("PetscObjectGetType", ctypes.c_char_p, handle) or b"").decode())
 
 
+def pattern_stamp(mat: PETSc.Mat) -> tuple[int, int]:
+    """It stays the same while this Mat keeps its pattern."""
+    return get("PetscObjectGetId", ctypes.c_int64, mat), get("MatGetNonzeroState", ctypes.c_int64, mat)
+
+
 def copy_values(mat: PETSc.Mat, count: int) -> np.ndarray:
     """The value array of a SeqAIJ matrix; far quicker than getValuesCSR."""
     values = ctypes.POINTER(ctypes.c_double)()

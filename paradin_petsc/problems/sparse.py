@@ -30,6 +30,7 @@ class SparsePattern:
         self._sizes = (len(columns), unknowns)
         self._block_size = block_size
         self._array_type = ctypes.c_double * len(self._places)
+        self._alike: tuple[int, int] | None = None  # the last matrix that was found to have this pattern
 
     def create_matrix(self, comm: MPI.Comm) -> PETSc.Mat:
         sizes = (self._sizes, self._sizes)
@@ -60,5 +61,8 @@ class SparsePattern:
     def _is_stored_like(self, matrix: PETSc.Mat) -> bool:
         if matrix.getType() != "seqaij" or not matrix.assembled:
             return False
-        row_starts, columns = matrix.getRowIJ()
-        return np.array_equal(row_starts, self._row_starts) and np.array_equal(columns, self._columns)
+        if (stamp := capi.pattern_stamp(matrix)) != self._alike:
+            row_starts, columns = matrix.getRowIJ()
+            if np.array_equal(row_starts, self._row_starts) and np.array_equal(columns, self._columns):
+                self._alike = stamp
+        return stamp == self._alike

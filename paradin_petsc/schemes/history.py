@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Sequence
-from copy import copy
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +17,9 @@ class History:
     A history never changes, but `then` may write over the level that an earlier `then` of the same one added.
     """
 
-    def __init__(self, kept: int, times: Sequence[float] = (), states: Sequence[np.ndarray] = ()) -> None:
+    def __init__(
+        self, kept: int, times: Sequence[float] = (), states: Sequence[np.ndarray] | np.ndarray = ()
+    ) -> None:
         self.kept, self.times = kept, tuple(times)
         self._rows = np.empty((len(times) + kept, len(states[0]) if times else 0))
         self._stop = len(times)
@@ -32,7 +33,9 @@ class History:
     def then(self, time: float, state: np.ndarray) -> History:
         if not self.times:
             return History(self.kept, [time], [state])
-        grown = copy(self) if self._stop < len(self._rows) else self.only(range(len(self)))
+        roomy = self if self._stop < len(self._rows) else History(self.kept, self.times, self.states)
+        grown = object.__new__(History)  # copy() takes longer than all the rest
+        grown.kept, grown._rows, grown._stop = self.kept, roomy._rows, roomy._stop
         grown._rows[grown._stop] = state
         grown.times, grown._stop = (*self.times, time)[-self.kept :], grown._stop + 1
         grown.states = grown._rows[grown._stop - len(grown.times) : grown._stop]

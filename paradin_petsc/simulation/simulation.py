@@ -24,6 +24,7 @@ from paradin_petsc.parallel import split_communicator
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.contexts import context_of
 from paradin_petsc.parallel.faults import notice
+from paradin_petsc.plugin.accessors import accessors
 from paradin_petsc.problems import build_problem
 from paradin_petsc.schemes.formulas import Scheme
 from paradin_petsc.simulation.database import mark_used, read_options, replace_options
@@ -84,6 +85,7 @@ class Simulation:
         mark_used(self.settings.optional)
         try:
             self.problem = build_problem(config.problem, self.space_comm)
+            accessors()  # start-up: a first run compiles them
             with self._timed():
                 self.ts = self._create_ts()
             self._periodic_scheme = self._scheme_of_a_period() if config.time.periodic else None
