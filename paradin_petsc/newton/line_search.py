@@ -30,7 +30,8 @@ Reason = PETSc.SNES.ConvergedReason
 RESTART = 100
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc")
 _INSPECTING = ("snes_test_jacobian", "snes_compare_explicit")  # these need the entries of the Jacobian
-_MAY_HAVE_SOLVED = (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN)
+_MAY_HAVE_SOLVED = (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN, Reason.DIVERGED_TR_DELTA)
+_RADII = {"snes_tr_deltamin": 1e-12, "snes_tr_deltamax": 1e10, "snes_tr_delta0": 0.2}  # PETSc's defaults
 _OWN_INNER_TEST = ("ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test", "snes_ksp_ew")
 
 
@@ -237,7 +238,15 @@ class LineSearchNewton:
             renewed=self._renewed,
         )
 
+    def _scale_trust_region(self) -> None:
+        """Newer PETSc gives its radii in absolute units, which need not be the program's."""
+        snes, setter = self.snes, "SNESNewtonTRSetTolerances"
+        if snes.getType() == "newtontr" and capi.has(setter) and 0 < (size := self._x.norm()) < np.inf:
+            options = PETSc.Options(snes.getOptionsPrefix())
+            capi.call(setter, snes, *(options.getReal(name, share * size) for name, share in _RADII.items()))
+
     def _run(self) -> None:
+        self._scale_trust_region()
         try:
             self.snes.solve(None, self._x)
         except PETSc.Error as error:
