@@ -196,7 +196,7 @@ class Ahead:
             )
         while plan := self.controller.plan(len(steps)):
             window = self._attempt(plan, steps[: plan.levels], history)
-            if self._turn_to_programs_solver():
+            if window.record.assembled and self._turn_to_programs_solver():
                 continue
             record, at_full_length = window.record, self.controller.size == self.controller.target
             self._complete_jacobian(record, steps[0], history)

@@ -43,11 +43,13 @@ def is_steppers_root(level: Level, single_steps: SingleSteps) -> bool:
     np.add(start, linearized, out=weighted[0])
     weighted[0] *= weights
     gap, size = largest(weighted)
-    safe = (gap <= LINEARITY * size) & (size < np.inf)
-    if safe.all():
+    linear = [
+        off <= LINEARITY * whole < np.inf for off, whole in zip(gap.tolist(), size.tolist(), strict=True)
+    ]
+    if all(linear):
         return True
     moved, state = largest(np.array([u - u1, u]))
-    safe |= moved <= STILL * state
+    safe = (moved <= STILL * state) | linear
     if safe.all():
         return True
     # The Jacobian may be old or only approximate, so let the function itself decide.

@@ -66,6 +66,7 @@ class _Waves:
         self._first = 0  # the local levels before this one are final
         self._still = 0 if self._layout.levels.start else self._halo  # rows of `updates` that stay zero
         self._known = 0  # all groups know that this many leading levels are final
+        self._assemblies = window.equipment.equation.assemblies
         self._status = MPI.Status()
 
     def run(self) -> Record:
@@ -160,15 +161,17 @@ class _Waves:
     def _conclude(self, trusted: int, linear: int) -> Record:
         """One sum over all ranks tells how the window went."""
         window, layout, count = self._window, self._layout, len(self._levels)
-        tally = np.zeros((4, self._most + 5))
-        tally[0, :5] = bool(window.faults), self._first < count, trusted < count, window.stale, linear
+        assembled = window.equipment.equation.assemblies > self._assemblies
+        facts = bool(window.faults), self._first < count, trusted < count, window.stale, assembled, linear
+        tally = np.zeros((4, self._most + len(facts)))
+        tally[0, : len(facts)] = facts
         for iteration, norm in enumerate(self._norms):
             tally[1, iteration], tally[2, iteration:] = 1, norm * norm
         for iteration in self._slow:
             tally[3, iteration] = 1
         layout.ranks.world.Allreduce(MPI.IN_PLACE, tally)
         flags, reached, squares, slow = tally.tolist()
-        faulty, gave_up, short, stale, linear = flags[:5]
+        faulty, gave_up, short, stale, by_any, linear = flags[: len(facts)]
         iterations = max(0, reached.index(0) - 1)
         norms = tuple(math.sqrt(square / layout.ranks.space_ranks) for square in squares[: iterations + 1])
         reason = Reason.DIVERGED_DTOL if gave_up else Reason.CONVERGED_FNORM_RELATIVE
@@ -188,4 +191,5 @@ class _Waves:
             stale=bool(stale),
             renewed=window.plan.renew,
             slow_iteration=next((i for i in range(iterations + 1) if slow[i]), 0),
+            assembled=bool(by_any),
         )

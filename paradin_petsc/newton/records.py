@@ -34,6 +34,7 @@ class Record:
     stale: bool  # some iteration used an old or a shared Jacobian
     renewed: bool  # all levels got new Jacobians
     slow_iteration: int = 0  # the first after which a group had to renew
+    assembled: bool = True  # some group asked the program for a Jacobian
 
     @property
     def complete(self) -> bool:
