@@ -19,7 +19,7 @@ from paradin_petsc.preconditioners.context import TimeGrids, TimePC
 from paradin_petsc.preconditioners.cycles import Cycle, grids_of
 from paradin_petsc.preconditioners.grids import given_transfer, transfer_from_dm
 from paradin_petsc.preconditioners.ordering import dm_of
-from paradin_petsc.preconditioners.verdict import notice_excess_iterations
+from paradin_petsc.preconditioners.verdict import notice_excess_iterations, notice_tiny_alpha
 
 MANY_CIRCULANT_ITERATIONS = 30
 
@@ -139,6 +139,8 @@ class Circulant(TimePC):
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         super().postSolve(pc, ksp, rhs, solution)
+        if isinstance(self.method, CirculantSolver) and not self.method.periodic:
+            notice_tiny_alpha(ksp, self.settings.alpha)
         if isinstance(self.method, CirculantSolver) and self._matrix and not self.failure:
             why = f"({self.method.variation}; uneven steps or a changing Jacobian do that)"
             notice_excess_iterations(ksp, self.title, MANY_CIRCULANT_ITERATIONS, why)
