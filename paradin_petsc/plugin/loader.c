@@ -1,6 +1,7 @@
 /* Loaded by `-dll_append`: registers our type names, splits the ranks into time groups, and starts Python
    when the first of our objects is created. `paradin plugin` builds it, together with paradin_build.h. */
-#include <petscts.h> /* first: it defines _GNU_SOURCE where dlfcn.h needs that */
+#define _GNU_SOURCE 1 /* for RTLD_DEFAULT */
+#include <petscts.h>
 
 #include <dlfcn.h>
 #include <string.h>
@@ -53,7 +54,8 @@ static PetscErrorCode RunPython(const char statement[])
   PetscFunctionReturn(0);
 }
 
-/* PetscFinalize calls `hook` ahead of the clean-up of the packages that have been initialized so far. */
+/* PetscFinalize calls `hook` ahead of the clean-up of the packages that have been initialized so far.
+   The order among such hooks differs between releases. */
 static PetscErrorCode AtTheEnd(PetscErrorCode (*hook)(void *))
 {
   PetscContainer container;
@@ -115,6 +117,9 @@ static PetscErrorCode ConstructStockType(TS ts)
   PetscFunctionReturn(0);
 }
 
+/* Later than the hooks of AtTheEnd, which give a stock type to each TS that the program has left alive. */
+static PetscErrorCode ForgetStockTypes(void) { return PetscFunctionListDestroy(&stock_types); }
+
 static PetscErrorCode NoteStockTypes(void)
 {
   const char **names;
@@ -124,6 +129,7 @@ static PetscErrorCode NoteStockTypes(void)
   if (stock_types) PetscFunctionReturn(0); /* the loader was named twice */
   PetscCall(TSInitializePackage());
   PetscCall(PetscFunctionListDuplicate(TSList, &stock_types));
+  PetscCall(PetscRegisterFinalize(ForgetStockTypes));
   PetscCall(PetscFunctionListGet(stock_types, &names, &count));
   for (int i = 0; i < count; i++)
     if (names[i] && strcmp(names[i], "python")) PetscCall(TSRegister(names[i], ConstructStockType));
@@ -227,7 +233,6 @@ static PetscErrorCode EndRun(void *unused)
   PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
   if (PETSC_COMM_WORLD == group && !paradin_stepped && rank == 0 && !told++) fprintf(stderr, "paradin: %s\n", IDLE);
   PetscCall(PetscCommDestroy(&held_world));
-  PetscCall(PetscFunctionListDestroy(&stock_types));
   PetscFunctionReturn(0);
 }
 

@@ -7,7 +7,8 @@
 
    -probe_end T   record the first solve, and end it exactly at T, even where the program sets its end in code
    -probe_stop    leave the program after the first solve */
-#include <petscts.h> /* first: it defines _GNU_SOURCE where dlfcn.h needs that */
+#define _GNU_SOURCE 1 /* for RTLD_NEXT */
+#include <petscts.h>
 
 #include <dlfcn.h>
 #include <string.h>

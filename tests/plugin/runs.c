@@ -1,4 +1,5 @@
 /* Runs PETSc three times. Each run solves u' = -u, and prints its error against backward Euler. */
+#include <petscao.h>
 #include <petscts.h>
 
 static PetscErrorCode Residual(TS ts, PetscReal time, Vec u, Vec rate, Vec out, void *context)
