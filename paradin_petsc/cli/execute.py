@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import sys
+from itertools import pairwise
 from types import ModuleType
 from typing import NoReturn
 
@@ -55,13 +56,22 @@ def find_executable(name: str) -> str | None:
     return path if b"\0" in start or (other_interpreter and not name.endswith(".py")) else None
 
 
+def _loading_option(command: list[str]) -> list[str]:
+    """PETSc heeds only the last -dll_append, and the program's may stand in a file that only it knows.
+
+    So we add to that list only where the command line has the last word anyway, and otherwise prepend.
+    """
+    option = "-dll_append" if "-dll_append" in command else "-dll_prepend"
+    words = [*os.environ.get("PETSC_OPTIONS", "").split(), *command]
+    theirs = [value.strip('"') for word, value in pairwise(words) if word == option]
+    return [option, ",".join(dict.fromkeys([*theirs[-1:], str(ensure_loader())]))]
+
+
 def _become(executable: str, command: list[str]) -> NoReturn:
-    # PETSc heeds only the last -dll_append, which may list several libraries.
-    theirs = [value for option, value in zip(command, command[1:], strict=False) if option == "-dll_append"]
-    libraries = ",".join(dict.fromkeys([*theirs[-1:], str(ensure_loader())]))
+    loading = _loading_option(command)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the program would inherit that
     try:
-        os.execv(executable, [*command, "-dll_append", libraries])
+        os.execv(executable, [*command, *loading])
     except OSError as error:
         raise ParadinError(f"cannot run {executable}: {error.strerror}") from None
 

@@ -3,9 +3,12 @@
 import re
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 from plugin.programs import EXAMPLES, PARADIN, assert_refused, notices, printed_error, script
+
+from paradin_petsc.plugin.toolchain import find_toolchain
 
 ON_MPI_WORLD = """
 import sys
@@ -43,6 +46,24 @@ def test_a_wrapper_keeps_its_libraries_arguments_and_status(launch, loader, tmp_
     done = launch([*PARADIN, "exec", "app", "a $b", "--help", "-dll_append", "own.so"], cwd=tmp_path)
     assert done.stdout == f"a $b|--help|-dll_append|own.so|-dll_append|own.so,{loader}|"
     assert done.returncode == 7
+
+
+@pytest.mark.parametrize(
+    "option, place",
+    [
+        *(("-dll_append", place) for place in ("command", "variable", "options file", ".petscrc")),
+        *(("-dll_prepend", place) for place in ("command", "variable")),
+    ],
+)
+def test_a_program_keeps_its_own_library(option, place, launch, compile_program, loader, tmp_path):
+    library, source = tmp_path / "libown.so", Path(__file__).with_name("own_library.c")
+    assert launch(find_toolchain().command(source, library, ["-shared", "-fPIC"])).returncode == 0
+    (tmp_path / place).write_text(f"{option} {library}\n")
+    words = {"command": [option, library], "options file": ["-options_file", place]}.get(place, [])
+    variables = {"PETSC_OPTIONS": f"{option} {library}" if place == "variable" else None}
+    command = [*PARADIN, "exec", compile_program(EXAMPLES / "all_at_once.c"), "-pc_type", "paradin", *words]
+    done = launch(command, ranks=2, cwd=tmp_path, env=variables)
+    assert printed_error(done) < 1e-10 and done.stdout.count("own library loaded") == 1
 
 
 def test_split_world_gives_a_script_its_group(launch, tmp_path):
