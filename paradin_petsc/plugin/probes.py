@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 from ..errors import ParadinError
@@ -23,9 +24,16 @@ _BLAS_FAMILIES = {
 }
 
 
+def module_command(module: str) -> list[str]:
+    """Like `python -m`, but a package of our name in the current folder does not run in our place."""
+    path = f"[*filter(None, sys.path), {str(Path(__file__).parents[2])!a}]"
+    code = f"import sys; sys.path = {path}; import runpy; runpy.run_module({module!a}, run_name='__main__')"
+    return [sys.executable, "-c", code]
+
+
 def probe(package: str) -> dict[str, Any]:
     """The facts about "petsc4py" or "mpi4py"."""
-    command = [sys.executable, "-m", __name__, package]
+    command = [*module_command(__name__), package]
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=120)
     except subprocess.TimeoutExpired:

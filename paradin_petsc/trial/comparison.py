@@ -6,16 +6,17 @@ import math
 import os
 import re
 import shlex
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..errors import ParadinError
 from ..plugin.blas import THREAD_VARIABLES
+from ..plugin.probes import module_command
 from .projection import CROWDED, cores, project
 from .runs import Run, difference, probed, read_windows
 
+PARADIN = module_command("paradin_petsc")
 MANY_STEPS = 100_000_000
 BY_TIME_OR_STEPS = (1, 2)  # TSConvergedReason
 SAME_ANSWER = 1e-3  # beyond this, a tighter run decides which of the two is right
@@ -83,7 +84,7 @@ class Comparison:
 
     def _run(self, purpose: str, more: Sequence[str] = ()) -> Run:
         self._announce(f"running it on {self._groups} time groups{purpose}")
-        command = [sys.executable, "-m", "paradin_petsc", *self._words(self._groups, more)]
+        command = [*PARADIN, *self._words(self._groups, more)]
         variables = self._variables | (CROWDED if self._groups > cores() else {})
         return probed(command, self._groups, variables=variables, seconds=self._limit)
 
@@ -126,7 +127,7 @@ class Comparison:
                 if groups > self._groups and groups * ours.peak_bytes > memory / 2:
                     raise ParadinError("so many copies of the program would not fit in memory")
                 self._announce(f"tracing it on {groups} time groups")
-                command = [sys.executable, "-m", "paradin_petsc", *self._words(groups)]
+                command = [*PARADIN, *self._words(groups)]
                 seconds = self._limit * math.ceil(groups / cores())
                 found.append(asdict(project(command, groups, self._variables, seconds)[0]))
             except ParadinError as cause:

@@ -4,6 +4,8 @@ import json
 import math
 import re
 import shlex
+import sys
+from pathlib import Path
 
 import pytest
 from plugin.programs import EXAMPLES, PARADIN, assert_refused, script
@@ -118,3 +120,12 @@ def test_a_program_that_ignores_the_type_is_told_so(launch, tmp_path):
 )
 def test_verdicts(changes, said):
     assert said in verdict({"speedup": 2, "difference": 1e-5, "finished": True, "own_error": None} | changes)
+
+
+def test_a_package_of_our_name_in_the_current_folder_is_not_run(launch, tmp_path):
+    (decoy := tmp_path / "here" / "paradin_petsc").mkdir(parents=True)
+    (decoy / "__init__.py").write_text("raise SystemExit('the wrong package')")
+    paradin = Path(sys.executable).with_name("paradin")
+    for words in (["try", *QUICK, "--", script(tmp_path, DECAY + "ts.solve(u)")], ["doctor"]):
+        done = launch([paradin, *words], cwd=decoy.parent)
+        assert done.returncode == 0, done.stdout + done.stderr
