@@ -12,6 +12,7 @@ from typing import Any
 
 from ..errors import ParadinError
 from ..plugin.loader import ensure_accessors, ensure_loader
+from ..plugin.registry import CONTEXT_CLASSES
 from ..trial.comparison import SAME_ANSWER, Comparison, Failed, Program
 from .doctor import SIZE_VARIABLES
 from .execute import find_executable
@@ -64,7 +65,7 @@ def _program(command: list[str], split_world: bool) -> Program:
     name = os.path.basename(command[0])
     if name in ("mpiexec", "mpirun", "srun", "paradin"):
         raise ParadinError(f"give the program without {name}, and the number of ranks as -n")
-    if any(word == "-paradin_time_ranks" or re.fullmatch("paradin(_bdf)?", word) for word in command):
+    if any(word == "-paradin_time_ranks" or ("TS", word) in CONTEXT_CLASSES for word in command):
         raise ParadinError("give the program's command as it is today, without paradin's options")
     python = [sys.executable]
     if re.fullmatch(r"python[\d.]*", name):

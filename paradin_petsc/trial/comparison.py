@@ -13,6 +13,7 @@ from typing import Any
 from ..errors import ParadinError
 from ..plugin.blas import THREAD_VARIABLES
 from ..plugin.probes import module_command
+from ..plugin.registry import CONTEXT_CLASSES
 from .projection import CROWDED, cores, project
 from .runs import Run, difference, probed, read_windows
 
@@ -93,7 +94,7 @@ class Comparison:
 
     def _our_run(self) -> Run:
         ours = _require_success(self._run(""), "the run with paradin")
-        if ours.status == 0 and not ours.ts_type.startswith("paradin"):
+        if ours.status == 0 and ("TS", ours.ts_type) not in CONTEXT_CLASSES:
             raise ParadinError(
                 f"the program kept its TS type, {ours.ts_type}: it must call TSSetFromOptions, and not "
                 "TSSetType after that"
