@@ -1,6 +1,8 @@
 # Shared by the scripts in this folder.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=${PARADIN_VENV:-$root/.venv}
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/paradin-petsc
 
 say() { echo "$(basename "$0"): $*" >&2; }
 fail() { say "$@"; exit 1; }
@@ -18,7 +20,14 @@ count_cores() {
 
 default() { [ -n "${!1:-}" ] || export "$1=$2"; }
 
-# prepare_mpi RANKS: settings for Open MPI 4 and 5 and for BLAS. Those already made are kept.
+# Waiting ranks give up their core, under Open MPI and under an MPICH as new as conda-forge's.
+yield_when_idle() {
+    default OMPI_MCA_mpi_yield_when_idle 1
+    default MPIR_CVAR_CH4_PROGRESS_THROTTLE 1
+    default MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT 32
+}
+
+# prepare_mpi RANKS: settings for MPI and for BLAS. Those already made are kept.
 prepare_mpi() {
     default OMP_NUM_THREADS 1
     default OPENBLAS_NUM_THREADS 1
@@ -35,7 +44,7 @@ prepare_mpi() {
     default OMPI_MCA_btl self,vader
     default OMPI_MCA_btl_vader_single_copy_mechanism none
     default OMPI_MCA_ess_singleton_isolated 1
-    if [ "$1" -gt "$(count_cores)" ]; then default OMPI_MCA_mpi_yield_when_idle 1; fi
+    if [ "$1" -gt "$(count_cores)" ]; then yield_when_idle; fi
 }
 
 can_use_apt() {
@@ -102,7 +111,7 @@ run_suite() {
     shift
     cd "$root"
     export PATH="$venv/bin:$PATH"
-    default OMPI_MCA_mpi_yield_when_idle 1 # spinning ranks crawl on a machine with other work
+    yield_when_idle # spinning ranks crawl on a machine with other work
     PARADIN_TEST_TALLY=$(mktemp)
     export PARADIN_TEST_TALLY
     trap 'rm -f "$PARADIN_TEST_TALLY"' EXIT

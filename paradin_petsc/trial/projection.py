@@ -15,12 +15,14 @@ from .critical_path import UNTIMED, critical_path, read_log
 from .runs import Run, probed
 
 LABELS = (UNTIMED, "outside", "solve")  # numbered as in probe.c
-# Open MPI 4 and 5 want these for more ranks than cores.
+# Open MPI 4 and 5, and MPICH, want these for more ranks than cores.
 CROWDED = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "32",
 }
 
 

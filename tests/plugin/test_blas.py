@@ -8,6 +8,7 @@ from plugin.programs import EXAMPLES, PARADIN, assert_refused
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 ANY_THREADS = {"OPENBLAS_NUM_THREADS": None, "OMP_NUM_THREADS": None}
+SHOWS_ITS_SIZE = "from petsc4py import PETSc; print(open('/proc/self/status').read())"
 FILLS_THE_ROOM = """
 import paradin_petsc
 from petsc4py import PETSc
@@ -30,8 +31,11 @@ def test_blas_works_when_the_room_has_run_out(flag, launch):
     assert done.stdout == "300.0\n", done.stderr
 
 
-@pytest.mark.parametrize("flag, megabytes", [("-v", 450), ("-d", 150)])
-def test_too_low_a_limit_is_named(flag, megabytes, launch, compile_program, loader):
+@pytest.mark.parametrize("flag, measure", [("-v", "VmSize"), ("-d", "VmData")])
+def test_too_low_a_limit_is_named(flag, measure, launch, compile_program, loader):
+    """It holds this installation's libraries, but no work space beside them."""
+    status = launch([sys.executable, "-c", SHOWS_ITS_SIZE]).stdout
+    megabytes = int(re.search(rf"{measure}:\s*(\d+) kB", status)[1]) // 1024 + 100
     for command in (
         [*PARADIN, "exec", EXAMPLES / "heat_ts.py"],
         [compile_program(EXAMPLES / "heat_ts.c"), "-dll_append", loader],
