@@ -5,18 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.blocks.averaging import Average, Bands
 from paradin_petsc.blocks.fourier import TimeTransform
+from paradin_petsc.blocks.in_lanes import FULL_ENOUGH, solve_in_lanes
 from paradin_petsc.blocks.level import LevelMatrix, LevelStore
 from paradin_petsc.blocks.level_solver import LevelSolvers, parallel_lu, use_lu, use_python_pc
+from paradin_petsc.blocks.patterns import on_one_pattern
 from paradin_petsc.blocks.pivoting import ComplexLU, ZeroPivot
+from paradin_petsc.blocks.rows import with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.parallel.events import logged
-from paradin_petsc.parallel.faults import Breakdown
 
 LABEL = "Fourier mode"
 ROUND_OFF = (
@@ -43,26 +44,57 @@ def _use_complex_lu(ksp: PETSc.KSP) -> None:
 
 
 class Modes:
-    """The shifted systems of this time group, with their factors. They outlive a set-up."""
+    """The shifted systems of this time group, with their factors. They outlive a set-up.
+
+    `matrices` are complex, for the kernel. One that a KSP has to solve also has a form in real numbers.
+    """
 
     def __init__(self, system: Bidiagonal, tie: float) -> None:
         self.transform = TimeTransform(system.layout, tie)
         self.bands: Bands = {}
         self.matrices: list[LevelMatrix] = []
-        self._store = LevelStore(system.layout.ranks.space, 2 * system.layout.rows.start, False)
+        self.factored = False
+        self._real: dict[LevelMatrix, LevelMatrix] = {}
+        self._store = LevelStore(system.layout.ranks.space, system.layout.rows.start, False)
 
     def load(self, bands: Bands) -> None:
-        def shifted(shift: complex) -> csr_matrix:
-            terms = [shift**lag * band for lag, band in bands.items()]
-            return real_form(sum(terms[1:], terms[0]))
+        pattern, values = on_one_pattern(list(bands.values()))
+        shifts = self.transform.shifts[self.transform.modes.levels]
+        weights = shifts[:, None] ** np.array(list(bands))
+        self.bands, self.factored = bands, False
+        self.matrices = self._store.load(with_values(pattern, row @ values) for row in weights)
+        for matrix in self.matrices:
+            matrix.make_sparse()
 
-        self.bands = bands
-        self.matrices = self._store.load(
-            shifted(self.transform.shifts[k]) for k in self.transform.modes.levels
+    def in_real_numbers(self, matrix: LevelMatrix) -> LevelMatrix:
+        if matrix in self._real:
+            self._real[matrix].update(real_form(matrix.csr))
+        else:
+            self._real[matrix] = LevelMatrix(matrix.comm, 2 * matrix.first_row, real_form(matrix.csr))
+        return self._real[matrix]
+
+    def solver_of(self, matrix: LevelMatrix) -> LevelMatrix:
+        return matrix if matrix.factors else self._real.get(matrix, matrix)
+
+    def solve(self, solvers: LevelSolvers, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        """A row for each mode. The transpose of a real form is the conjugate transpose."""
+        numbers = self.transform.modes.levels
+        x = (
+            solve_in_lanes(self.matrices, rhs.conj(), True).conj()
+            if transpose
+            else solve_in_lanes(self.matrices, rhs, False)
         )
+        for i in np.flatnonzero(~np.isfinite(x.sum(axis=1))):
+            matrix = self.solver_of(self.matrices[i])
+            x[i] = solvers.solve(matrix, rhs[i].view(matrix.csr.dtype), transpose, LABEL, numbers[i]).view(
+                complex
+            )
+        return x
 
     def destroy(self) -> None:
         self._store.destroy()
+        for matrix in self._real.values():
+            matrix.destroy()
 
 
 class CirculantSolver:
@@ -109,38 +141,46 @@ class CirculantSolver:
         """Failures go to the solvers' `faults`."""
         if self._mean:
             self._first_solver.factor(self.system.a[0], self.system.label, 0)
-        if not all(matrix.factored for matrix in self.modes.matrices):
+        if not self.modes.factored:
             with logged("Factor"):
-                for k, matrix in zip(self.modes.transform.modes.levels, self.modes.matrices, strict=True):
-                    self._factor(matrix, k)
+                self._factor_modes()
 
-    def _factor(self, matrix: LevelMatrix, k: int) -> None:
-        solvers = self._solvers
-        if not matrix.comm.allreduce(bool(np.isfinite(matrix.csr.data).all()), MPI.LAND):
-            with solvers.faults.at(LABEL, k):
-                raise Breakdown("the matrix has a NaN or an infinite entry")
-            return
-        if matrix.ksp is None:
-            matrix.make_sparse()
-            matrix.mat.setBlockSize(2)
-        solvers.factor(matrix, LABEL, k, _use_complex_lu)
-        if matrix.factored and solvers.chosen_pc in (None, "lu") and self._is_singular(matrix, k):
-            matrix.drop_solver()
-            with solvers.faults.at(LABEL, k):
-                raise ZeroPivot("its matrix is singular")
+    def _factor_modes(self) -> None:
+        solvers, modes = self._solvers, self.modes
+        numbers, lanes = modes.transform.modes.levels, solvers.kernel.width // 2 if solvers.kernel else 1
+        for start in range(0, len(numbers), lanes):
+            team = modes.matrices[start : start + lanes]
+            solvers.use_kernel(
+                team, LABEL, numbers[start], together=lanes > 1 and len(team) >= FULL_ENOUGH * lanes
+            )
+        for k, matrix in zip(numbers, modes.matrices, strict=True):
+            if not matrix.factors:
+                real = modes.in_real_numbers(matrix)
+                if real.ksp is None:
+                    real.make_sparse()
+                    real.mat.setBlockSize(2)
+                solvers.factor(real, LABEL, k, _use_complex_lu)
+        modes.factored = not solvers.faults.in_group()
+        if modes.factored and solvers.chosen_pc in (None, "lu"):
+            for k in np.array(numbers)[self._singular()]:
+                modes.factored = False
+                with solvers.faults.at(LABEL, k):
+                    raise ZeroPivot("its matrix is singular")
 
-    def _is_singular(self, matrix: LevelMatrix, k: int) -> bool:
-        """A power iteration with the inverse and the sizes of the terms. It is the same in any units."""
-        layout, x = self.system.layout, np.ones(self.system.layout.level_size)
-        sizes = [abs(band) for band in self.modes.bands.values()]
+    def _singular(self) -> np.ndarray:
+        """A power iteration with the inverses and the sizes of the terms. It is the same in any units."""
+        layout, count = self.system.layout, len(self.modes.matrices)
+        sizes = sum(abs(band) for band in self.modes.bands.values())
         random = np.random.default_rng(layout.rows.start)
+        x, suspect = np.ones((count, layout.level_size)), np.ones(count, bool)
         for _ in range(2):
-            rhs = np.repeat(sum(size @ x for size in sizes), 2) * random.random(2 * len(layout.rows))
-            solution = self._solvers.solve(matrix, rhs, False, LABEL, k)
-            x, before = layout.whole_level(np.abs(solution.view(complex))), x.max()
-            if x.max() * ROUND_OFF < before:
-                return False
-        return True
+            if suspect.any():
+                rhs = np.array([sizes @ row for row in x], complex)
+                rhs *= random.random(2 * len(layout.rows)).view(complex)
+                before, solutions = x.max(axis=1), np.abs(self.modes.solve(self._solvers, rhs, False))
+                x = np.array([layout.whole_level(row) for row in solutions])
+                suspect &= ~(x.max(axis=1) * ROUND_OFF < before)
+        return suspect
 
     def _as_mean_level(self, values: np.ndarray, transpose: bool) -> np.ndarray:
         """Scale the rows. A first level that is unlike the others gets the right side that the mean needs."""
@@ -155,9 +195,7 @@ class CirculantSolver:
         transform = self.modes.transform
         with logged("FineSolve"):
             modes = transform.forward(rhs if transpose else self._as_mean_level(rhs, False), transpose)
-            for k, matrix, mode in zip(transform.modes.levels, self.modes.matrices, modes, strict=True):
-                mode[:] = self._solvers.solve(matrix, mode.view(float), transpose, LABEL, k).view(complex)
-            x = transform.backward(modes, transpose)
+            x = transform.backward(self.modes.solve(self._solvers, modes, transpose), transpose)
             return self._as_mean_level(x, True) if transpose else x
 
     def destroy(self) -> None:

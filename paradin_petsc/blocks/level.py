@@ -18,6 +18,7 @@ from paradin_petsc.blocks.rows import (
     to_petsc,
     with_values,
 )
+from paradin_petsc.lanes.lu import Factors
 from paradin_petsc.lazy import csr_matrix
 
 
@@ -30,6 +31,8 @@ class LevelMatrix:
     def __init__(self, comm: MPI.Intracomm, first_row: int, csr: csr_matrix) -> None:
         self.comm, self.first_row = comm, first_row
         self.ksp: PETSc.KSP | None = None
+        self.factors: Factors | None = None  # the kernel's, in the place of a KSP
+        self.lane = 0  # in those factors
         self.factored = False
         self._mat: PETSc.Mat | None = None
         self._vectors: tuple[PETSc.Vec, ...] = ()
@@ -51,7 +54,7 @@ class LevelMatrix:
     def update(self, csr: csr_matrix) -> None:
         """Take new entries. With the same pattern, the Mat and the symbolic factorization are kept."""
         kept = same_pattern(csr, self.csr)
-        change = 2 if not kept else 0 if same_values(csr, self.csr) else 1
+        change = 2 if not kept else 0 if same_values(csr.data, self.csr.data) else 1
         if self.comm.size > 1:
             change = self.comm.allreduce(change, MPI.MAX)
         if change == 2:
@@ -69,7 +72,7 @@ class LevelMatrix:
                 self._mat.assemble()
 
     def equals(self, csr: csr_matrix) -> bool:
-        equal = same_values(csr, self.csr) and same_pattern(csr, self.csr)
+        equal = same_values(csr.data, self.csr.data) and same_pattern(csr, self.csr)
         return bool(equal if self.comm.size == 1 else self.comm.allreduce(equal, MPI.LAND))
 
     @property
@@ -101,7 +104,7 @@ class LevelMatrix:
         """Make now what products and solves need."""
         if self.is_diagonal:
             self._diagonal = self.diagonal
-        if self.ksp is not None or not self.is_diagonal:
+        if self.ksp is not None or not (self.is_diagonal or self.factors):
             self._vectors = self.vectors
 
     def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -128,10 +131,16 @@ class LevelMatrix:
             self.destroy()
             self.is_dense = False
 
+    def view_solver(self, viewer: PETSc.Viewer) -> None:
+        if self.ksp is not None:
+            self.ksp.view(viewer)
+        elif self.factors:
+            viewer.printfASCII(f"{self.factors}\n")
+
     def drop_solver(self) -> None:
         if self.ksp is not None:
             self.ksp.destroy()
-        self.ksp, self.factored = None, False
+        self.ksp, self.factors, self.factored = None, None, False
 
     def destroy(self) -> None:
         self.drop_solver()
@@ -151,9 +160,10 @@ class LevelStore:
 
     def load(self, matrices: Iterable[csr_matrix]) -> list[LevelMatrix]:
         loaded: list[LevelMatrix] = []
-        used = 0
+        used, before = 0, None
         for csr in matrices:
-            if not (self._share_equal and loaded and loaded[-1].equals(csr)):
+            same, before = csr is before and self._comm.size == 1, csr
+            if not (self._share_equal and loaded and (same or loaded[-1].equals(csr))):
                 if used == len(self._matrices):
                     self._matrices.append(LevelMatrix(self._comm, self._first_row, csr))
                 else:

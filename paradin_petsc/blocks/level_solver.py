@@ -1,27 +1,31 @@
-"""The KSP of each level: any PETSc solver, LU by default."""
+"""The solver of each level: our LU in vector lanes by default, or else any KSP."""
 
 from __future__ import annotations
 
+import cmath
 import ctypes
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.in_lanes import factor_in_lanes, solve_in_lanes
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.pivoting import PivotedLU, ZeroPivot
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.lanes.build import kernel
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import BadRightHandSide, Breakdown, Faults
-from paradin_petsc.parallel.options import help_once, option_text
+from paradin_petsc.parallel.options import help_once, option_text, options_under
 
 SMALL_DIAGONAL = 1e-5  # of its row: LU without pivoting would lose about this many digits
 PROBE_ERROR = 1e-12  # backward error of a sound factorization
+NEWTON_PROBE_ERROR = 1e-9  # the same, where Newton's iteration repairs what is lost
 PROBE_DISTANCE = 1e-6  # past this forward error, the LU that pivots judges whether a level is singular
 _EXACT = ("cholesky", "redundant", "svd")
 _ZERO_PIVOT_ERROR = 71  # PETSC_ERR_MAT_LU_ZRPVT: dense LU raises it, where sparse LU sets a reason
@@ -101,20 +105,21 @@ def _everywhere(matrix: LevelMatrix, flag: object) -> bool:
     return bool(flag if matrix.comm.size == 1 else matrix.comm.allreduce(bool(flag), MPI.LAND))
 
 
-def _passes_probe(matrix: LevelMatrix) -> bool:
-    """Try one solve: a pivot that is tiny but not zero spoils an LU, or hides a singular matrix."""
-    norms = matrix.row_norms
-    if matrix.comm.size == 1 and ((2 - PROBE_ERROR) * np.abs(matrix.diagonal) > norms).all():
-        return True
-    assert matrix.ksp is not None
-    known = np.cos(matrix.first_row + np.arange(len(norms)))
-    rhs = matrix.times(known)
-    source, solution = matrix.vectors
-    source.array_w[:] = rhs
-    matrix.ksp.solve(source, solution)
-    error = solution.array_r - known
-    backward, forward = np.abs(matrix.times(error)) <= PROBE_ERROR * norms, np.abs(error) < PROBE_DISTANCE
-    return _everywhere(matrix, (backward & forward).all())
+def _is_dominant(matrix: LevelMatrix) -> bool:
+    """Such a matrix is regular, and needs no pivoting."""
+    return matrix.comm.size == 1 and bool(
+        ((2 - PROBE_ERROR) * np.abs(matrix.diagonal) > matrix.row_norms).all()
+    )
+
+
+def _probe(matrix: LevelMatrix) -> np.ndarray:
+    """The known solution on which factors are tried."""
+    return _cosines(matrix.first_row, matrix.csr.shape[0])
+
+
+@lru_cache(maxsize=2)
+def _cosines(first: int, count: int) -> np.ndarray:
+    return np.asarray(np.cos(first + np.arange(count)))
 
 
 class LevelSolvers:
@@ -123,13 +128,14 @@ class LevelSolvers:
     def __init__(self, prefix: str, faults: Faults, iterative_rtol: float) -> None:
         self.prefix, self.faults, self.iterative_rtol = prefix, faults, iterative_rtol
         self.chosen_pc = option_text(f"{prefix}pc_type")
+        self.kernel = None if options_under(prefix) or faults.ranks.space_ranks > 1 else kernel()
         # Whether the levels have an iterative solver whose tolerance the user has left to us.
         self.adjustable = (
             self.chosen_pc not in (None, "lu", *_EXACT) and option_text(f"{prefix}ksp_rtol") is None
         )
         # Under a Krylov method, a level solver may stop at its iteration limit, as in PETSc's own PCs.
         self.must_converge = False
-        # Whether to try out the default LU, as no Newton iteration will repair what it loses.
+        # Whether to try out PETSc's LU too, as no Newton iteration will repair what it loses.
         self.probes = False
         # The program's matrix. GAMG and fieldsplit read its block size and near null space.
         self.model: Callable[[], PETSc.Mat] | None = None
@@ -167,9 +173,51 @@ class LevelSolvers:
 
     def factor(self, matrix: LevelMatrix, label: str, level: int, configure: Configure | None = None) -> None:
         """Set up the solver of `matrix`, unless it is up to date. Failures go to `faults`."""
+        if configure is None:
+            self.use_kernel([matrix], label, level)
+        self._use_ksp(matrix, label, level, configure)
+
+    def use_kernel(
+        self, matrices: Iterable[LevelMatrix], label: str, level: int, together: bool = False
+    ) -> None:
+        """Give sparse matrices the kernel's factors. Those for which they are unsound are left unfactored."""
+        distinct = [matrix for matrix in dict.fromkeys(matrices) if not matrix.is_dense]
+        stale = [m for m in distinct if not m.factored or (m.factors and (m.factors.lanes > 1) != together)]
+        if self.kernel is None or not stale:
+            return
+        if together:
+            stale = distinct
+        with self.faults.at(label, level):
+            factor_in_lanes(self.kernel, stale, together)
+            doubtful = [matrix for matrix in stale if not _is_dominant(matrix)]
+            for some in [doubtful] * bool(doubtful) if together else ([matrix] for matrix in doubtful):
+                known = _probe(some[0])
+                solved = solve_in_lanes(some, np.array([matrix.csr @ known for matrix in some]), False)
+                for matrix, error in zip(some, solved - known, strict=True):
+                    if not self._is_sound(matrix, error, matrix.csr @ error):
+                        matrix.drop_solver()
+
+    def _is_sound(self, matrix: LevelMatrix, error: np.ndarray, residual: np.ndarray) -> bool:
+        """A pivot that is tiny but not zero spoils an LU, or hides a singular matrix."""
+        backward = np.abs(residual) <= (PROBE_ERROR if self.probes else NEWTON_PROBE_ERROR) * matrix.row_norms
+        return _everywhere(
+            matrix, (backward & (np.abs(error) < (PROBE_DISTANCE if self.probes else 1))).all()
+        )
+
+    def _passes_probe(self, matrix: LevelMatrix) -> bool:
+        assert matrix.ksp is not None
+        known, (source, solution) = _probe(matrix), matrix.vectors
+        source.array_w[:] = matrix.times(known)
+        matrix.ksp.solve(source, solution)
+        error = solution.array_r - known
+        return self._is_sound(matrix, error, matrix.times(error))
+
+    def _use_ksp(
+        self, matrix: LevelMatrix, label: str, level: int, configure: Configure | None = None
+    ) -> None:
         if matrix.factored:
             return
-        place = (label, level)
+        place, matrix.factors = (label, level), None
         kind: type[Breakdown]
         if not _everywhere(matrix, np.isfinite(matrix.csr.data.sum())):
             kind, cause = Breakdown, "the matrix has a NaN or an infinite entry"
@@ -189,10 +237,15 @@ class LevelSolvers:
         with self.faults.at(*place):
             raise kind(cause)
 
-    def factor_all(self, system: Bidiagonal) -> None:
+    def factor_all(self, system: Bidiagonal, abreast: Sequence[Sequence[LevelMatrix]] = ()) -> None:
+        """The matrices in each of `abreast` are going to be solved at once, by `solve_many`."""
         with logged("Factor"):
+            place, taken = (system.label, system.layout.levels.start), {a for team in abreast for a in team}
+            for team in abreast:
+                self.use_kernel(team, *place, together=True)
+            self.use_kernel((a for a in system.a if a not in taken), *place)
             for level, a in zip(system.layout.levels, system.a, strict=True):
-                self.factor(a, system.label, level)
+                self._use_ksp(a, system.label, level)
                 if self.adjustable and a.ksp is not None:
                     a.ksp.setTolerances(rtol=self.iterative_rtol)
             # Made on first use, these would be made in the middle of a sweep, by one rank after another.
@@ -201,7 +254,8 @@ class LevelSolvers:
 
     def _set_up_lu(self, matrix: LevelMatrix, place: tuple[str, int]) -> bool:
         """PETSc's LU where it is safe, else one that pivots."""
-        if matrix.ksp is None or matrix.ksp.pc.getType() != "python":
+        refused = self.kernel is not None and not matrix.is_dense
+        if not refused and (matrix.ksp is None or matrix.ksp.pc.getType() != "python"):
             pivots = matrix.is_dense or (matrix.comm.size > 1 and parallel_lu())
             # Under Newton, a matrix that was safe once is trusted until its LU fails.
             known = matrix.ksp is not None and not self.probes
@@ -212,9 +266,9 @@ class LevelSolvers:
             )
             if safe and self._set_up(matrix, use_lu, place):
                 sound = True
-                if self.probes:
+                if self.probes and not _is_dominant(matrix):
                     with self.faults.at(*place):
-                        sound = _passes_probe(matrix)
+                        sound = self._passes_probe(matrix)
                 if sound:
                     return True
             matrix.drop_solver()
@@ -238,19 +292,35 @@ class LevelSolvers:
         """This rank's rows of the solution; NaN after a failure."""
         values = None
         with self.faults.at(label, level):
-            ksp = matrix.ksp
-            if ksp is None:
+            if isinstance(matrix, LevelMatrix) and matrix.factors:
+                reason, found = 1, solve_in_lanes([matrix], rhs[None], transpose)[0]
+            elif (ksp := matrix.ksp) is not None:
+                source, solution = matrix.vectors
+                capi.assign(source, rhs)
+                (ksp.solveTranspose if transpose else ksp.solve)(source, solution)
+                reason, found = ksp.getConvergedReason(), capi.values_of(solution)
+            else:
                 raise Breakdown("its solver could not be set up")
-            source, solution = matrix.vectors
-            capi.assign(source, rhs)
-            (ksp.solveTranspose if transpose else ksp.solve)(source, solution)
-            reason, found = ksp.getConvergedReason(), capi.values_of(solution)
-            if reason <= 0 or not math.isfinite(found.sum()):
+            if reason <= 0 or not cmath.isfinite(found.sum()):
                 self._check(reason, rhs, found)
             values = found
         if matrix.comm.size > 1:
             self.faults.in_group()  # ends the job if this rank left the others inside the solve
-        return np.full(len(rhs), np.nan) if values is None else values
+        return np.full_like(rhs, np.nan) if values is None else values
+
+    def solve_many(
+        self,
+        matrices: Sequence[LevelMatrix],
+        rhs: np.ndarray,
+        transpose: bool,
+        label: str,
+        levels: Sequence[int],
+    ) -> np.ndarray:
+        """Independent solves, with a row of `rhs` for each. What the lanes leave unsolved goes by itself."""
+        x = solve_in_lanes(matrices, rhs, transpose)
+        for i in np.flatnonzero(~np.isfinite(x.sum(axis=1))):
+            x[i] = self.solve(matrices[i], rhs[i], transpose, label, levels[i])
+        return x
 
     def _check(self, reason: int, rhs: np.ndarray, solution: np.ndarray) -> None:
         tolerated = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not self.must_converge

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.aij import AijArrays
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.lazy import csr_matrix, vstack
 from paradin_petsc.parallel import capi
@@ -21,18 +22,15 @@ DENSE_SHARE = 0.3  # LAPACK beats sparse kernels on a matrix that is fuller than
 
 
 def same_pattern(first: csr_matrix, second: csr_matrix) -> bool:
-    return all(
-        mine is theirs or np.array_equal(mine, theirs)
-        for mine, theirs in ((first.indptr, second.indptr), (first.indices, second.indices))
-    )
+    if first.indptr is second.indptr and first.indices is second.indices:
+        return True
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
 
 
-def same_values(first: csr_matrix, second: csr_matrix) -> bool:
+def same_values(first: np.ndarray, second: np.ndarray) -> bool:
     """Matrices that differ mostly do so in a sample, which spares reading them."""
-    every = len(first.data) // 16 + 1
-    return np.array_equal(first.data[::every], second.data[::every]) and np.array_equal(
-        first.data, second.data
-    )
+    every = len(first) // 16 + 1
+    return np.array_equal(first[::every], second[::every]) and np.array_equal(first, second)
 
 
 def with_values(pattern: csr_matrix, values: np.ndarray) -> csr_matrix:
@@ -187,9 +185,14 @@ class RowReader:
                 _require_same_action(mat, converted, row_norms(rows), made)
             return rows
         seen = capi.pattern_stamp(mat)
-        if kind == "seqaij" and seen == self._seen and self._pattern is not None:
-            return with_values(self._pattern, capi.copy_values(mat, len(self._pattern.indices)))
-        indptr, indices, values = mat.getValuesCSR()
+        if kind in ("seqaij", "mpiaij") and mat.isAssembled():
+            arrays = AijArrays(mat)
+            values = arrays.values()
+            if seen == self._seen and self._pattern is not None:
+                return with_values(self._pattern, values)
+            indices, indptr = arrays.pattern()
+        else:
+            indptr, indices, values = mat.getValuesCSR()
         rows = csr_matrix((values, indices, indptr), shape=shape)
         if self._pattern is None or self._pattern.shape != shape or not same_pattern(rows, self._pattern):
             self._pattern = with_values(rows, np.empty(0))

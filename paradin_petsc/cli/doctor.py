@@ -14,6 +14,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import ParadinError
+from ..lanes.build import Kernel, build_every_form
 from ..plugin.loader import ensure_loader
 from ..plugin.probes import probe
 
@@ -67,6 +68,11 @@ def _examine() -> Iterator[Line]:
         yield "loader", str(ensure_loader())
     except ParadinError as error:
         yield "warning", f"C and Fortran programs cannot use paradin: {error}"
+    try:
+        build_every_form()
+        yield "kernel", str(Kernel())
+    except (ParadinError, OSError) as error:
+        yield "warning", f"the levels get PETSc's slower LU, as the kernel is not built: {error}"
     if all(topic != "error" for topic, _ in libraries):  # otherwise starting MPI may crash
         yield from _check_job(petsc["blas"])
 

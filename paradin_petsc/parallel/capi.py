@@ -57,16 +57,6 @@ def pattern_stamp(mat: PETSc.Mat) -> tuple[int, int]:
     return get("PetscObjectGetId", ctypes.c_int64, mat), get("MatGetNonzeroState", ctypes.c_int64, mat)
 
 
-def copy_values(mat: PETSc.Mat, count: int) -> np.ndarray:
-    """The value array of a SeqAIJ matrix; far quicker than getValuesCSR."""
-    values = ctypes.POINTER(ctypes.c_double)()
-    call("MatSeqAIJGetArrayRead", mat, ctypes.byref(values))
-    copy = np.empty(count)
-    ctypes.memmove(copy.ctypes.data, values, copy.nbytes)
-    call("MatSeqAIJRestoreArrayRead", mat, ctypes.byref(values))
-    return copy
-
-
 def values_of(vec: PETSc.Vec) -> np.ndarray:
     """A nested Vec has no array outside its buffer."""
     with vec.getBuffer(readonly=True) as values:

@@ -16,9 +16,12 @@ from .toolchain import Toolchain
 def ensure_built(
     toolchain: Toolchain, source: Path, file_name: str, header: str = "", libraries: Sequence[str] = ()
 ) -> Path:
-    """The shared library's path, after building it if no cache has it. `header` is its paradin_build.h."""
+    """The shared library's path, after building it if no cache has it.
+
+    `header` is its paradin_build.h, and `libraries` are the last words of the compiler's command.
+    """
     parts = [
-        source.read_text(),
+        *(file.read_text() for file in (source, *sorted(source.parent.glob("*.h")))),
         header,
         *libraries,
         repr(toolchain.variables),

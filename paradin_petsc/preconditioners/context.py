@@ -17,6 +17,7 @@ from paradin_petsc.blocks.level_solver import LevelSolvers, refuse_unsafe
 from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.blocks.product_solver import ProductLimits
 from paradin_petsc.blocks.system import Bidiagonal
+from paradin_petsc.lanes.build import kernel
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.faults import OTHER_REASON, ZERO_PIVOT_REASON, Breakdown, Faults, notice
@@ -83,6 +84,7 @@ class TimePC(Context):
 
     def __init__(self) -> None:
         import_module("scipy.sparse")  # on all ranks at once, and not in the middle of a solve
+        kernel()
         self.settings = Settings(**defaults(FAMILY))
         self.method: Method | None = None
         self.failure = ""
@@ -191,11 +193,10 @@ class TimePC(Context):
         if self.method and self._grids:
             self._transposed = transpose
             moves = self._matrix.extraction if self._matrix else None
-            # A nested Vec has no array outside its buffer.
-            with x.getBuffer(readonly=True) as values:
-                rhs = np.array(moves.to_levels(values) if moves else values)
             try:
-                solved = self._solve(self.method, self._grids.faults, rhs, transpose).ravel()
+                with x.getBuffer(readonly=True) as values:  # a nested Vec has no array outside its buffer
+                    rhs = moves.to_levels(values) if moves else values
+                    solved = self._solve(self.method, self._grids.faults, rhs, transpose).ravel()
                 result = moves.from_levels(solved) if moves else solved
             except Breakdown as breakdown:
                 self._set_failure(pc, breakdown)

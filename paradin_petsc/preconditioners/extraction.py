@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from copy import copy
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -12,13 +14,13 @@ from petsc4py import PETSc
 from paradin_petsc.blocks.averaging import Bands
 from paradin_petsc.blocks.gather import Gather
 from paradin_petsc.blocks.level import LevelStore
-from paradin_petsc.blocks.rows import with_values
+from paradin_petsc.blocks.rows import same_values, with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.layout import Layout, even_bounds
-from paradin_petsc.preconditioners.ordering import Ordering
+from paradin_petsc.preconditioners.ordering import IN_TURN, Ordering
 from paradin_petsc.preconditioners.structure import LONGEST_MEMORY
 
 SOURCE_ATTRIBUTE = "paradin_source"
@@ -43,10 +45,9 @@ class _Picked:
         self._sources, self._slots, self._offset = sources, None, 0
         if (np.diff(keys) <= 0).any():
             keys, self._slots = np.unique(keys, return_inverse=True)
-        indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
-        self._pattern = with_values(
-            csr_matrix((np.empty(len(keys)), keys % shape[1], indptr), shape), np.empty(0)
-        )
+            rows, columns = np.divmod(keys, shape[1])
+        indptr = np.cumsum(np.bincount(rows + 1, minlength=shape[0] + 1))
+        self._pattern = with_values(csr_matrix((np.empty(len(keys)), columns, indptr), shape), np.empty(0))
 
     def moved(self, offset: int) -> _Picked:
         """The same choice from the values that lie `offset` further on."""
@@ -54,8 +55,11 @@ class _Picked:
         twin._offset += offset
         return twin
 
+    def shares_plan(self, other: _Picked) -> bool:
+        return self._sources is other._sources
+
     def __call__(self, values: np.ndarray) -> csr_matrix:
-        picked = values[self._offset :][self._sources]
+        picked = values[self._offset :].take(self._sources)
         return with_values(self._pattern, picked if self._slots is None else np.bincount(self._slots, picked))
 
 
@@ -82,37 +86,60 @@ class Extraction:
         """Each local level's blocks that look further back, and the first level's block for the last."""
         self._further: list[dict[int, _Picked]] = []
         self._world = world = ranks.world
-        original = np.arange(*mat.getOwnershipRange())
-        located = ordering.locate(original)
-        level, position = np.divmod(located, ordering.size)
-        target = (
-            layout.owners[level] * ranks.space_ranks
-            + np.searchsorted(layout.row_bounds, position, "right")
-            - 1
+        self._send_order: np.ndarray | slice = slice(None)
+        first, lengths = mat.getOwnershipRange()[0], np.diff(csr.indptr)
+        original: np.ndarray | range
+        if ordering.name == IN_TURN and ranks.space_ranks == 1:  # rows move in runs, and keep their order
+            firsts = np.searchsorted(layout.owners, np.arange(world.size + 1)) * ordering.size
+            cuts = np.clip(firsts - first, 0, len(lengths))
+            self._stays = world.allreduce(cuts[world.rank + 1] - cuts[world.rank] == len(lengths), MPI.LAND)
+            row_counts, self._entry_counts = (
+                self._counts(np.diff(cuts)),
+                self._counts(np.diff(csr.indptr[cuts])),
+            )
+            lengths, original = (
+                self._exchange(lengths, row_counts),
+                range(*firsts[world.rank : world.rank + 2]),
+            )
+            starts, in_place = np.cumsum(lengths) - lengths, self._stays
+        else:
+            starts, lengths, original = self._route(csr, first, lengths)
+            in_place = world.allreduce(
+                np.array_equal(original, np.arange(*mat.getOwnershipRange())), MPI.LAND
+            )
+        columns = ordering.locate(csr.indices).astype(PETSc.IntType, copy=False)
+        self._spans: list[
+            slice | None
+        ] = []  # of the values of each level that has the plan of the one before
+        self._a, self._b, self._outside_sources = self._plan_levels(
+            self._exchange(columns[self._send_order], self._entry_counts),
+            starts.reshape(layout.shape),
+            lengths.reshape(layout.shape),
         )
-        self._stays = world.allreduce(bool((target == world.rank).all()), MPI.LAND)
+        self._gather = None if in_place else Gather(world, csr.shape[0], np.array(original))
+        self._stores = [LevelStore(ranks.space, layout.rows.start) for _ in "ab"]
+
+    def _route(
+        self, csr: csr_matrix, first: int, lengths: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row that this rank solves: where its entries arrive, their count, and its old number."""
+        layout, size = self.layout, self._world.size
+        original = np.arange(first, first + len(lengths))
+        located = self.ordering.locate(original)
+        level = located // layout.level_size
+        place = np.searchsorted(layout.row_bounds, located - level * layout.level_size, "right") - 1
+        target = layout.owners[level] * layout.ranks.space_ranks + place
+        self._stays = self._world.allreduce(bool((target == self._world.rank).all()), MPI.LAND)
         order = np.argsort(target, kind="stable")
-        lengths = np.diff(csr.indptr).astype(np.int64)
-        self._send_order = (
-            _runs(csr.indptr[order], lengths[order]) if (np.diff(target) < 0).any() else slice(None)
-        )
-        row_counts = self._counts(np.bincount(target, minlength=world.size))
-        self._entry_counts = self._counts(np.bincount(target, lengths, world.size).astype(np.int64))
+        if (np.diff(target) < 0).any():
+            self._send_order = _runs(csr.indptr[order], lengths[order])
+        row_counts = self._counts(np.bincount(target, minlength=size))
+        self._entry_counts = self._counts(np.bincount(target, lengths, size).astype(np.int64))
         original, located, lengths = (
             self._exchange(part[order], row_counts) for part in (original, located, lengths)
         )
-        columns = ordering.locate(csr.indices).astype(PETSc.IntType, copy=False)
-        arrival = np.argsort(located)
-        self._a, self._b, self._outside_sources = self._plan_levels(
-            self._exchange(columns[self._send_order], self._entry_counts),
-            (np.cumsum(lengths) - lengths)[arrival].reshape(layout.shape),
-            lengths[arrival].reshape(layout.shape),
-        )
-        in_place = world.allreduce(
-            np.array_equal(original[arrival], np.arange(*mat.getOwnershipRange())), MPI.LAND
-        )
-        self._gather = None if in_place else Gather(world, mat.getLocalSize()[0], original[arrival])
-        self._stores = [LevelStore(ranks.space, layout.rows.start) for _ in "ab"]
+        arrival = np.argsort(located, kind="stable")
+        return (np.cumsum(lengths) - lengths)[arrival], lengths[arrival], original[arrival]
 
     def _counts(self, sent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return sent, np.array(self._world.alltoall(sent.tolist()))
@@ -133,7 +160,7 @@ class Extraction:
         a: list[_Picked] = []
         b: list[_Picked] = []
         outside = [np.empty(0, np.int64)]
-        sources = outside[0]
+        sources: np.ndarray | slice = outside[0]
         for i, (n, row_starts, row_lengths) in enumerate(zip(layout.levels, starts, lengths, strict=True)):
             # Most levels repeat the pattern of the one before, and can have its plan.
             offset = int(row_starts[0] - starts[i - 1, 0])
@@ -148,12 +175,13 @@ class Extraction:
                 for plans in (a, b):
                     plans.append(plans[-1].moved(offset))
                 self._further.append({})
-                sources = sources + offset
+                sources = _moved(sources, offset)
+                self._spans.append(sources if isinstance(sources, slice) else None)
                 continue
             sources = _runs(row_starts, row_lengths)
             rows = np.repeat(np.arange(shape[0]), row_lengths)
-            level, position = np.divmod(columns[sources], layout.level_size)
-            lag = n - level
+            level = columns[sources] // layout.level_size
+            lag, position = n - level, columns[sources] - level * layout.level_size
             for plans, chosen in ((a, lag == 0), (b, (lag > 0) & (lag <= LONGEST_MEMORY))):
                 plans.append(_Picked(rows[chosen], position[chosen], sources[chosen], shape))
             outside.append(sources[(lag < 0) | (lag > 1)])
@@ -162,13 +190,29 @@ class Extraction:
             self._further.append(
                 {k: _Picked(rows[m], position[m], sources[m], shape) for k, m in masks.items()}
             )
+            if len(sources) and (np.diff(sources) == 1).all():
+                sources = slice(int(sources[0]), int(sources[-1]) + 1)
+            self._spans.append(sources if isinstance(sources, slice) else None)
         return a, b, np.concatenate(outside)
 
     def load(self, csr: csr_matrix) -> Bidiagonal:
         values = self._exchange(csr.data[self._send_order], self._entry_counts)
         self.outside = self._world.allreduce(np.count_nonzero(values[self._outside_sources]))
-        a = self._stores[0].load(pick(values) for pick in self._a)
-        b = self._stores[1].load(_without_zeros(-pick(values)) for pick in self._b)
+        repeats = [
+            one.shares_plan(before) and span and last and same_values(values[span], values[last])
+            for (before, one), (last, span) in zip(pairwise(self._a), pairwise(self._spans), strict=True)
+        ]
+
+        def matrices(
+            plans: list[_Picked], finish: Callable[[csr_matrix], csr_matrix]
+        ) -> Iterator[csr_matrix]:
+            for pick, repeated in zip(plans, [False, *repeats], strict=False):
+                if not repeated:
+                    matrix = finish(pick(values))
+                yield matrix
+
+        a = self._stores[0].load(matrices(self._a, lambda csr: csr))
+        b = self._stores[1].load(matrices(self._b, lambda csr: _without_zeros(with_values(csr, -csr.data))))
         self.further = [{lag: pick(values) for lag, pick in picks.items()} for picks in self._further]
         return Bidiagonal(self.layout, a, b)
 
@@ -183,6 +227,14 @@ class Extraction:
             store.destroy()
         if self._gather:
             self._gather.destroy()
+
+
+def _moved(sources: np.ndarray | slice, offset: int) -> np.ndarray | slice:
+    return (
+        slice(sources.start + offset, sources.stop + offset)
+        if isinstance(sources, slice)
+        else sources + offset
+    )
 
 
 def _runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -31,7 +31,6 @@ class ForeignMatrix:
                 "choose a divisor"
             )
         self.ranks = RankGrid(comm, space_ranks)
-        self.row_norms = np.empty(0)
         self._reader = RowReader()
         self._extraction: Extraction | None = None
         self._index_sets: list[PETSc.IS] = []
@@ -41,10 +40,12 @@ class ForeignMatrix:
         assert self._extraction is not None
         return self._extraction
 
+    def row_norms(self, pc: PETSc.PC) -> np.ndarray:
+        return row_norms(self._read(pc.getOperators()[1]))
+
     def load(self, pc: PETSc.PC, source: Source | None) -> Bidiagonal:
         mat = pc.getOperators()[1]
         csr = self._read(mat)
-        self.row_norms = row_norms(csr)
         if plan := self._extraction:
             known = same_pattern(csr, plan.pattern) and given_levels(pc, mat) == self._index_sets
             if self.ranks.world.allreduce(known, MPI.LAND):

@@ -16,7 +16,7 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.contexts import mark_outdated
 from paradin_petsc.parallel.layout import Layout
 
-WINDOW = "a window of the TS"
+WINDOW, IN_TURN = "a window of the TS", "one after another"
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Ordering:
 
 
 def level_by_level(levels: int, size: int) -> Ordering:
-    return Ordering("one after another", levels, size, lambda index: index)
+    return Ordering(IN_TURN, levels, size, lambda index: index)
 
 
 def _strided(index: np.ndarray, levels: int, size: int, run: int | np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from paradin_petsc.blocks.rows import row_norms, with_values
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.preconditioners.ordering import (
+    IN_TURN,
     Ordering,
     along_axes,
     backwards,
@@ -27,7 +28,7 @@ from paradin_petsc.preconditioners.ordering import (
 )
 
 LONGEST_MEMORY = 6  # levels that a multistep method looks back
-SAMPLE = 2000  # entries on which most candidates already fail
+SAMPLE = 500  # entries on which most candidates already fail
 # The most that older levels may weigh against the one before. BDF2 has 1/4 and BDF3 7/18. A wave
 # equation has 1/2, and does better with two steps to a level, which makes it bidiagonal.
 OLDER_SHARES = (0.45, 1.0)
@@ -38,11 +39,22 @@ class _Entries:
 
     def __init__(self, comm: MPI.Intracomm, csr: csr_matrix) -> None:
         self.comm, self.bounds = comm, np.cumsum([0, *comm.allgather(csr.shape[0])])
-        self._first_row = self.bounds[comm.rank]
-        self._csr, self._nonzero = csr, slice(None) if csr.data.all() else csr.data != 0
-        self.rows = np.arange(self._first_row, self.bounds[comm.rank + 1], dtype=PETSc.IntType)
-        self.rows = np.repeat(self.rows, np.diff(csr.indptr))[self._nonzero]
-        self.columns = csr.indices[self._nonzero]
+        self._first_row, self._csr = int(self.bounds[comm.rank]), csr
+        sampled = np.arange(0, len(csr.data), len(csr.data) // SAMPLE + 1, csr.indptr.dtype)
+        sampled = sampled[csr.data[sampled] != 0]
+        self._sample = (
+            np.searchsorted(csr.indptr, sampled, "right") + (self._first_row - 1),
+            csr.indices[sampled],
+        )
+
+    @cached_property
+    def _nonzero(self) -> slice | np.ndarray:
+        return slice(None) if self._csr.data.all() else np.asarray(self._csr.data != 0)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        rows = np.arange(*self.bounds[self.comm.rank : self.comm.rank + 2], dtype=PETSc.IntType)
+        return np.asarray(np.repeat(rows, np.diff(self._csr.indptr))[self._nonzero])
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -50,22 +62,44 @@ class _Entries:
         finite = with_values(self._csr, np.nan_to_num(self._csr.data, nan=1.0, posinf=1.0, neginf=-1.0))
         return np.asarray(finite.data[self._nonzero] / row_norms(finite)[self.rows - self._first_row])
 
-    def _lags(self, ordering: Ordering, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        level = ordering.locate(self.rows[::stride]) // ordering.size
-        return level, level - ordering.locate(self.columns[::stride]) // ordering.size
+    def _lags(self, ordering: Ordering, sample: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = self._sample if sample else (self.rows, self._csr.indices[self._nonzero])
+        level = ordering.locate(rows) // ordering.size
+        return level, level - ordering.locate(columns) // ordering.size
 
-    def _plausible(self, ordering: Ordering, stride: int) -> bool:
-        _, lag = self._lags(ordering, stride)
+    def _plausible(self, ordering: Ordering) -> bool:
+        _, lag = self._lags(ordering, sample=True)
         return bool(self.comm.allreduce(bool((lag % ordering.levels <= LONGEST_MEMORY).all()), MPI.LAND))
+
+    def _is_bidiagonal(self, levels: int, size: int) -> bool:
+        """For levels that follow one another. It is the usual case, and needs no number for each entry."""
+        csr, found = self._csr, np.zeros(levels, np.int8)  # 1 if a level looks back, 2 if it looks elsewhere
+        starts = csr.indptr[np.clip(np.arange(levels + 1) * size - self._first_row, 0, csr.shape[0])]
+        for n in np.flatnonzero(np.diff(starts)).tolist():
+            columns, values = (part[starts[n] : starts[n + 1]] for part in (csr.indices, csr.data))
+            if columns.min() < (n - 1) * size or columns.max() >= (n + 1) * size:
+                found[n] = 2
+                break
+            found[n] = any(
+                values[part][columns[part] < n * size].any() for part in (slice(SAMPLE), slice(None))
+            )
+        self.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+        return bool(found[0] == 0 and (found[1:] == 1).all())
 
     def fit(self, ordering: Ordering, older_share: float = OLDER_SHARES[-1]) -> bool:
         """Whether each level looks back to the one before, to few others, and never ahead.
 
         The first levels of a time-periodic problem may look back to the last ones.
         """
-        if not self._plausible(ordering, max(1, len(self.rows) // SAMPLE)):
-            return False
         levels = ordering.levels
+        if not self._plausible(ordering):
+            return False
+        if (
+            ordering.name == IN_TURN
+            and 1 < levels <= ordering.size
+            and self._is_bidiagonal(levels, ordering.size)
+        ):
+            return True
         level, lag = self._lags(ordering)
         reach = np.array([lag.max(initial=0), (lag[lag < 0] + levels).max(initial=0)])
         self.comm.Allreduce(MPI.IN_PLACE, reach, MPI.MAX)

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from paradin_petsc.parallel.capi import values_of
 from paradin_petsc.parallel.faults import notice
 from paradin_petsc.preconditioners.matrix import ForeignMatrix
 
@@ -22,24 +23,19 @@ _told_of_iterations: set[str] = set()
 _told_of_alpha: set[str] = set()
 
 
-def _local(vec: PETSc.Vec) -> np.ndarray:
-    with vec.getBuffer(readonly=True) as values:
-        return np.array(values)
-
-
 def _image(operation: Callable[..., None], values: np.ndarray, like: PETSc.Vec) -> np.ndarray:
     given, result = like.duplicate(), like.duplicate()
     with given as entries:
         entries[:] = values
     operation(given, result)
-    image = _local(result)
+    image = values_of(result)
     given.destroy()
     result.destroy()
     return image
 
 
 def _why_unsolved(
-    ksp: PETSc.KSP, rhs: PETSc.Vec, x: np.ndarray, matrix: ForeignMatrix, transposed: bool, direct: bool
+    ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, matrix: ForeignMatrix, transposed: bool, direct: bool
 ) -> str:
     """The likely cause if x misses the tolerance, or ''."""
     operator, pc, comm = ksp.getOperators()[direct], ksp.getPC(), matrix.ranks.world
@@ -49,11 +45,14 @@ def _why_unsolved(
     def norms(*parts: np.ndarray) -> np.ndarray:
         return np.sqrt(comm.allreduce(np.array([part @ part for part in parts])))
 
-    b = _local(rhs)
-    residual = b - _image(operator.multTranspose if transposed else operator.mult, x, rhs)
-    scales = comm.allreduce(matrix.row_norms.max(initial=0), MPI.MAX) if transposed else matrix.row_norms
-    of_residual, of_b, scaled_residual, scaled_b, of_x = norms(residual, b, residual / scales, b / scales, x)
-    if not of_b or of_residual <= max(tolerance * of_b, MARGIN * atol):
+    remainder = rhs.duplicate()
+    (operator.multTranspose if transposed else operator.mult)(solution, remainder)
+    remainder.aypx(-1, rhs)
+    of_residual, of_b = remainder.norm(), rhs.norm()
+    solved = not of_b or of_residual <= max(tolerance * of_b, MARGIN * atol)
+    residual, b, x = (np.empty(0) if solved else values_of(vec) for vec in (remainder, rhs, solution))
+    remainder.destroy()
+    if solved:
         return ""
 
     precondition = pc.applyTranspose if transposed else pc.apply
@@ -62,6 +61,9 @@ def _why_unsolved(
     if by_atol and correction <= MARGIN * atol * np.sqrt(rhs.getSize()):  # KSP parareal's norms are means
         return ""
     found = f"the true relative residual is {of_residual / of_b:.0e}"
+    scales = matrix.row_norms(pc)
+    scales = comm.allreduce(scales.max(initial=0), MPI.MAX) if transposed else scales
+    scaled_residual, scaled_b, of_x = norms(residual / scales, b / scales, x)
     # The backward error is never much larger than the error in x.
     if not scaled_residual / (scaled_b + of_x) <= tolerance:
         return (
@@ -87,7 +89,7 @@ def overrule_false_convergence(
     if not promised or operator.getNullSpace() or operator.getTransposeNullSpace():
         return
     with np.errstate(all="ignore"):
-        cause = _why_unsolved(ksp, rhs, _local(solution), matrix, transposed, direct)
+        cause = _why_unsolved(ksp, rhs, solution, matrix, transposed, direct)
     if cause:
         ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
         notice(matrix.ranks.world, f"not converged: {ksp.getType()} has stopped, but {cause}")

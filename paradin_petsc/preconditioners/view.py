@@ -23,8 +23,8 @@ def _view_first_solver(viewer: PETSc.Viewer, name: str, layout: Layout, matrices
     viewer.printfASCII(f"    solver of its first {name}:\n")
     viewer.addASCIITab(3)
     part = viewer.getSubViewer(ranks.space)
-    if 0 in layout.levels and (ksp := matrices[0].ksp) is not None:
-        ksp.view(part)
+    if 0 in layout.levels:
+        matrices[0].view_solver(part)
     viewer.restoreSubViewer(part)
     viewer.flush()
     viewer.subtractASCIITab(3)
@@ -36,7 +36,9 @@ def _view_circulant(viewer: PETSc.Viewer, solver: CirculantSolver) -> None:
     factors = "kept from the set-up before" if solver.kept else "new"
     viewer.printfASCII(f"  {tie}; {transform.modes.count} Fourier modes, whose factors are {factors}\n")
     viewer.printfASCII(f"    {solver.variation}{'; the first is solved apart' * bool(solver.first_apart)}\n")
-    _view_first_solver(viewer, "mode", transform.modes, solver.modes.matrices)
+    _view_first_solver(
+        viewer, "mode", transform.modes, list(map(solver.modes.solver_of, solver.modes.matrices))
+    )
 
 
 def view_pc(

@@ -23,7 +23,10 @@ def calls(event):
 @pytest.mark.parallel([1, 3])
 def test_new_values_keep_the_symbolic_work():
     PETSc.Log.begin()
-    with Solver(matrices.varying(12, 12), "-pc_type paradin_parareal -pc_paradin_blocks 3") as solver:
+    text = (
+        "-pc_type paradin_parareal -pc_paradin_blocks 3 -paradin_fine_pc_type lu -paradin_coarse_pc_type lu"
+    )
+    with Solver(matrices.varying(12, 12), text) as solver:
         assert solver.error() < 1e-10
         symbolic, numeric = calls("MatLUFactorSym"), calls("MatLUFactorNum")
         solver.change(matrices.varying(12, 12, seed=1))
@@ -35,7 +38,7 @@ def test_new_values_keep_the_symbolic_work():
 def test_equal_levels_are_factored_once():
     PETSc.Log.begin()
     before = calls("MatLUFactorNum")
-    with Solver(matrices.heat(), "-pc_type paradin") as solver:
+    with Solver(matrices.heat(), "-pc_type paradin -paradin_fine_pc_type lu") as solver:
         assert solver.error() < 1e-12 and calls("MatLUFactorNum") == before + 1
 
 

@@ -1,0 +1,117 @@
+"""One analysis for all the levels that share a pattern, or nearly do."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from paradin_petsc.blocks.rows import row_of_entries, same_pattern, to_petsc, with_values
+from paradin_petsc.lanes.build import Kernel
+from paradin_petsc.lanes.lu import Analysis
+from paradin_petsc.lazy import csr_matrix
+
+ORDERING_FLOPS = 4000  # what an ordering and its analysis cost for each entry, as flops of a factorization
+LEAST_SHARE = 0.5  # of a pattern's entries, a matrix must have this many to borrow its analysis
+
+
+def _keys(csr: csr_matrix) -> np.ndarray:
+    return np.asarray(row_of_entries(csr) * csr.shape[1] + csr.indices)
+
+
+def _ones(csr: csr_matrix) -> csr_matrix:
+    return with_values(csr, np.ones(len(csr.indices)))
+
+
+class Pattern(Analysis):
+    """The analysis of a matrix with sorted columns, in one of PETSc's fill-reducing orderings."""
+
+    def __init__(self, kernel: Kernel, csr: csr_matrix, mat: PETSc.Mat, ordering: str) -> None:
+        rows, columns = mat.getOrdering(ordering)
+        super().__init__(kernel, csr.indptr, csr.indices, rows.getIndices())
+        rows.destroy()
+        columns.destroy()
+        self.csr, self.ordering = with_values(csr, np.empty(0)), ordering
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return _keys(self.csr)
+
+    def values_of(self, csr: csr_matrix) -> np.ndarray | None:
+        """The values of `csr`, with zeros for the entries that it lacks. None if it does not fit."""
+        if csr.shape != self.csr.shape or not LEAST_SHARE * self.entries <= len(csr.indices) <= self.entries:
+            return None
+        if same_pattern(csr, self.csr):
+            return np.asarray(csr.data)
+        keys, values = _keys(csr), np.zeros(self.entries, csr.data.dtype)
+        places = np.searchsorted(self._keys, keys)
+        if not np.array_equal(self._keys.take(places, mode="clip"), keys):
+            return None
+        values[places] = csr.data
+        return values
+
+
+# A pattern lives for as long as some factors have it.
+_known: weakref.WeakValueDictionary[int, Pattern] = weakref.WeakValueDictionary()
+_numbers = count()
+
+
+def analyse(kernel: Kernel, csr: csr_matrix, levels: int) -> Pattern:
+    """Tries more orderings for as long as the factorizations of that many levels can repay it."""
+    has, ones = PETSc.Sys.hasExternalPackage, _ones(csr)
+    orderings = (
+        ["amd"] * has("suitesparse")
+        + ["nd"]
+        + (["metisnd"] if has("metis") else ["qmd"] * (not has("suitesparse")))
+    )
+    # PETSc's orderings take a symmetric pattern with a diagonal for granted.
+    graph = ones + ones.T + csr_matrix((np.ones(size := csr.shape[0]), np.arange(size), np.arange(size + 1)))
+    mat, best, least = to_petsc(graph.sorted_indices(), MPI.COMM_SELF), None, math.inf
+    for ordering in orderings:
+        if (
+            least * levels > ORDERING_FLOPS * len(csr.indices)
+            and (found := Pattern(kernel, csr, mat, ordering)).flops < least
+        ):
+            best, least = found, found.flops
+    mat.destroy()
+    assert best is not None
+    _known[next(_numbers)] = best
+    return best
+
+
+def on_one_pattern(matrices: Sequence[csr_matrix]) -> tuple[csr_matrix, np.ndarray]:
+    """The union of their patterns, and a row of values for each."""
+    union = sum(map(_ones, matrices[1:]), _ones(matrices[0])).sorted_indices()
+    keys, values = _keys(union), np.zeros((len(matrices), len(union.indices)))
+    for row, csr in zip(values, matrices, strict=True):
+        row[np.searchsorted(keys, _keys(csr))] = csr.data
+    return union, values
+
+
+def _union(matrices: Sequence[csr_matrix]) -> csr_matrix:
+    """The pattern of the fullest, with the entries of as many others as leave it enough of the whole."""
+    fullest = union = max(matrices, key=lambda csr: len(csr.indices))
+    for csr in matrices:
+        if not same_pattern(csr, fullest):
+            grown = (_ones(union) + _ones(csr)).sorted_indices()
+            union = grown if LEAST_SHARE * len(grown.indices) <= len(fullest.indices) else union
+    return union
+
+
+def by_pattern(kernel: Kernel, matrices: Sequence[csr_matrix]) -> dict[Pattern, dict[int, np.ndarray]]:
+    """For each pattern, the positions of the matrices that have it and their values in it."""
+    found: dict[Pattern, dict[int, np.ndarray]] = {}
+    left, known = dict(enumerate(matrices)), [p for p in _known.values() if p.kernel is kernel]
+    while left:
+        pattern = known.pop() if known else analyse(kernel, _union(list(left.values())), len(left))
+        for position, csr in list(left.items()):
+            if (values := pattern.values_of(csr)) is not None:
+                found.setdefault(pattern, {})[position] = values
+                del left[position]
+    return found
