@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -18,7 +19,7 @@ from paradin_petsc.integrator.watch import on_any_rank
 from paradin_petsc.levels.acceptance import Tolerance
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.jacobians import Jacobians, OwnJacobians, ProgramJacobians
-from paradin_petsc.levels.single_step import SingleSteps
+from paradin_petsc.levels.single_step import NOT_FINITE, SingleSteps, cause_of
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.newton.line_search import Reason, UpdateTest
@@ -73,6 +74,7 @@ class Ahead:
         self._solvers.model = lambda: equation.preconditioner
         self._row_bounds = np.array(equation.x.getOwnershipRanges(), dtype=np.int64)
         self.solver: WindowSolver | None = None
+        self.failure = ""  # why Newton last failed
         self.choices = choices = read_solver_choices(equation.ts, settings, equation.matrix_free)
         if choices.pipeline_asked and choices.pipeline_obstacle:
             raise ParadinError(
@@ -81,6 +83,12 @@ class Ahead:
             )
         if not choices.for_levels:
             refuse_unsafe(prefix, ranks.world.size)
+            if choices.window_pc == "mg":
+                notice(
+                    ranks.world,
+                    f"-{prefix}pc_type mg acts on a whole window, which has no grids to coarsen: for "
+                    f"multigrid on each step, add -{prefix}ts_paradin_solver_options levels",
+                )
         self.single_steps = SingleSteps(
             equation, self._solvers, choices.programs_solver or (keep_solver and not choices.for_levels)
         )
@@ -221,6 +229,9 @@ class Ahead:
     def _report_failure(self, window: Window, history: History, first_cut: bool) -> None:
         record = window.record
         self.tally.cut_short += 1
+        reason = record.reason if all(map(math.isfinite, record.norms)) else NOT_FINITE
+        named = reason in (NOT_FINITE, Reason.DIVERGED_LINEAR_SOLVE)
+        self.failure = cause_of(reason) if named else "it does not converge: check the Jacobian"
         if record.reason < 0 and self._ranks.groups > 1:
             self._require_groups_alike(window, history.states[-1])
         if first_cut and self._settings.window != "auto" and self.tally.cut_short <= 2:

@@ -10,15 +10,15 @@ from petsc4py import PETSc
 
 from paradin_petsc.integrator.client import Memory
 from paradin_petsc.integrator.settings import Settings
-from paradin_petsc.integrator.timeline import Timeline
+from paradin_petsc.integrator.timeline import Timeline, least_step
 from paradin_petsc.integrator.watch import on_any_rank
 from paradin_petsc.levels.acceptance import Tolerance
 from paradin_petsc.levels.equation import Equation
-from paradin_petsc.levels.single_step import SingleSteps
 from paradin_petsc.levels.tolerances import SolverTolerance
 from paradin_petsc.newton.guesses import EXTRAPOLATED_LEVELS
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.communicators import RankGrid
+from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.schemes.formulas import Sizes, Step
 from paradin_petsc.schemes.history import History
 
@@ -40,6 +40,8 @@ class Pace:
         self.kept_levels = max(EXTRAPOLATED_LEVELS, self._scheme.depth + 1)
         self.name, self.degree = self._scheme.name, 1
         self.hopeless = ""  # why a rejected step is not worth trying again
+        self.doubt = ""  # what in the equation is likely to make steps fail
+        self.remark = ""  # what the program should know of a step that stood
 
     def resume(self, ts: PETSc.TS, memory: Memory) -> None:
         """The state or the time is new to us."""
@@ -50,7 +52,7 @@ class Pace:
             *(options.getReal(name, tol) for name, tol in zip(names, given, strict=False))
         )
 
-    def memory(self, ts: PETSc.TS, history: History) -> Memory:
+    def memory(self, history: History, next_size: float = 0.0) -> Memory:
         count = max(2, self._scheme.depth)
         return Memory(history.times[-count:], tuple(history.states[-count:]))
 
@@ -59,8 +61,10 @@ class Pace:
         self._timeline, number = Timeline(ts, self._given), ts.getStepNumber()
         if given := self._timeline.given_size(number, ts.getTime()):
             ts.setTimeStep(given)
-        size = ts.getTimeStep()
+        size, time = ts.getTimeStep(), ts.getTime()
         self._usual_size = max(self._usual_size, size)
+        if (left := self._timeline.left(time)) + least_step(time) < size:  # the end has moved
+            ts.setTimeStep(left)
         if size > 0:
             self._solver_tolerance.steps_ahead = min(HORIZON[1], max(HORIZON[0], number, self.steps_left(ts)))
 
@@ -72,9 +76,7 @@ class Pace:
         return self._timeline.steps_left(ts.getStepNumber(), ts.getTime(), ts.getTimeStep())
 
     def coming_sizes(self, ts: PETSc.TS) -> Iterator[float]:
-        return self._timeline.sizes(
-            ts.getStepNumber(), ts.getTime(), ts.getTimeStep(), self._usual_size, False
-        )
+        return self._timeline.sizes(ts.getStepNumber(), ts.getTime(), ts.getTimeStep(), self._usual_size)
 
     def split(self, history: History, size: float, between_windows: bool) -> tuple[History, list[float]]:
         """The levels to go on from, and the parts of the TS's next step. It sees only the last part's end."""
@@ -85,6 +87,17 @@ class Pace:
 
     def not_solved(self, ts: PETSc.TS, history: History, size: float, rejections: int) -> None:
         """PETSc has shrunk the step."""
+
+    def after_jump(self, ts: PETSc.TS, history: History, size: float, faults: Faults) -> History | None:
+        """A new start for a rejected step of `size`, if constraints make the state jump at its beginning."""
+        return None
+
+    def examine(self, ts: PETSc.TS, history: History, size: float, faults: Faults) -> None:
+        """Look for what in the equation has caused the rejection of a step of `size`."""
+
+    def cross_sliver(self, ts: PETSc.TS, history: History) -> History | None:
+        """Move the TS on with no step, if its next stop is only a rounding away."""
+        return None
 
     def _ask_adaptor(self, ts: PETSc.TS, history: History, rejections: int) -> tuple[bool, float]:
         """As PETSc's steppers do, with the new state in place and the time not yet advanced."""
@@ -99,19 +112,14 @@ class Pace:
                 raise
             following.value, accepted.value = 0, 1
         if not following.value and history.times[-1] < ts.getMaxTime():  # the steps of a replay have run out
-            capi.call("TSAdaptSetType", adapt, b"none")
+            # Such a replay has left its track, and its last size may be any. Only a last step keeps that.
+            ending = history.times[-1] + size >= ts.getMaxTime()
+            capi.call("TSAdaptSetType", adapt, b"none" if ending else b"basic")
             following.value = self._timeline.fitted(history.times[-1], size)
         return not on_any_rank(self._ranks, not accepted.value)[0], following.value
 
     def advance(
-        self,
-        ts: PETSc.TS,
-        history: History,
-        step: Step,
-        state: np.ndarray,
-        last: bool,
-        rejections: int,
-        single: SingleSteps,
+        self, ts: PETSc.TS, history: History, step: Step, state: np.ndarray, last: bool, rejections: int
     ) -> History | None:
         """Move the TS on and give the history with `state`, or give the TS a size to try instead.
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 from petsc4py import PETSc
@@ -45,7 +44,7 @@ class Run:
     """`stepping` says why all steps are single ones, if they are."""
 
     def __init__(self, ts: PETSc.TS, settings: Settings) -> None:
-        self.settings, self._client = settings, client_of(ts)
+        self.settings, self.client = settings, client_of(ts)
         support.refuse_unsupported(ts, settings.variable)
         self.ranks = find_ranks(ts)
         self.equation = Equation(ts, Space(self.ranks.space))
@@ -66,14 +65,14 @@ class Run:
         require_same(ranks, "the size of the problem", [*map(float, equation.x.getSizes())])
         adaptive = settings.variable and is_adaptive(ts)
         kind = AdaptivePace if adaptive else VariableOrderPace if settings.variable else Pace
-        self.pace: Pace = kind(ts, ranks, equation, settings, settings.time_steps or self._client.time_steps)
+        self.pace: Pace = kind(ts, ranks, equation, settings, settings.time_steps or self.client.time_steps)
         self.ahead = Ahead(
-            equation, ranks, settings, self._client, self.pace.tolerance, adaptive, keep_solver, memory
+            equation, ranks, settings, self.client, self.pace.tolerance, adaptive, keep_solver, memory
         )
         self.tally, self._faults = self.ahead.tally, self.ahead.faults
-        self._watch = Watch(ranks, self._faults)
+        self._watch = Watch(ranks, self._faults, equation)
         self.history = self._history_before = History(self.pace.kept_levels)
-        has_grids = self._client.coarse_grids is not None
+        has_grids = self.client.coarse_grids is not None
         idle = settings.idle_options(prefix, adaptive, has_grids, self.ahead.choices.for_levels)
         for message in (*misspelt_options(prefix), *idle):
             self._say(message)
@@ -81,20 +80,35 @@ class Run:
     def step(self, ts: PETSc.TS) -> None:
         counted = self.tally.newton_iterations, self.tally.linear_iterations
         changes = self._follow_program(ts)
-        for rejections in count():
-            if self._try_step(ts, changes, rejections):
-                break
-            self._drop_window()
-            capi.assign(ts.getSolution(), self.history.states[-1])
-            accessors().count(ts, rejections=1)
-            most = accessors().most_rejections(ts)
-            if ts.getConvergedReason() or self.pace.hopeless or 0 <= most <= rejections:
-                self._fail(ts)
-                break
+        if (crossed := self.pace.cross_sliver(ts, self.history)) is not None:
+            self._history_before, self.history = self.history, crossed
+        else:
+            self._take_step(ts, changes)
+        if self.pace.remark:
+            self._say(self.pace.remark)
         accessors().count(
             ts, self.tally.newton_iterations - counted[0], self.tally.linear_iterations - counted[1]
         )
         self._watch.note(ts)
+
+    def _take_step(self, ts: PETSc.TS, changes: Changes) -> None:
+        """A jump of the state is looked for once: where a start is rejected, or else before giving up."""
+        size, rejections, looked = ts.getTimeStep(), 0, False
+        while not self._try_step(ts, changes, rejections):
+            self._drop_window()
+            capi.assign(ts.getSolution(), self.history.states[-1])
+            accessors().count(ts, rejections=1)
+            if ts.getConvergedReason():
+                return self._fail(ts)
+            self.pace.examine(ts, self.history, size, self._faults)
+            spent = self.pace.hopeless or 0 <= accessors().most_rejections(ts) <= rejections
+            rejections += 1
+            if not looked and (spent or len(self.history) == 1):
+                looked = True
+                if (jumped := self.pace.after_jump(ts, self.history, size, self._faults)) is not None:
+                    self.history, rejections, spent = jumped, 0, False
+            if spent:
+                return self._fail(ts)
 
     @property
     def tally_so_far(self) -> Tally:
@@ -139,6 +153,8 @@ class Run:
             self.ahead.controller.shrink(window.record.plan.levels, number)
         if changes.moved or restarted or changes.resized or changes.altered:
             self._interrupt(ts.getStepNumber() > 0 and bool(self.history))
+        elif changes.new_end:
+            self._drop_window()
         if changes.moved:
             self._start_afresh(ts)
         elif restarted:
@@ -156,13 +172,15 @@ class Run:
     def _start_afresh(self, ts: PETSc.TS) -> None:
         support.refuse_unsupported(ts, self.settings.variable)
         if not (is_first := not self.history):
+            if not self.equation.is_prepared:
+                self.ahead.equipment.jacobians.forget()
             self.equation.prepare()  # the program may have set new callbacks or matrices
         state = capi.values_of(ts.getSolution())
         ramp = np.linspace(1, 2, len(state))
         require_same(
             self.ranks, "the state or the time", [ts.getTime(), ts.getTimeStep(), np.abs(state) @ ramp]
         )
-        memory, self._client.memory = self._client.memory or Memory((), ()), None
+        memory, self.client.memory = self.client.memory or Memory((), ()), None
         earlier = History(self.pace.kept_levels, memory.times[:-1], memory.states[:-1])
         self.history, self.failure = earlier.then(ts.getTime(), state), ""
         self.pace.resume(ts, memory)
@@ -172,7 +190,7 @@ class Run:
         self._fall_back(self.ranks.world.allreduce(support.why_single_steps(self.equation), max))
         for message in support.notices(self.equation, self.settings) if is_first else ():
             self._say(message)
-        observer = self._client.observer
+        observer = self.client.observer
         self._reporter = (
             None if observer is None else Reporter(observer, self.ranks, self._faults, self.tally)
         )
@@ -221,10 +239,13 @@ class Run:
         if not size > 0:
             raise ParadinError(f"-ts_type {ts.getType()} needs a positive time step, not {size:g}")
         if self._window is not None and not math.isclose(
-            self._window.steps[self._delivered].size, size, rel_tol=1e-9
+            self._window.steps[self._delivered].size, size, rel_tol=1e-9, abs_tol=2 * math.ulp(ts.getTime())
         ):
             self._drop_window()
         history, parts = self.pace.split(self.history, size, self._window is None)
+        if min(parts) < math.ulp(time := ts.getTime()) and self.pace.steps_left(ts) > 1:
+            self.pace.hopeless = f"a step of {size:g} is lost in the rounding of the time, {time:.10g}"
+            return False
         before = history
         for done, part in enumerate(parts):
             if self._window is None and not self.stepping:
@@ -250,7 +271,7 @@ class Run:
                 if window is not None and self._delivered == window.record.solved:
                     self._window = None
         last = self._window is None or number + 1 == self._window.record.solved
-        advanced = self.pace.advance(ts, history, step, state, last, rejections, self.ahead.single_steps)
+        advanced = self.pace.advance(ts, history, step, state, last, rejections)
         if advanced is None:
             self.failure = ""
             return False
@@ -262,9 +283,8 @@ class Run:
         """The `parts` of a first step make windows of their own, as far as they are of one size."""
         time, sizes = history.times[-1], history.sizes
         for following in parts[: parts.count(parts[0])] if parts else self.pace.coming_sizes(ts):
-            sizes = (following, *sizes[: self.ahead.equipment.depth])
-            yield self.pace.step(time, sizes)
-            time += following
+            yield (step := self.pace.step(time, (following, *sizes)))
+            time, sizes = step.end, (step.size, *sizes[: self.ahead.equipment.depth])
 
     def _solve_ahead(self, ts: PETSc.TS, history: History, parts: list[float] | None) -> None:
         if (
@@ -318,7 +338,7 @@ class Run:
                 return state if stage is None or self._passes_checks(ts, step, stage) else None
             self._interrupt()
         elif isinstance(self.pace, AdaptivePace) and not (self.stepping or bounded):
-            self.failure = f"Newton failed on the step to t = {step.end:.10g}"
+            self.failure = f"Newton failed on the step to t = {step.end:.10g} ({self.ahead.failure})"
             return None
         return self._single_step(ts, step, history)
 
@@ -336,6 +356,8 @@ class Run:
         self.tally.newton_iterations += single.newton_iterations
         self.tally.linear_iterations += single.linear_iterations
         self.failure, self._norms = single.failure, (self.equation.snes.getFunctionNorm(),)
+        if state is None and not self.stepping and self.ahead.failure not in self.failure:
+            self.failure += f", as it did in a window ({self.ahead.failure})"
         if state is None and isinstance(self.pace, AdaptivePace):
             return None  # a shorter step is the cure, whatever -ts_max_snes_failures says
         if not self._passes_checks(ts, step, None) or state is None:
@@ -366,7 +388,9 @@ class Run:
             self._delivered, self._handed = self._delivered + 1, True
         if last:
             self._drop_window()
-            if self._reporter and self._reporter.end(number, self.pace.memory(ts, self.history), self._norms):
+            if self._reporter and self._reporter.end(
+                number, self.pace.memory(self.history, ts.getTimeStep()), self._norms
+            ):
                 ts.setConvergedReason(Reason.CONVERGED_USER)
 
     def _fail(self, ts: PETSc.TS) -> None:
@@ -376,9 +400,11 @@ class Run:
             causes.insert(0, f"the tolerance cannot be met at t = {ts.getTime():.10g}")
         if ts.getConvergedReason() == Reason.DIVERGED_STEP_REJECTED and not self.pace.hopeless:
             causes.append(f"the step from t = {ts.getTime():.10g} was rejected too often (-ts_max_reject)")
-        self.failure = ": ".join(causes)
+        self.failure = ": ".join(causes) + (f"; {self.pace.doubt}" if self.pace.doubt else "")
         if self._reporter:
-            self._reporter.end(ts.getStepNumber(), self.pace.memory(ts, self.history), self._norms)
+            self._reporter.end(
+                ts.getStepNumber(), self.pace.memory(self.history, ts.getTimeStep()), self._norms
+            )
         else:
             notice(self.ranks.world, self.failure)
 

@@ -81,6 +81,8 @@ class Settings:
                 yield f"{stem}{name} has no effect without {cure}"
         if adaptive and option_text(f"{prefix}snes_rtol") is not None:
             yield f"-{prefix}snes_rtol has no effect on adaptive windows: -{prefix}ts_rtol stops Newton there"
+        if adaptive and option_text(name := f"{prefix}ts_adapt_time_step_increase_delay") is not None:
+            yield f"-{name} has no effect: after any change, the size is held for as many steps as the order"
         if option_text(f"{prefix}snes_lag_jacobian") is not None and for_levels:
             yield f"-{prefix}snes_lag_jacobian has no effect on windows: see {stem}reuse_jacobian"
 

@@ -82,13 +82,12 @@ def notices(equation: Equation, settings: Settings) -> Iterator[str]:
         lost.append("error control (-ts_rtol, -ts_atol)")
     if lost:
         steps = "backward Euler" if settings.scheme == "bdf1" else settings.scheme
-        cure = {
-            "cn": f"-{prefix}{FAMILY}scheme theta -{prefix}{FAMILY}theta_endpoint",
-            "theta": f"-{prefix}{FAMILY}scheme theta",
-        }
+        theta = f"to keep it, use -{prefix}{FAMILY}scheme theta"
+        cures = {"theta": theta, "cn": f"{theta} -{prefix}{FAMILY}theta_endpoint"}
+        cure = cures.get(own, f"-{prefix}ts_type paradin_bdf has error control, with BDF of order 1 to 5")
         yield (
             f"the program's own {' and '.join(lost)} gave way to fixed {steps} steps of "
-            f"{ts.getTimeStep():g}; to keep it, use {cure.get(own, f'-{prefix}ts_type paradin_bdf')}"
+            f"{ts.getTimeStep():g}; {cure}"
         )
 
 

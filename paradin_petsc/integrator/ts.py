@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator.resize import carry_history
 from paradin_petsc.integrator.run import Run
 from paradin_petsc.integrator.settings import FAMILY, Settings
 from paradin_petsc.integrator.variable_bdf import AdaptivePace, is_adaptive
@@ -19,6 +21,16 @@ from paradin_petsc.integrator.view import view_run
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.options import option_text, read_options
+
+
+def _drop_outgrown_vectors(ts: PETSc.TS) -> None:
+    """The adaptor borrows a vector from the DM. Before PETSc 3.20, a DMShell keeps those of an old size."""
+    if (dm := ts.getDM()).getType() == "shell":
+        kept = capi.pointer("DMGetGlobalVector", dm)
+        outgrown = capi.get("VecGetSize", capi.Int, kept) != ts.getSolution().getSize()
+        capi.call("DMRestoreGlobalVector", dm, ctypes.byref(kept))
+        if outgrown:
+            capi.call("DMClearGlobalVectors", dm)
 
 
 class Paradin(Context):
@@ -52,6 +64,7 @@ class Paradin(Context):
             if self._solver_chosen is None
             else self._solver_chosen
         )
+        _drop_outgrown_vectors(ts)
         self.run = Run(ts, self.settings)
         try:
             self.run.start(ts, chosen or option_text(f"{ts.getOptionsPrefix() or ''}pc_type") is not None)
@@ -59,6 +72,7 @@ class Paradin(Context):
             self.reset(ts)
             raise
         self.run.equation.ts = None
+        carry_history(ts, self)
 
     @contextmanager
     def _running(self, ts: PETSc.TS) -> Iterator[Run]:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.integrator.support import runs_code_between_steps
+from paradin_petsc.levels.equation import Equation
 from paradin_petsc.levels.level import Level
 from paradin_petsc.parallel.capi import holds
 from paradin_petsc.parallel.communicators import RankGrid
@@ -18,10 +19,11 @@ from paradin_petsc.schemes.history import History
 
 
 class Changes(NamedTuple):
-    moved: bool  # the state or the time
+    moved: bool  # the state, the time or the matrices
     restarted: bool
     touched: bool  # the solution was opened for writing, which makes PETSc ask for a restart
     resized: bool
+    new_end: bool
     altered: bool  # the function
     runs_code: bool
     looks: bool  # at the steps
@@ -40,18 +42,19 @@ def on_any_rank(ranks: RankGrid, *flags: object) -> list[bool]:
 
 
 class Watch:
-    def __init__(self, ranks: RankGrid, faults: Faults) -> None:
-        self._ranks, self._faults = ranks, faults
-        self._size, self._state_number = 0.0, -1
+    def __init__(self, ranks: RankGrid, faults: Faults, equation: Equation) -> None:
+        self._ranks, self._faults, self._equation = ranks, faults, equation
+        self._size, self._end, self._state_number = 0.0, 0.0, -1
 
     def note(self, ts: PETSc.TS) -> None:
         """The TS is as we leave it."""
-        self._size, self._state_number = ts.getTimeStep(), ts.getSolution().stateGet()
+        self._size, self._end = ts.getTimeStep(), ts.getMaxTime()
+        self._state_number = ts.getSolution().stateGet()
 
     def changes(self, ts: PETSc.TS, history: History, coming: Level | None, spot_check: bool) -> Changes:
         """`coming` is the next level to be handed over, on the group that solved it."""
         hooks, solution = accessors().hooks(ts), ts.getSolution()
-        same = history and ts.getTime() == history.times[-1]
+        same = history and ts.getTime() == history.times[-1] and self._equation.is_prepared
         runs_code, altered = coming is not None and runs_code_between_steps(ts, hooks), False
         if coming is not None and not coming.equation.space.everywhere(not (spot_check or runs_code)):
             altered = not coming.tolerance.is_negligible(
@@ -64,6 +67,7 @@ class Watch:
                 hooks & Hook.RESTART,
                 solution.stateGet() != self._state_number,
                 ts.getTimeStep() != self._size,
+                ts.getMaxTime() != self._end,
                 altered,
                 runs_code,
                 hooks & ~Hook.RESTART,

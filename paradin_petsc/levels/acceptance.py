@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from paradin_petsc.levels.equation import uneven
 from paradin_petsc.levels.level import Level
 
 Gauge = Callable[[np.ndarray], np.ndarray]
@@ -20,6 +21,7 @@ Gauge = Callable[[np.ndarray], np.ndarray]
 ROUND_OFF = 1e-14  # about 50 units in the last place
 SUSPECT = 1e3  # a level that may be this many tolerances off needs a Jacobian that is known to be sound
 TOO_STIFF = 4.0
+NUDGE = 1e5 * ROUND_OFF  # of the state, in a difference of the function
 
 
 def unresisted(level: Level, residual: np.ndarray) -> np.ndarray:
@@ -47,6 +49,10 @@ class Tolerance(ABC):
     def linear_rtol(self, level: Level, rhs: np.ndarray) -> float:
         """What an iterative solver must gain on `rhs` for the level to pass."""
 
+    def bounds_error(self, level: Level) -> bool:
+        """Whether a residual that is small against the mass is enough to pass."""
+        return True
+
     def is_negligible(self, level: Level, residual: np.ndarray) -> bool:
         """Whether a change of the level's residual by this much would leave its solution as it is."""
         everywhere = level.equation.space.everywhere
@@ -68,8 +74,9 @@ class Tolerance(ABC):
         """A field passes by its residual, which costs no solve, or by what its last correction leaves."""
         space = level.equation.space
         gauge = self.gauge(level)
-        error = bound = gauge(unresisted(level, level.residual))
-        if space.everywhere(bound.max() <= 1):
+        bound, by_residual = gauge(unresisted(level, level.residual)), self.bounds_error(level)
+        error = bound if by_residual or not level.norm else np.full(len(bound), np.inf)
+        if space.everywhere(error.max() <= 1):
             return True
         level.contraction = 0.0
         if level.iterations:
@@ -77,29 +84,35 @@ class Tolerance(ABC):
             before, level.correction_size = level.correction_size, space.largest(correction)
             if before:
                 level.jacobian.contraction = level.contraction = level.correction_size / before
-            error = np.minimum(bound, self.error_left(level, gauge, correction, bound))
-        if not space.everywhere(error.max() <= 1):
+            error = np.minimum(error, self.error_left(level, gauge, correction, bound))
+        if by_residual and not space.everywhere(error.max() <= 1):
             beyond = np.maximum(np.abs(level.residual) - self.round_off(level), 0)
             error = np.minimum(error, gauge(unresisted(level, beyond)))
         level.distance = space.largest(error)
-        return level.distance <= 1 and (level.fresh or self._jacobian_is_sound(level, gauge, bound))
+        return level.distance <= 1 and self._jacobian_is_sound(level, gauge, bound, by_residual)
 
-    def _jacobian_is_sound(self, level: Level, gauge: Gauge, bound: np.ndarray) -> bool:
-        """One that is far too stiff, as after a penalty has ended, makes small corrections to any error."""
-        everywhere = level.equation.space.everywhere
-        if level.iterations and everywhere(bound.max() <= SUSPECT):
-            if everywhere((bound <= np.maximum(1, gauge(unresisted(level, level.rhs)) / 2)).all()):
+    def _jacobian_is_sound(self, level: Level, gauge: Gauge, bound: np.ndarray, by_residual: bool) -> bool:
+        """One that is far too stiff makes small corrections to any error, and leaves the residual as it is.
+
+        It may be old, as after a penalty has ended, or new, as that of a square root at zero.
+        """
+        everywhere, u = level.equation.space.everywhere, level.u
+        if level.iterations and (level.fresh or everywhere(bound.max() <= SUSPECT)):
+            if everywhere((bound <= np.maximum(by_residual, gauge(unresisted(level, level.rhs)) / 2)).all()):
                 return True
         trial = np.maximum(
-            1e5 * ROUND_OFF * np.abs(level.u), np.abs(level.correction) if level.iterations else 0
+            NUDGE * uneven(len(u)) * np.abs(u), np.abs(level.correction) if level.iterations else 0
         )
+        if not everywhere(not (stuck := (trial == 0) & (level.residual != 0)).any()):
+            trial[stuck] = NUDGE * (level.equation.space.largest(u) or 1.0)
         expected = np.abs(level.jacobian.times(trial))
         found = np.abs(level.residual_at(level.u + trial) - level.residual)
         in_a_row = (
             (expected > SUSPECT**2 * found) & (expected > np.abs(level.residual) / 2) & (level.residual != 0)
         )
         in_a_field = gauge(unresisted(level, expected)) > TOO_STIFF * gauge(unresisted(level, found))
-        if everywhere(np.isfinite(found).all() and not (in_a_row.any() or (in_a_field & (bound > 1)).any())):
+        finite = np.isfinite(found + expected).all()
+        if everywhere(finite and not (in_a_row.any() or (in_a_field & (bound > 1)).any())):
             return True
         level.distance, level.contraction = SUSPECT, 1.0
         return False

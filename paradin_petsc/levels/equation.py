@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.level_solver import set_up
 from paradin_petsc.blocks.rows import RowReader, has_entries, same_pattern, with_values
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.completion import widened
@@ -43,7 +44,8 @@ def callback(getter: str, owner: PETSc.Object, before: int = 1) -> int | None:
 
 
 @lru_cache(maxsize=1)
-def _uneven(count: int) -> np.ndarray:
+def uneven(count: int) -> np.ndarray:
+    """Factors between 1 and 2 for a trial vector, so that no row of a matrix cancels on it."""
     return np.asarray(1.5 + np.sin(np.arange(count)) / 2)
 
 
@@ -95,6 +97,16 @@ class Equation:
         self.matrix_free = not (self.operator and has_entries(self.operator))
         self.has_matrix = bool(self.preconditioner) and has_entries(self.preconditioner)
 
+    def _holds_matrices(self) -> bool:
+        held = ctypes.c_void_p(), ctypes.c_void_p()
+        capi.call("SNESGetJacobian", self.snes, *map(ctypes.byref, held), None, None)
+        return [mat.value or 0 for mat in held] == [self.operator.handle, self.preconditioner.handle]
+
+    @property
+    def is_prepared(self) -> bool:
+        """False once the program has given the TS other matrices, or its first IFunction."""
+        return self._holds_matrices() and (self.implicit or callback("TSGetIFunction", self.ts) is None)
+
     @property
     def has_bounds(self) -> bool:
         return bool((self.snes.getType() or "").startswith("vinewton"))
@@ -138,9 +150,20 @@ class Equation:
         self.operator, self.preconditioner = self.snes.getJacobian()[:2]
 
     def _give_back(self) -> None:
-        if self.by_differences:
+        if self.by_differences and self._holds_matrices():
             self._exchange_matrices()
+        self.by_differences = False
         self._spare.destroy()
+
+    @contextmanager
+    def in_step(self, size: float) -> Iterator[None]:
+        """The program may read TSGetTimeStep, as stabilized finite elements do. It gets this step's."""
+        own = self.ts.getTimeStep()
+        self.ts.setTimeStep(size)
+        try:
+            yield
+        finally:
+            self.ts.setTimeStep(own)
 
     def residual(self, time: float, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
         assign(self._u, u)
@@ -170,6 +193,16 @@ class Equation:
             ksp.reset()  # it may have been solving for the free unknowns alone
         ksp.setOperators(self.operator, self.preconditioner)
         return ksp
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """With the matrices as they are. NaN if the solver fails."""
+        ksp, found = self.linear_solver(), np.full(len(rhs), np.nan)
+        if self.space.everywhere(set_up(ksp) and np.isfinite(rhs).all()):
+            assign(self._f, rhs)
+            ksp.solve(self._f, self._u)
+            found = values_of(self._u) if ksp.getConvergedReason() > 0 else found
+        ksp.destroy()
+        return found
 
     def entries(self) -> csr_matrix:
         return self._reader(self.preconditioner if self.matrix_free else self.operator)
@@ -219,10 +252,10 @@ class Equation:
         return np.asarray(self.residual(time, u, rate + shift * change) - self.residual(time, u, rate))
 
     def lumped_mass(self, point: Point) -> np.ndarray:
-        """The rough size of each row of dF/d(du/dt). The trial is uneven, so that no row cancels."""
+        """The rough size of each row of dF/d(du/dt)."""
         if not self.implicit:
             return np.ones(len(point.u))
-        trial = (self.space.largest(point.u) or 1.0) * _uneven(len(point.u))
+        trial = (self.space.largest(point.u) or 1.0) * uneven(len(point.u))
         return np.asarray(np.abs(self.inertia(point, trial)) / (point.shift * trial))
 
     def set_stage(self, point: Point, offset: np.ndarray | None = None) -> None:

@@ -19,6 +19,7 @@ from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.level import Jacobian, Level
 from paradin_petsc.parallel.capi import assign, values_of
 from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.faults import Breakdown
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.schemes.formulas import Formula
 
@@ -111,8 +112,9 @@ class OwnJacobians(Jacobians):
     def _matrices(self, level: Level) -> tuple[csr_matrix, csr_matrix, csr_matrix]:
         """A, B and M. With J = K + shift M:  A = theta J,  B = alpha M - (1 - theta) K - explicit K(u1)."""
         point, formula = level.point(), level.step.formula
-        jacobian = self.equation.jacobian(point)
-        mass = self.equation.mass(point, jacobian)
+        with self.equation.in_step(level.step.size):
+            jacobian = self.equation.jacobian(point)
+            mass = self.equation.mass(point, jacobian)
         b = _scaled(mass, formula.shift * (1 + formula.explicit))
         if formula.theta != 1:
             b = b - _scaled(jacobian, 1 - formula.theta)
@@ -202,6 +204,12 @@ class ProgramJacobian(Jacobian):
             if not self._equation.space.everywhere(sound):
                 raise ZeroPivot("zero pivot in the program's preconditioner")
             self._filled = self._states()
+            # A solver answers an infinite entry with a correction of zero, which looks like convergence.
+            if not self._equation.matrix_free and self._equation.space.largest(self._row_sums()) == np.inf:
+                raise Breakdown("the Jacobian has a NaN or an infinite entry")
+
+    def _row_sums(self) -> np.ndarray:
+        return self.times(np.ones(len(self._point.u)))
 
     def entries(self) -> LevelMatrix | None:
         if self._entries is None and self._equation.has_matrix:
@@ -251,8 +259,9 @@ class ProgramJacobians(Jacobians):
 
     def _made_at(self, level: Level) -> ProgramJacobian:
         point = level.point()
-        jacobian = ProgramJacobian(self, level.step.formula, point._replace(u=point.u.copy()))
-        jacobian.fill()
+        with self.equation.in_step(level.step.size):
+            jacobian = ProgramJacobian(self, level.step.formula, point._replace(u=point.u.copy()))
+            jacobian.fill()
         return jacobian
 
     def renew(self, levels: Sequence[Level], first: int, stride: int, doubt: bool) -> None:

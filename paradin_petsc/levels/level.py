@@ -57,9 +57,10 @@ class Judge(Protocol):
 
 def step_residual(equation: Equation, step: Step, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     formula = step.formula
-    residual = equation.residual(step.time, formula.state(u, earlier), formula.rate(u, earlier))
-    if formula.explicit:
-        residual += formula.explicit * equation.residual(step.start, earlier[-1], 0.0)
+    with equation.in_step(step.size):
+        residual = equation.residual(step.time, formula.state(u, earlier), formula.rate(u, earlier))
+        if formula.explicit:
+            residual += formula.explicit * equation.residual(step.start, earlier[-1], 0.0)
     return residual
 
 

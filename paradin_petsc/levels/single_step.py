@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, refuse_unsafe
+from paradin_petsc.errors import ParadinError
 from paradin_petsc.levels.acceptance import SUSPECT
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.level import step_residual
@@ -16,7 +17,18 @@ from paradin_petsc.plugin.accessors import accessors
 from paradin_petsc.schemes.formulas import Step
 
 Reason = PETSc.SNES.ConvergedReason
+NOT_FINITE = -4  # the SNES's reason, which PETSc's versions name differently
+ZERO_PIVOT_ERROR = 71  # a dense LU raises it
 GALERKIN_BOTH = 0  # PCMGGalerkinType
+
+
+def cause_of(reason: int) -> str:
+    """A SNES's negative reason, with what it means where its name does not say."""
+    meanings = {
+        NOT_FINITE: "the program's function or the state has a NaN or an infinite value; ",
+        Reason.DIVERGED_LINEAR_SOLVE: "the Jacobian is singular or has a NaN, or its solver failed; ",
+    }
+    return meanings.get(reason, "") + reason_name(Reason, reason)
 
 
 class SingleSteps:
@@ -67,7 +79,8 @@ class SingleSteps:
         """The level after `earlier`, or None if it cannot be found."""
         self.newton_iterations = self.linear_iterations = 0
         self.failure = "the program's function failed"
-        return self._solvers.faults.attempt("step", step.time, lambda: self._solve(step, earlier))
+        with self._equation.in_step(step.size):
+            return self._solvers.faults.attempt("step", step.time, lambda: self._solve(step, earlier))
 
     def _solve(self, step: Step, earlier: np.ndarray) -> np.ndarray | None:
         """If one Jacobian does not lead there, the program's or one by differences, the other may."""
@@ -90,19 +103,24 @@ class SingleSteps:
         assign(equation.x, u1)
         if equation.has_bounds:
             equation.linear_solver()
-        snes.solve(None, equation.x)
+        try:
+            snes.solve(None, equation.x)
+        except PETSc.Error as error:
+            if error.ierr != ZERO_PIVOT_ERROR:
+                raise
+            raise ParadinError("the Jacobian is singular (a zero pivot)") from None
         self.newton_iterations += snes.getIterationNumber()
         self.linear_iterations += snes.getLinearSolveIterations()
         stage = values_of(equation.x)
         state = stage if formula.theta == 1 else u1 + (stage - u1) / formula.theta
+        if snes.getConvergedReason() > 0 and not equation.space.everywhere(np.isfinite(state).all()):
+            snes.setConvergedReason(NOT_FINITE)  # ksponly does not look
         if snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE and self._is_stuck(
             step, state, earlier
         ):
             snes.setConvergedReason(Reason.DIVERGED_LOCAL_MIN)
         if (reason := snes.getConvergedReason()) < 0:
-            name = reason_name(Reason, reason)
-            cause = "the program's function returned a NaN or an infinite value; " if "NAN" in name else ""
-            self.failure = f"Newton failed on the single step to t = {step.end:.10g} ({cause}{name})"
+            self.failure = f"Newton failed on the single step to t = {step.end:.10g} ({cause_of(reason)})"
             return None
         self.failure = ""
         return state
@@ -114,20 +132,6 @@ class SingleSteps:
         first, last, near = (step_residual(equation, step, u, earlier) for u in (earlier[-1], state, nudged))
         norm = equation.space.norm
         return not equation.has_bounds and norm(last) > max(norm(first) / 2, SUSPECT * norm(near - last))
-
-    def damped(self, point: Point, error: np.ndarray) -> np.ndarray:
-        """What one step leaves of `error` in the unknowns that have a mass. Constraints take up the rest."""
-        equation = self._equation
-        rhs, solution = equation.x.duplicate(), equation.x.duplicate()
-        assign(rhs, equation.inertia(point, error))
-        has_mass = equation.lumped_mass(point) > 0
-        equation.assemble(point)
-        ksp = equation.linear_solver()
-        ksp.solve(rhs, solution)
-        left = values_of(solution) * has_mass if ksp.getConvergedReason() > 0 else error
-        for item in (rhs, solution, ksp):
-            item.destroy()
-        return left
 
     def destroy(self) -> None:
         """Give the program its own KSP back, for the next type that the TS may get."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from paradin_petsc.levels.acceptance import ROUND_OFF, Gauge, Tolerance, unresisted
 from paradin_petsc.levels.fields import Fields, fields_by_block, find_fields
@@ -18,6 +19,8 @@ from paradin_petsc.levels.space import Space
 STALE_MARGIN = 0.01
 LEAST_MOVE = 1e-3  # of a field's size: one that moves less in a step is judged as if it moved this much
 NEWTON_SHARE = 0.1  # of the error that a step may make, or that a level may keep, an inner solver gets this
+ROUNDING_SHARE = 1e-5  # of a tolerance of 1e-8 or more, generously
+_HUGE = 1e100  # PETSC_INFINITY is a finite number
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -116,29 +119,70 @@ class SolverTolerance(Tolerance):
         return min(NEWTON_SHARE, enough / max(level.equation.space.norm(rhs), _TINY))
 
 
+def _inverted(tolerances: np.ndarray) -> np.ndarray:
+    """An unknown with no tolerance at all does not count."""
+    if not tolerances.min(initial=1) > 0:
+        tolerances[~(tolerances > 0)] = np.inf
+    return np.asarray(np.reciprocal(tolerances, out=tolerances))
+
+
 @dataclass(frozen=True)
 class ErrorNorm:
-    """The TS's weighted norm of an error. An unknown with no tolerance at all does not count."""
+    """The TS's weighted norm of a step's error, and the norm in which Newton's error is measured."""
 
     space: Space
-    size: int
     atol: np.ndarray | float
     rtol: np.ndarray | float
     largest: bool  # the maximum norm, and not the root mean square
+    size: int
+    ignored_below: float = 0.0  # -ts_adapt_max_ignore
+    # How far each unknown of index 2 moves, times dt, when the others move by their tolerance; else 0.
+    index_two: np.ndarray | None = None
 
     def weights(self, u: np.ndarray) -> np.ndarray:
-        tolerances = np.abs(u)
-        tolerances *= self.rtol
-        tolerances += self.atol
-        if not np.all(self.atol):
-            tolerances[tolerances == 0] = np.inf
-        return np.asarray(np.reciprocal(tolerances, out=tolerances))
+        """Of a step's error. An unknown of index 2 has none, since a shorter step makes its error larger."""
+        tolerances = self.atol + self.rtol * np.abs(u)
+        if self.ignored_below > 0:
+            tolerances[np.abs(u) < self.ignored_below] = 0
+        if self.index_two is not None:
+            tolerances[self.index_two > 0] = 0
+        return _inverted(tolerances)
 
-    def near(self, u: np.ndarray) -> Callable[[np.ndarray], float]:
-        weights = self.weights(u)
+    def newton_tolerances(self, u: np.ndarray) -> np.ndarray:
+        """An unknown that a huge tolerance takes out of the error test must still be solved for."""
+        atol, rtol, sizes = self.atol, self.rtol, np.abs(u)
+        if isinstance(rtol, np.ndarray):
+            rtol = np.where(rtol < 1, rtol, self._least(rtol))
+        if isinstance(atol, np.ndarray) or atol > _HUGE:
+            scale, least = self.space.largest(u), self._least(atol)
+            instead = least + ROUND_OFF * scale if least < _HUGE else rtol * scale
+            atol = np.where(atol <= max(scale, min(least, _HUGE)), atol, instead)
+        tolerances = atol + rtol * sizes
+        if self.ignored_below > 0:
+            tolerances[sizes < self.ignored_below] += self.ignored_below
+        return np.asarray(tolerances)
+
+    def _least(self, tolerances: np.ndarray | float) -> float:
+        return float(self.space.reduced(np.array([np.min(tolerances, initial=np.inf)]), MPI.MIN)[0])
+
+    def _norm(self, weights: np.ndarray, count: float) -> Callable[[np.ndarray], float]:
         if self.largest:
             return lambda error: self.space.largest(error * weights)
-        return lambda error: self.space.norm(error * weights) / math.sqrt(self.size)
+        return lambda error: self.space.norm(error * weights) / math.sqrt(max(1, count))
+
+    def near(self, u: np.ndarray) -> Callable[[np.ndarray], float]:
+        """As PETSc does, it takes the mean over the unknowns that are not ignored."""
+        count = self.size
+        if self.ignored_below > 0:
+            count = self.space.reduced(np.array([np.count_nonzero(np.abs(u) >= self.ignored_below)]))[0]
+        return self._norm(self.weights(u), count)
+
+    def for_newton(self, u: np.ndarray, shift: float) -> Callable[[np.ndarray], float]:
+        """In a short step, the rounding of the other unknowns blurs those of index 2."""
+        tolerances = self.newton_tolerances(u)
+        if self.index_two is not None:
+            tolerances += ROUNDING_SHARE * shift * self.index_two
+        return self._norm(_inverted(tolerances), self.size)
 
 
 class StepTolerance(Tolerance):
@@ -152,8 +196,15 @@ class StepTolerance(Tolerance):
         return level.iterations > 0
 
     def gauge(self, level: Level) -> Gauge:
-        size = self.norm.near(level.u)
+        size = self.norm.for_newton(level.u, level.step.formula.shift)
         return lambda change: np.array([size(change) / NEWTON_SHARE])
+
+    def bounds_error(self, level: Level) -> bool:
+        """Not for an IFunction, whose rows may be in any order, or add up to one that has no mass.
+
+        Nor if the residual stands still: any residual is small against the mass of a short enough step.
+        """
+        return not level.equation.implicit and level.norm <= level.equation.space.norm(level.rhs) / 2
 
     def error_left(self, level: Level, gauge: Gauge, correction: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """Updates shrink as they were last seen to, and no faster than the residual."""

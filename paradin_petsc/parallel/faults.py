@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from paradin_petsc.errors import ParadinError, explain
+from paradin_petsc.errors import ParadinError, explain, root_cause
 from paradin_petsc.parallel.communicators import RankGrid
 
 # How long a failed rank waits for the ranks that it shares a level with.
@@ -42,7 +42,7 @@ class Faults:
 
     def __init__(self, ranks: RankGrid) -> None:
         self.ranks = ranks
-        self._first: tuple[tuple[int, float], type[ParadinError], str] | None = None
+        self._first: tuple[tuple[int, float], type[BaseException], str | int] | None = None
         self._place: tuple[str, float | None] = ("", None)
         self._cause: BaseException | None = None
         self._group_failed = False
@@ -59,8 +59,12 @@ class Faults:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> bool:
-        if not isinstance(error, Exception):
+        if not isinstance(error, Exception | SystemExit):
             return False
+        if self._first is None and isinstance(leaving := root_cause(error), SystemExit):
+            # The program would have left on every group, had each come to this level.
+            status = leaving.code if isinstance(leaving.code, int) else str(leaving.code or "") or 0
+            self._first = ((self.stage, self._place[1] or 0), SystemExit, status)
         if self._first is None:
             place, position = self._place
             where = place if position is None else f"{place} {position:.10g}"
@@ -90,7 +94,11 @@ class Faults:
         while self._first is not None and not request.Test():
             if time.monotonic() > deadline:
                 # The others wait inside a collective call that this rank left, so only an abort ends them.
-                notice(MPI.COMM_SELF, self._first[2])
+                _, kind, cause = self._first
+                notice(
+                    MPI.COMM_SELF,
+                    f"one rank called sys.exit({cause!r})" if kind is SystemExit else str(cause),
+                )
                 MPI.COMM_WORLD.Abort(1)
         request.Wait()
         return bool(failed[0])

@@ -56,6 +56,14 @@ void *ParadinSwapDM(TS ts, DM dm)
   return before;
 }
 
+/* TSResize calls `carry` before it moves the TS's vectors to a new mesh, and again afterwards. */
+void ParadinOnResize(TS ts, PetscErrorCode (*carry)(TS, PetscBool))
+{
+#if PETSC_VERSION_GE(3, 20, 0)
+  ts->ops->resizeregister = carry;
+#endif
+}
+
 static PetscErrorCode NoAdjoint(TS ts)
 {
   SETERRQ(PetscObjectComm((PetscObject)ts), PETSC_ERR_SUP, "paradin: -ts_type paradin_bdf cannot solve adjoints: use -ts_type beuler");

@@ -74,6 +74,10 @@ class Compiled:
         """Make TSAdjointSolve and TSGetStages end with a message. False if an adjoint is known to come."""
         return bool(self._c.ParadinRefuseLater(_handle(ts)))
 
+    def on_resize(self, ts: PETSc.TS, carry: Any) -> None:
+        """Have TSResize call this C function, which the caller must keep alive."""
+        self._c.ParadinOnResize(_handle(ts), carry)
+
     def swap_dm(self, ts: PETSc.TS, dm: int) -> int:
         """Let the program's callbacks see another DM, and return the one before."""
         return int(self._c.ParadinSwapDM(_handle(ts), ctypes.c_void_p(dm)))
@@ -127,6 +131,9 @@ class Recorded(Compiled):
 
     def refuse_later(self, ts: PETSc.TS) -> bool:
         return False
+
+    def on_resize(self, ts: PETSc.TS, carry: Any) -> None:
+        pass
 
 
 @cache

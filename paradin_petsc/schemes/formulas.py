@@ -160,7 +160,10 @@ def predicted_bdf(order: int, sizes: Sizes) -> Formula:
 
 
 def error_weights(order: int, sizes: Sizes) -> tuple[float, ...]:
-    """The weights of u, u1, u2, ... in the local error of BDF: a share of what the predictor missed."""
+    """The weights of u, u1, u2, ... in the local error of BDF: a share of what the predictor missed.
+
+    After much longer steps that share is tiny, but only if the solution is smooth. So it has a floor.
+    """
     distances = list(accumulate(sizes[: order + 1]))
-    share = sizes[0] / distances[-1]
+    share = max(sizes[0] / distances[-1], 0.5 / (order + 1))
     return (share, *(-share * weight for weight in lagrange(distances)))

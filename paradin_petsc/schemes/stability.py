@@ -12,7 +12,8 @@ import math
 import numpy as np
 
 UNEXPLAINED = 0.01  # the share of the differences' square that may belong to other modes
-LEAST_DAMPING = 0.005  # in a step; with less, the oscillation is part of the answer
+LEAST_DAMPING = 0.005  # in a step; with less, an oscillation that the steps resolve is part of the answer
+COARSE_TURN = 0.55  # radians in a step, which the error test allows only for an amplitude near the tolerance
 
 
 def difference_weights(order: int) -> np.ndarray:
@@ -29,12 +30,18 @@ def underdamped_mode(gram: np.ndarray, order: int, size: float) -> complex | Non
         return None
     growth = (earlier + cmath.sqrt(earlier**2 + 4 * older)) / 2
     scaled = sum((1 - 1 / growth) ** j / j for j in range(1, order + 1))
-    return complex(scaled / size) if scaled.real < min(-LEAST_DAMPING, 2 * math.log(abs(growth))) else None
+    # A coarse one would take very long to fade by itself, and its phase would be lost on the way.
+    least = 0 if abs(scaled) > COARSE_TURN else min(-LEAST_DAMPING, 2 * math.log(abs(growth)))
+    return complex(scaled / size) if scaled.real < least else None
 
 
 def damps(order: int, scaled: complex) -> bool:
-    """Whether BDF damps a mode well, or half as fast as it should. `scaled` is eigenvalue times step."""
+    """Whether BDF damps a mode well, or else resolves it and damps it half as fast as it should.
+
+    `scaled` is eigenvalue times step.
+    """
     if order <= 2:
         return True
     differences = np.roots([*(1 / j for j in range(order, 0, -1)), -scaled])
-    return bool(np.abs(1 - differences).min() * max(0.9, math.exp(scaled.real / 2)) >= 1)
+    enough = 0.9 if abs(scaled) > COARSE_TURN / 2 else max(0.9, math.exp(scaled.real / 2))
+    return bool(np.abs(1 - differences).min() * enough >= 1)

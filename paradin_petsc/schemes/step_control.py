@@ -10,7 +10,7 @@ from paradin_petsc.schemes.stability import damps
 
 Errors = Mapping[int, float]  # by order, as multiples of the tolerance
 
-SAFETY = 0.8  # a window takes several steps on one estimate
+SAFETY, PETSC_SAFETY = 0.8, 0.9  # ours is less, as a window takes several steps on one estimate
 WORTHWHILE_GROWTH = 1.2  # a new size costs a new matrix
 
 
@@ -22,10 +22,14 @@ class Limits:
     largest: float = math.inf
     least_factor: float = 0.1
     most_factor: float = 10.0
+    safety: float = PETSC_SAFETY
+    reject_safety: float = 0.5
+    unsolved_factor: float = 0.25
 
-
-def _factor(errors: Errors, order: int) -> float:
-    return float(SAFETY * errors[order] ** (-1 / (order + 1))) if errors[order] else math.inf
+    def factor(self, errors: Errors, order: int) -> float:
+        """By which the step can grow at this order."""
+        safety = SAFETY * (self.safety / PETSC_SAFETY)
+        return float(safety * errors[order] ** (-1 / (order + 1))) if errors[order] else math.inf
 
 
 class StepControl:
@@ -62,23 +66,24 @@ class StepControl:
         if not may_change:
             return
         most = min(limits.most_factor, limits.largest / size)
-        stable = self._stable({q: size * min(most, _factor(errors, q)) for q in errors})
+        stable = self._stable({q: size * min(most, limits.factor(errors, q)) for q in errors})
         if self._held <= order and order in stable:
             stable, most = [order], min(most, self.size / size)
-        best = max(stable, key=lambda q: (min(most, _factor(errors, q)), -errors[q]))
-        factor = max(limits.least_factor, min(most, _factor(errors, best)))
+        best = max(stable, key=lambda q: (min(most, limits.factor(errors, q)), -errors[q]))
+        factor = max(limits.least_factor, min(most, limits.factor(errors, best)))
         resize = factor == most or not SAFETY**0.5 < size * factor / self.size < WORTHWHILE_GROWTH
         wanted = max(limits.smallest, size * factor if resize else self.size)
         if best != order or not math.isclose(wanted, self.size):
             self.restart(best, wanted)
         self.order = best
 
-    def rejected(self, size: float, order: int, errors: Errors, limits: Limits, again: bool) -> None:
-        """Without `errors`, Newton failed. Being rejected `again` says that the solution is not smooth."""
+    def rejected(self, size: float, order: int, errors: Errors, limits: Limits, again: int) -> None:
+        """Without `errors`, Newton failed. `again` counts the signs that the solution is not smooth."""
         lower = [q for q in errors if q <= order]
         if lower:
-            order = max(lower, key=lambda q: _factor(errors, q))
+            order = max(lower, key=lambda q: limits.factor(errors, q))
         # A first step may be far too long, and only so many rejections are allowed.
         least = limits.least_factor ** (2 if again and order == 1 else 1)
-        factor = max(least, min(SAFETY, _factor(errors, order))) if lower else 0.25
+        most = (limits.reject_safety / 2) ** again if again else SAFETY
+        factor = max(least, min(most, limits.factor(errors, order) if lower else limits.unsolved_factor))
         self.restart(1 if again else order, max(limits.smallest, size * factor))
