@@ -1,6 +1,5 @@
 """Python inside a compiled program, at the start and the end of PETSc's runs."""
 
-import math
 import re
 from pathlib import Path
 
@@ -57,19 +56,3 @@ def test_the_program_ends_with_garbage_on_one_rank(launch, compile_program, load
     options = ["-pc_type", "python", "-pc_python_type", f"{script(tmp_path, LEAVES_GARBAGE)}:DropsOnOneRank"]
     done = launch([compile_program(HERE / "groups.c"), "-dll_append", loader, *options], ranks=2, timeout=60)
     assert (done.returncode, done.stderr) == (0, "")
-
-
-@pytest.mark.parametrize(
-    "ranks, text",
-    [
-        (1, "-ts_type paradin_bdf -whole_pc_type paradin_circulant"),
-        (2, "-ts_type paradin_bdf -paradin_time_ranks 2 -whole_pc_type paradin"),
-        (4, "-ts_type paradin -paradin_time_ranks 2 -pc_type paradin_parareal -log_view"),
-        (3, "-whole_ksp_type parareal -whole_pc_type paradin_parareal"),
-    ],
-)
-def test_solvers_that_are_never_destroyed_end_cleanly(ranks, text, launch, compile_program, loader):
-    done = launch([compile_program(HERE / "left_alive.c"), "-dll_append", loader, *text.split()], ranks=ranks)
-    assert done.returncode == 0 and "PETSC ERROR" not in done.stderr, done.stderr
-    (found,) = re.findall(r"^found (\S+) (\S+)$", done.stdout, re.MULTILINE)
-    assert list(map(float, found)) == pytest.approx([math.exp(-1), 8], rel=0.02)

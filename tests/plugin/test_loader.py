@@ -1,6 +1,8 @@
-"""Building and finding the C loader."""
+"""Building and finding the C loader, and ending a program that has it."""
 
+import math
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -44,3 +46,20 @@ def test_with_nowhere_to_write_it_says_what_to_set(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "prefix", str(tmp_path / "file"))
     with pytest.raises(ParadinError, match="set XDG_CACHE_HOME"):
         ensure_loader()
+
+
+@pytest.mark.parametrize(
+    "ranks, text",
+    [
+        (1, "-ts_type paradin_bdf -whole_pc_type paradin_circulant"),
+        (2, "-ts_type paradin_bdf -paradin_time_ranks 2 -whole_pc_type paradin"),
+        (4, "-ts_type paradin -paradin_time_ranks 2 -pc_type paradin_parareal -log_view"),
+        (3, "-whole_ksp_type parareal -whole_pc_type paradin_parareal"),
+    ],
+)
+def test_solvers_that_are_never_destroyed_end_cleanly(ranks, text, launch, compile_program, loader):
+    program = compile_program(Path(__file__).with_name("left_alive.c"))
+    done = launch([program, "-dll_append", loader, *text.split()], ranks=ranks)
+    assert done.returncode == 0 and "PETSC ERROR" not in done.stderr, done.stderr
+    (found,) = re.findall(r"^found (\S+) (\S+)$", done.stdout, re.MULTILINE)
+    assert list(map(float, found)) == pytest.approx([math.exp(-1), 8], rel=0.02)
