@@ -10,13 +10,18 @@ from pathlib import Path
 from benchmarks import parts, race, report
 from benchmarks.cases import CASES, ROOT
 from benchmarks.jobs import RESULTS, Store, say
+from benchmarks.lanes import races
 from benchmarks.programs import extras, stock, timing
 from benchmarks.programs.catalog import PROGRAMS, Sized
 
-PROGRAM_PARTS = ("race", "start-up", "matrix", "heat", "growth", "projections")
-TIMED = (*PROGRAM_PARTS, "goals", "crossover", "product", "plan")
-PARTS = ("programs", *TIMED, "stock", "search", "report")
-SLOTS = {"goals": ("goals", "rivals", "seconds"), "race": ("programs",)}
+PROGRAM_PARTS = ("race", "start-up", "growth", "projections")
+TIMED = (*races.PARTS, *PROGRAM_PARTS, "goals", "crossover", "product", "plan")
+PARTS = ("lanes", "programs", *TIMED, "stock", "search", "report")
+SLOTS = {
+    "goals": ("goals", "rivals", "seconds"),
+    "race": ("programs",),
+    **{part: ("lanes-goals", part) for part in races.PARTS},
+}
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
@@ -26,7 +31,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "parts",
         nargs="*",
-        help=f"any of {', '.join(PARTS)} (default: programs, which is {', '.join(PROGRAM_PARTS)})",
+        help=f"any of {', '.join(PARTS)} (default: lanes and programs, which is {', '.join(PROGRAM_PARTS)})",
     )
     parser.add_argument(
         "--program",
@@ -48,12 +53,13 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--results", type=Path, default=RESULTS, help="folder of the JSON results")
     parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="folder of performance.md")
     arguments = parser.parse_args(argv)
-    if "programs" in (arguments.parts or ["programs"]):
-        arguments.parts += PROGRAM_PARTS
+    arguments.parts = arguments.parts or ["lanes", "programs"]
+    for name, members in (("lanes", races.PARTS), ("programs", PROGRAM_PARTS)):
+        arguments.parts += members if name in arguments.parts else ()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}: choose from {', '.join(PARTS)}")
-    if arguments.small and not set(arguments.parts) <= {"programs", *PROGRAM_PARTS}:
-        parser.error("--small is for programs and its parts")
+    if arguments.small and not set(arguments.parts) <= {"lanes", *races.PARTS, "programs", *PROGRAM_PARTS}:
+        parser.error("--small is for lanes, programs and their parts")
     if arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
     return arguments
@@ -79,7 +85,7 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
         store.save("machine", parts.machine())
     for sized in programs if "race" in chosen else ():
         timing.race(store, sized, repeats)
-    for name, measure in extras.PARTS.items():
+    for name, measure in (races.PARTS | extras.PARTS).items():
         if name in chosen:
             say(name)
             store.save(name, measure(repeats, small))

@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks import crossover, goal_tables, part_tables, plan_tables
 from benchmarks.cases import CASES, Record
 from benchmarks.jobs import Store, say
+from benchmarks.lanes import tables as lane_tables
 from benchmarks.markdown import fill
 from benchmarks.programs import tables as program_tables
 
@@ -17,7 +18,7 @@ def _races(store: Store) -> dict[str, Record]:
 
 def tables(store: Store) -> dict[str, str]:
     """By the name of their slot. Parts that have not been run have none."""
-    found = program_tables.tables(store)
+    found = lane_tables.tables(store) | program_tables.tables(store)
     if races := _races(store):
         for make in (goal_tables.goals, goal_tables.rivals, goal_tables.seconds, goal_tables.settings):
             found[make.__name__] = make(races)

@@ -128,8 +128,8 @@ def _loader() -> str:
     return str(ensure_loader())
 
 
-def our_options(groups: int) -> list[str]:
-    return ["-dll_append", _loader(), "-ts_type", "paradin_bdf", "-paradin_time_ranks", str(groups)]
+def our_options(groups: int, ts_type: str = "paradin_bdf") -> list[str]:
+    return ["-dll_append", _loader(), "-ts_type", ts_type, "-paradin_time_ranks", str(groups)]
 
 
 class Sized:

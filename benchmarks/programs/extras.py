@@ -1,23 +1,19 @@
-"""Start-up, growth, the drop-in PC and configs/heat.yaml. Each gives runs by the name of their contender."""
+"""Start-up and growth. Each gives runs by the name of their contender."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
 
-import yaml
-
-from benchmarks.cases import CASES, ROOT, Case, Record, keeps_error
-from benchmarks.jobs import failed, run_job
+from benchmarks.cases import Record
+from benchmarks.jobs import failed
 from benchmarks.programs.catalog import Sized, our_options
-from benchmarks.race import load_settings
 
 RUN_SECONDS = 60
 GROWTH_PROGRAM, GROWTH_SIZE, GROWTH_STEPS = "ex13", 50, 100
-MATRIX_SIZE, MATRIX_LEVELS = 96, 128
 
 
-def _interleaved(field: Mapping[str, Callable[[], Record]], repeats: int) -> Record:
+def interleaved(field: Mapping[str, Callable[[], Record]], repeats: int) -> Record:
     runs: Record = {name: [] for name in field}
     for repeat in range(repeats):
         for name in list(field)[:: -1 if repeat % 2 else 1]:
@@ -49,7 +45,7 @@ def start_up(repeats: int, small: bool) -> Record:
         "stock 2": partial(step, once, 2),
         "ours 2": partial(step, once + our_options(2), 2),
     }
-    return _interleaved(field, repeats if small else 2 * repeats + 1)
+    return interleaved(field, repeats if small else 2 * repeats + 1)
 
 
 def growth(repeats: int, small: bool) -> Record:
@@ -62,43 +58,7 @@ def growth(repeats: int, small: bool) -> Record:
         fixed = ["-ts_adapt_type", "none", "-ts_dt", repr(sized.end / count)]
         field[f"stock {name}"] = partial(_timed, sized, fixed)
         field[f"ours {name}"] = partial(_timed, sized, fixed + our_options(2), 2)
-    return {"cases": cases, "runs": _interleaved(field, repeats)}
+    return {"cases": cases, "runs": interleaved(field, repeats)}
 
 
-def matrix(repeats: int, small: bool) -> Record:
-    size, levels = (8, 8) if small else (MATRIX_SIZE, MATRIX_LEVELS)
-    field = {
-        f"{side} {blocks}": partial(
-            run_job,
-            {
-                "task": f"programs.matrix.{side}",
-                "size": size,
-                "levels": levels,
-                "varying": blocks == "varying",
-            },
-            ranks,
-            RUN_SECONDS,
-        )
-        for blocks in ("varying", "constant")
-        for side, ranks in (("stepping", 1), ("at_once", 2))
-    }
-    return {"grid": f"{size}x{size}x{levels}", "runs": _interleaved(field, repeats)}
-
-
-def heat(repeats: int, small: bool) -> Record:
-    """The config's own solver settings, against the quickest beuler that takes an LU in every step."""
-    case, known = Case("heat", 32, 8) if small else CASES["heat"], load_settings()["heat"]
-
-    def solve(options: Record, ranks: int) -> Record:
-        run = run_job(case.job("solving.solve", options=options), ranks, RUN_SECONDS)
-        return run if small or keeps_error(run, known["converged"]) else failed("another error")
-
-    config = yaml.safe_load((ROOT / "configs/heat.yaml").read_text())["petsc"]
-    field = {
-        "stock": partial(solve, known["baseline"]["shortlist"][0], 1),
-        "ours": partial(solve, {"ts_type": "paradin", **config}, 2),
-    }
-    return _interleaved(field, repeats)
-
-
-PARTS = {"start-up": start_up, "matrix": matrix, "heat": heat, "growth": growth}
+PARTS = {"start-up": start_up, "growth": growth}

@@ -127,33 +127,6 @@ def growth(record: Record) -> str:
     return table(("ex13 at ten times the", "", "as shipped, 1 rank", "paradin_bdf, 2 groups"), lines)
 
 
-def _pair(stock: list[Record], ours: list[Record]) -> list[str]:
-    times = _median(stock), _median(ours)
-    return [*(_shown(time, "{:.2f} s") for time in times), _shown(_ratio(*times))]
-
-
-def matrix(record: Record) -> str:
-    runs = record["runs"]
-    lines = [
-        (f"{blocks} blocks", *_pair(runs[f"stepping {blocks}"], runs[f"at_once {blocks}"]))
-        for blocks in ("varying", "constant")
-    ]
-    header = (f"heat {record['grid']}", "stepping with LU, 1 rank", "`-pc_type paradin`, 2 ranks", "speed-up")
-    return table(header, lines)
-
-
-def heat(runs: Record) -> str:
-    peak = _median(runs["ours"], "rank_bytes")
-    line = (
-        "`configs/heat.yaml`",
-        *_pair(runs["stock"], runs["ours"]),
-        _shown(peak and peak / 1e6, "{:.0f} MB"),
-    )
-    return table(
-        ("", "beuler with LU, 1 rank", "its own settings, 2 ranks", "speed-up", "memory a rank"), [line]
-    )
-
-
 def tables(store: Store) -> dict[str, str]:
     made, found = {}, rows(store)
     if found:
@@ -164,7 +137,7 @@ def tables(store: Store) -> dict[str, str]:
         }
     if traced := {name: record for name in PROGRAMS if (record := store.load(f"projections-{name}"))}:
         made["projections"] = projections(found, traced)
-    for name, make in (("start-up", start_up), ("growth", growth), ("matrix", matrix), ("heat", heat)):
+    for name, make in (("start-up", start_up), ("growth", growth)):
         if record := store.load(name):
             made[name] = make(record)
     return made

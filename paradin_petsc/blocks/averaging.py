@@ -48,7 +48,7 @@ class Average:
     def __init__(self, system: Bidiagonal, further: Sequence[Bands] = ()) -> None:
         self._system, self._further, layout = system, further, system.layout
         self._ranks, self._first = layout.ranks, min(1, layout.count - 1)
-        sizes = system.row_scales.copy()
+        sizes = np.reshape(system.row_scales, layout.shape)
         for size, b, blocks in zip(sizes, system.b, further, strict=False):
             if older := [block for lag, block in blocks.items() if lag > 1]:
                 norms = row_norms(sum(older, b.csr))  # without them, as on the levels that have none yet

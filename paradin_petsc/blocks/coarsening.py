@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+from itertools import pairwise
 from operator import add
 
 import numpy as np
@@ -26,6 +28,13 @@ def _plus(first: csr_matrix, second: csr_matrix) -> csr_matrix:
 
 def _add_pairs(first: Pair, second: Pair) -> Pair:
     return _plus(first[0], second[0]), _plus(first[1], second[1])
+
+
+def _runs_alike(system: Bidiagonal, local: slice) -> list[range]:
+    """The local levels in `local`, in runs that share their matrices and their scale."""
+    scales = system.row_scales
+    starts = [i for i in range(local.start + 1, local.stop) if scales[i] is not scales[i - 1]]
+    return [range(*bounds) for bounds in pairwise([local.start, *starts, local.stop])]
 
 
 class CoarseStores:
@@ -71,11 +80,19 @@ class Coarsening:
         rows = layout.row_bounds if transfer is None else even_bounds(transfer.size, layout.ranks.space_ranks)
         self._at_openers = coarse = Layout(layout.ranks, layout.owners[bounds[:-1]], rows)
         hosted = Layout(layout.ranks, hosts, rows)
-        scales = fine.row_scales
-        if not isinstance(transfer, Rediscretized):
-            # Equations that were written with opposite signs must not cancel.
-            scales = np.where(np.reshape([a.diagonal for a in fine.a], layout.shape) < 0, -scales, scales)
-        self._weights, self._scales = 1 / scales, scales[self._openers]
+        self._weights: list[np.ndarray] = []
+        self._runs: list[list[range]] = []  # of each segment's levels, those in a row that have equal weights
+        for local in self._slices:
+            self._runs.append(runs := _runs_alike(fine, local))
+            for run in runs:
+                scale = fine.row_scales[run.start]
+                if not isinstance(transfer, Rediscretized):
+                    # Equations that were written with opposite signs must not cancel.
+                    scale = np.where(fine.a[run.start].diagonal < 0, -scale, scale)
+                self._weights += [1 / scale] * len(run)
+        self._scales = 1 / np.reshape(
+            [self._weights[i] for i in self._openers], (len(self._openers), len(layout.rows))
+        )
         if isinstance(transfer, Rediscretized):
             pairs = self._rediscretized(transfer, coarse, faults)
         else:
@@ -95,16 +112,13 @@ class Coarsening:
 
     def _summed(self) -> list[Pair]:
         fine, parts = self.fine, []
-        for segment, local in zip(self._segments, self._slices, strict=True):
-            total: Pair | None = None
-            for n, a, b, weights in zip(
-                segment.levels, fine.a[local], fine.b[local], self._weights[local], strict=True
-            ):
-                inside = weights * (n != segment.whole.start)
-                pair = scaled_rows(a.csr, weights), scaled_rows(b.csr, inside)
-                total = pair if total is None else _add_pairs(total, pair)
-            assert total is not None
-            parts.append(total)
+        for segment, runs in zip(self._segments, self._runs, strict=True):
+            pairs = []
+            for run in runs:
+                a, b, weights = fine.a[run.start], fine.b[run.start], self._weights[run.start]
+                inside = len(run) - (segment.opens and run is runs[0])
+                pairs.append((scaled_rows(a.csr, len(run) * weights), scaled_rows(b.csr, inside * weights)))
+            parts.append(reduce(_add_pairs, pairs))
         totals = fine.layout.sum_blocks(self._segments, parts, _add_pairs)
         return [
             (scaled_rows(a - b, scale), fine.b[i].csr)
@@ -161,13 +175,18 @@ class Coarsening:
 
     def restrict(self, residual: np.ndarray) -> np.ndarray:
         """Sum the residual over each block."""
-        parts = [np.einsum("ni,ni->i", residual[local], self._weights[local]) for local in self._slices]
+        parts = [
+            reduce(
+                add, (residual[run.start : run.stop].sum(axis=0) * self._weights[run.start] for run in runs)
+            )
+            for runs in self._runs
+        ]
         totals = np.reshape(self.fine.layout.sum_blocks(self._segments, parts, add), self._scales.shape)
         return self._to_coarse_grid(totals * self._scales, self._transfer)
 
     def restrict_transpose(self, coarse: np.ndarray) -> np.ndarray:
         values = self._to_fine_grid(coarse, self._transposed_transfer()) * self._scales
-        result = self._weights.copy()
+        result = np.reshape(self._weights, self.fine.layout.shape)
         for local, value in zip(
             self._slices, self.fine.layout.spread_blocks(self._segments, values), strict=True
         ):

@@ -86,7 +86,7 @@ class ProductSolver:
         layout = system.layout
         self._longest = int(np.diff(bounds).max())
         self._coupled = ~system.block_starts(bounds[:1] if chained else bounds)
-        self._scales = system.row_scales.copy()
+        self._scales = np.reshape(system.row_scales, layout.shape)
         for i, level in enumerate(layout.levels):
             if level:
                 self._scales[i] = system.b[i].diagonal

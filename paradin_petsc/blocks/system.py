@@ -48,11 +48,11 @@ class Bidiagonal:
 
     def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The product of the whole matrix, or of its transpose, with x."""
-        source = x if transpose else self._remembered(x, 1)
-        result, coupled = np.empty_like(x), np.empty_like(x)
-        for i, (a, b) in enumerate(zip(self.a, self.b, strict=True)):
-            result[i], coupled[i] = a.times(x[i], transpose), b.times(source[i], transpose)
-        result -= self._remembered(coupled, -1) if transpose else coupled
+        if transpose:
+            coupled = np.reshape([b.times(level, True) for b, level in zip(self.b, x, strict=True)], x.shape)
+        result = self._remembered(coupled, -1) if transpose else self._remembered(x, 1)
+        for a, b, level, row in zip(self.a, self.b, x, result, strict=True):
+            np.subtract(a.times(level, transpose), row if transpose else b.times(row), out=row)
         return result
 
     def coupling(self, x: np.ndarray, levels: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -69,19 +69,27 @@ class Bidiagonal:
         return np.array([level in starts for level in self.layout.levels], dtype=bool)
 
     @cached_property
-    def row_scales(self) -> np.ndarray:
+    def row_scales(self) -> list[np.ndarray]:
         """The size of each row of B_n. Dividing by it puts all levels on one scale.
 
         An algebraic row has none, and uses its row of A_n. Level 0 infers its scale from level 1,
-        unless it only states the initial condition.
+        unless it only states the initial condition. Levels that share their matrices share one array.
         """
-        shape = self.layout.shape
-        of_a = np.reshape([a.row_norms for a in self.a], shape)
-        of_b = np.reshape([b.row_norms for b in self.b], shape)
-        of_a[of_a == 0] = 1
-        scales = np.where(of_b > 0, of_b, of_a)
-        following = self.layout.shifted(scales / of_a, -1, 1.0)
-        if 0 in self.layout.levels:
-            identity = (of_a[0] == 1) & (self.a[0].diagonal == 1)
-            scales[0] = np.where((of_b[0] > 0) | identity, scales[0], following[0] * of_a[0])
+        layout = self.layout
+
+        def of_a(a: LevelMatrix) -> np.ndarray:
+            return np.where(a.row_norms == 0, 1, a.row_norms)
+
+        pairs = list(zip(self.a, self.b, strict=True))
+        found = {(a, b): np.where(b.row_norms > 0, b.row_norms, of_a(a)) for a, b in set(pairs)}
+        scales, ratio = [found[pair] for pair in pairs], np.ones(len(layout.rows))
+        if 1 in layout.levels:
+            ratio = scales[1 - layout.levels.start] / of_a(self.a[1 - layout.levels.start])
+            if 0 not in layout.levels:
+                layout.send(ratio, 0).Wait()
+        if 0 in layout.levels:
+            a, b = pairs[0]
+            ratio = layout.receive(1) if layout.levels.stop == 1 < layout.count else ratio
+            identity = (of_a(a) == 1) & (a.diagonal == 1)
+            scales[0] = np.where((b.row_norms > 0) | identity, scales[0], ratio * of_a(a))
         return scales

@@ -1,0 +1,124 @@
+"""The tables of the part `lanes`, by the name of their slot."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Iterator
+
+from benchmarks.cases import Record
+from benchmarks.jobs import Store, median
+from benchmarks.markdown import table
+
+SOLVERS = {
+    "petsc": "PETSc's LU",
+    "umfpack": "UMFPACK",
+    "mumps": "MUMPS",
+    "alone": "ours, one level alone",
+    "apart": "ours in lanes, stored apart for a sweep",
+    "together": "ours in lanes, side by side",
+    "shared": "ours, one factor for a right-hand side in each lane",
+}
+
+
+def _median(runs: list[Record], key: str = "seconds") -> float:
+    return median(runs, key) if all(run["converged"] for run in runs) else math.nan
+
+
+def _shown(ratio: float) -> str:
+    return f"{ratio:.{3 if ratio < 0.2 else 2 if ratio < 10 else 1}f}x" if ratio > 0 else "invalid"
+
+
+def _mean(ratios: list[float]) -> float:
+    return math.exp(statistics.mean(map(math.log, ratios)))
+
+
+def _race(runs: Record, ranks: str) -> tuple[str, str]:
+    theirs, ours = _median(runs["stepping"]), _median(runs[ranks])
+    return _shown(theirs / ours), f"{theirs:.3g} and {ours:.3g}"
+
+
+def _over(found: Record, rival: str, key: str = "seconds", ours: str = "2") -> list[float]:
+    return [_median(runs[rival], key) / _median(runs[ours], key) for runs in found.values()]
+
+
+def _goals(store: Store) -> Iterator[tuple[object, ...]]:
+    for title, row in (store.load("lanes-matrices") or {}).items():
+        how = "an LU a level" if row["shape"].get("varying", True) else "one LU"
+        rival = f"stepping, {how} ({row['runs']['stepping'][0].get('package')})"
+        yield from (
+            (title, ranks, rival, f"{goal}x", *_race(row["runs"], ranks))
+            for ranks, goal in row["goals"].items()
+        )
+    if runs := store.load("lanes-heat"):
+        title = f"`configs/heat.yaml`, in {_median(runs['2'], 'rank_bytes') / 1e6:.0f} MB a rank"
+        yield title, 2, "beuler with LU", "2.5x", *_race(runs, "2")
+    if found := store.load("lanes-programs"):
+        for rival, text, goal in (("stepping", "LU", "8x"), ("lagged", "its best lagged LU", "1.5x")):
+            mean = _shown(_mean(_over(found, rival)))
+            yield (
+                "`-ts_type paradin` on PETSc's programs, geometric mean",
+                2,
+                f"beuler with {text}",
+                goal,
+                mean,
+                "",
+            )
+    if plan := store.load("lanes-projection"):
+        lagged = plan.get(
+            "lagged_baseline", dict.fromkeys(("projected_speedup", "projected_seconds"), math.nan)
+        )
+        seconds = f"{lagged['projected_seconds']:.3g} and {plan.get('projected_seconds', math.nan):.3g}"
+        title = "projected by `paradin plan`: heat, 200x200, 9,600 steps"
+        yield title, 480, "a stepper that keeps its LU", "20x", _shown(lagged["projected_speedup"]), seconds
+
+
+def programs(found: Record) -> str:
+    ratios = {
+        "beuler with LU": _over(found, "stepping"),
+        "the same, inside TSSolve": _over(found, "stepping", "solve_seconds"),
+        "beuler with its best lagged LU": _over(found, "lagged"),
+        "the same, inside TSSolve ": _over(found, "lagged", "solve_seconds"),
+        "ours on 1 group": _over(found, "1"),
+    }
+    lines = [(name.strip(), *map(_shown, row), f"**{_shown(_mean(row))}**") for name, row in ratios.items()]
+    lines.append(("our seconds", *(f"{_median(runs['2']):.2f}" for runs in found.values()), ""))
+    return table(("`-ts_type paradin` on 2 groups, over", *found, "geometric mean"), lines)
+
+
+def rates(record: Record) -> str:
+    def cell(level: Record, solver: str) -> str:
+        if solver not in level.get("seconds", {}):
+            return ""
+        factor, solve = level["seconds"][solver]
+        return (
+            f"{1e3 * factor:.3g} ({level['flops'] / factor / 1e9:.0f})" if factor else "-"
+        ) + f"; {1e3 * solve:.2g}"
+
+    levels = record["levels"]
+    lines = [(text, *(cell(level, solver) for level in levels.values())) for solver, text in SOLVERS.items()]
+    kernel = next(iter(levels.values())).get("kernel")
+    header = ("ms a level: factor (Gflop/s); solve", *levels)
+    return f"{table(header, lines)}\n\nOurs is the {kernel}. One core's peak is {record['peak']:.0f} Gflop/s."
+
+
+def growth(runs: Record) -> str:
+    (few, short), (many, long) = runs.items()
+    time, memory = (_shown(_median(long, key) / _median(short, key)) for key in ("seconds", "rank_bytes"))
+    return f"From {few} to {many} varying levels, `paradin` takes {time} the time and {memory} the memory."
+
+
+def tables(store: Store) -> dict[str, str]:
+    made = {
+        f"lanes-{make.__name__}": make(found)
+        for make in (programs, rates, growth)
+        if (found := store.load(f"lanes-{make.__name__}"))
+    }
+    if goals := list(_goals(store)):
+        return {
+            "lanes-goals": table(
+                ("ours", "ranks", "against, on 1 rank", "goal", "speed-up", "seconds"), goals
+            ),
+            **made,
+        }
+    return made
