@@ -45,7 +45,7 @@ class Pace:
 
     def resume(self, ts: PETSc.TS, memory: Memory) -> None:
         """The state or the time is new to us."""
-        self._usual_size, self.hopeless = 0.0, ""
+        self._usual_size = 0.0
         options, given = PETSc.Options(ts.getOptionsPrefix()), self._equation.snes.getTolerances()
         names = ("snes_rtol", "snes_atol", "snes_stol")
         self._solver_tolerance.set(
@@ -58,7 +58,7 @@ class Pace:
 
     def look_ahead(self, ts: PETSc.TS, resized: bool) -> None:
         """Before a window. `resized` says that the program has set the step size."""
-        self._timeline, number = Timeline(ts, self._given), ts.getStepNumber()
+        self._timeline, number, self.hopeless = Timeline(ts, self._given), ts.getStepNumber(), ""
         if given := self._timeline.given_size(number, ts.getTime()):
             ts.setTimeStep(given)
         size, time = ts.getTimeStep(), ts.getTime()
@@ -92,7 +92,7 @@ class Pace:
         """A new start for a rejected step of `size`, if constraints make the state jump at its beginning."""
         return None
 
-    def examine(self, ts: PETSc.TS, history: History, size: float, faults: Faults) -> None:
+    def examine(self, ts: PETSc.TS, history: History, size: float, rejections: int, faults: Faults) -> None:
         """Look for what in the equation has caused the rejection of a step of `size`."""
 
     def cross_sliver(self, ts: PETSc.TS, history: History) -> History | None:

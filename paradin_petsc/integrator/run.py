@@ -100,7 +100,7 @@ class Run:
             accessors().count(ts, rejections=1)
             if ts.getConvergedReason():
                 return self._fail(ts)
-            self.pace.examine(ts, self.history, size, self._faults)
+            self.pace.examine(ts, self.history, size, rejections, self._faults)
             spent = self.pace.hopeless or 0 <= accessors().most_rejections(ts) <= rejections
             rejections += 1
             if not looked and (spent or len(self.history) == 1):

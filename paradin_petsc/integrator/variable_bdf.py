@@ -33,6 +33,7 @@ _EPSILON = float(np.finfo(float).eps)
 _NAMES = [b"bdf%d" % order for order in range(HIGHEST_ORDER + 1)]  # the adaptor keeps only their addresses
 _UNSET_LEAST_SIZE = 1e-20  # PETSc's default, which is not small in every unit of time
 _INDICES = {2: "2", 3: "3 or more: differentiate its constraints"}
+SUSPICIOUS_REJECTIONS = 4  # of one step: the equation's index may have changed since it was examined
 FADING_STEPS = 200  # in the time of this many, a low order takes out an oscillation near the tolerance
 GROWTH_ON_GIVEN_STEPS = 5  # a step this much longer than a gap between levels would magnify their errors
 
@@ -174,13 +175,18 @@ class AdaptivePace(VariableOrderPace):
         self.tolerance = self._step_tolerance = StepTolerance(self._norm)
         self.consulted = False  # whether the adaptor has asked for `error`
         self._index = 0  # of the equation as a DAE, once it has been examined after a start
+        self._origin = 0.0  # the time of that start
 
     def resume(self, ts: PETSc.TS, memory: Memory) -> None:
         super().resume(ts, memory)
-        self._index = 0
+        self._index, self._origin = 0, ts.getTime()
+
+    def _rounding(self, time: float) -> float:
+        """A run that comes from negative times is no more exact as it passes 0."""
+        return least_step(max(abs(time), abs(self._origin)))
 
     def _least_size(self, time: float) -> float:
-        return max(self._limits.smallest, least_step(time))
+        return max(self._limits.smallest, self._rounding(time))
 
     def _set_size(self, ts: PETSc.TS) -> None:
         size = max(min(self._control.size, self._limits.largest), self._least_size(ts.getTime()))
@@ -212,7 +218,7 @@ class AdaptivePace(VariableOrderPace):
         self, ts: PETSc.TS, size: float, faults: Faults, question: Callable[[Constraints], Found]
     ) -> Found | None:
         """Just after the TS's time, where a load may have switched on. The first group answers for all."""
-        time = ts.getTime() + least_step(max(abs(ts.getTime()), size))
+        time = ts.getTime() + self._rounding(max(abs(ts.getTime()), size))
 
         def ask() -> Found:
             capi.call("TSPreStage", ts, time)
@@ -223,8 +229,8 @@ class AdaptivePace(VariableOrderPace):
         found: Found | None = self._ranks.time.bcast(answer)
         return found
 
-    def examine(self, ts: PETSc.TS, history: History, size: float, faults: Faults) -> None:
-        if self._index or not self._equation.implicit:
+    def examine(self, ts: PETSc.TS, history: History, size: float, rejections: int, faults: Faults) -> None:
+        if (self._index and rejections != SUSPICIOUS_REJECTIONS) or not self._equation.implicit:
             return
         found = self._ask_constraints(ts, size, faults, lambda dae: dae.index_two(history.states[-1]))
         index = 3 if found is None else 1 if self._equation.space.everywhere(not found.any()) else 2
@@ -243,7 +249,7 @@ class AdaptivePace(VariableOrderPace):
             self.doubt = f"the likely cause is that the equation is a DAE of index {_INDICES[self._index]}"
         if state is None or self._ranks.time.bcast(self._norm.for_newton(state, 0.0)(state - given)) <= 1:
             return None
-        self._control.restart(1, max(size, 4 * least_step(time)))
+        self._control.restart(1, max(size, 4 * self._rounding(time)))
         self._set_size(ts)
         self.hopeless = ""
         return History(history.kept, [time], [state])
@@ -255,7 +261,7 @@ class AdaptivePace(VariableOrderPace):
             self.hopeless = "-ts_rtol and -ts_atol ask for more digits than the state has"
         elif size <= self._limits.smallest * (1 + 1e-8):
             self.hopeless = f"the step is at its least size, {size:g} (-ts_adapt_dt_min)"
-        elif size <= least_step(ts.getTime()):
+        elif size <= self._rounding(ts.getTime()):
             self.hopeless = f"the step has shrunk to {size:g}, the rounding of the time"
         self._control.rejected(size, order, errors, self._limits, again)
         self._set_size(ts)

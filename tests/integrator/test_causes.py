@@ -31,7 +31,7 @@ def test_a_function_that_is_not_finite(kind, bad):
 @pytest.mark.parametrize("entry", [0.0, np.nan, np.inf])
 def test_a_jacobian_that_is_singular_or_not_finite(kind, entry):
     program = Implicit(
-        lambda t, u: np.array([-u[0], 0]), [1, 1], 1.0, [1, 0], lambda t, u: np.diag([-1, entry])
+        lambda t, u: np.array([-u[0], 1 + t - u[1]]), [1, 1], 1.0, [1, 0], lambda t, u: np.diag([-1, entry])
     )
     if (kind, entry) == ("paradin", 0):  # as under beuler, a dense LU ends the solve with an error
         assert "Jacobian is singular" in refusal(program)

@@ -84,6 +84,22 @@ def test_an_unknown_that_is_out_of_the_error_test_is_still_solved_for(which, hug
     assert ours.u[0] == pytest.approx(np.arcsinh(30 * np.exp(-2) * np.cos(14)), abs=1e-3)
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_constraint_that_jumps_as_the_time_passes_zero():
+    program = Implicit(lambda t, u: np.array([u[1] - u[0], (t > 0) - u[1]]), [0, 0], 1.0, [1, 0], start=-0.3)
+    ours = solve(program, within(1e-6), BDF)
+    assert ours.steps < 200
+    np.testing.assert_allclose(ours.u, [-np.expm1(-1), 1], atol=2e-5)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("penalty", [1e9, 1e16])
+def test_a_penalty_that_the_start_does_not_meet(penalty):
+    ours = solve(Implicit(lambda t, u: np.array([u[1] - u[0], penalty * (1 - u[1])]), [0, 0], 1.0), "", BDF)
+    assert ours.steps < 200
+    np.testing.assert_allclose(ours.u, [-np.expm1(-1), 1], atol=1e-3)
+
+
 def pendulum(constraint):
     def f(t, u):
         return np.array([u[2], u[3], -u[0] * u[4], -9.8 - u[1] * u[4], constraint(u)])
