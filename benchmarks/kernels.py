@@ -12,10 +12,10 @@ from petsc4py import PETSc
 from benchmarks.cases import Case, Record
 from benchmarks.crossover import APPLIES
 from benchmarks.solving import WORLD, config_of, solve
+from paradin_petsc.app.problems import build_problem
 from paradin_petsc.blocks import costs
 from paradin_petsc.blocks.level_solver import use_lu
 from paradin_petsc.parallel.events import register_events
-from paradin_petsc.problems import build_problem
 
 GROUPS = (2, 4, 8, 16, 32, 64)
 WINDOWS = 3

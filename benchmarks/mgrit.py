@@ -17,9 +17,9 @@ from pymgrit import Application, Mgrit, Vector
 
 from benchmarks.cases import Case, Options, Record, keeps_error
 from benchmarks.solving import WORLD, Propagator, config_of
-from paradin_petsc.problems import build_problem
-from paradin_petsc.problems.problem import Problem
-from paradin_petsc.simulation.observers import ErrorMeter
+from paradin_petsc.app.problems import build_problem
+from paradin_petsc.app.problems.problem import Problem
+from paradin_petsc.app.simulation.observers import ErrorMeter
 
 MOST_ITERATIONS = 40
 

@@ -16,15 +16,15 @@ from petsc4py import PETSc
 
 from benchmarks.cases import ROOT, Case, Options, Record
 from benchmarks.jobs import failed
-from paradin_petsc.config import Config, load_config
+from paradin_petsc.app.config import Config, load_config
+from paradin_petsc.app.job.report import peak_memory
+from paradin_petsc.app.problems.problem import Problem
+from paradin_petsc.app.simulation.database import replace_options
+from paradin_petsc.app.simulation.observers import Observer
+from paradin_petsc.app.simulation.simulation import Simulation
+from paradin_petsc.app.simulation.stepper import set_stepper_defaults
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator import WindowEnd
-from paradin_petsc.job.report import peak_memory
-from paradin_petsc.problems.problem import Problem
-from paradin_petsc.simulation.database import replace_options
-from paradin_petsc.simulation.observers import Observer
-from paradin_petsc.simulation.simulation import Simulation
-from paradin_petsc.simulation.stepper import set_stepper_defaults
 
 WORLD = MPI.COMM_WORLD
 SET_UP_SHARE = 0.1

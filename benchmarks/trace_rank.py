@@ -13,17 +13,17 @@ from pathlib import Path
 import petsc4py
 from mpi4py import MPI
 
-from paradin_petsc.cli.arguments import parse_arguments
-from paradin_petsc.config import load_config
+from paradin_petsc.app.cli.arguments import parse_arguments
+from paradin_petsc.app.config import load_config
+from paradin_petsc.app.trial.critical_path import UNTIMED
 from paradin_petsc.plugin import registry, startup
-from paradin_petsc.trial.critical_path import UNTIMED
 
 startup.started_by_host = True
 petsc4py.init(["paradin"])
 registry.register_types()
 
+from paradin_petsc.app.simulation.simulation import Simulation
 from paradin_petsc.parallel.events import NAMES, listening
-from paradin_petsc.simulation.simulation import Simulation
 
 LABELS = [UNTIMED, "set-up", "end of window", *NAMES, *(f"after {name}" for name in NAMES)]
 NUMBERS = {label: number for number, label in enumerate(LABELS)}

@@ -15,8 +15,8 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from paradin_petsc.trial.critical_path import critical_path, median_logs, read_log
-from paradin_petsc.trial.projection import ensure_tracer
+from paradin_petsc.app.trial.critical_path import critical_path, median_logs, read_log
+from paradin_petsc.app.trial.projection import ensure_tracer
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = {

@@ -2,7 +2,7 @@
 
 import sys
 
-from paradin_petsc.cli.main import main
+from paradin_petsc.app.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from paradin_petsc.config import load_config
-from paradin_petsc.problems import build_problem
+from paradin_petsc.app.config import load_config
+from paradin_petsc.app.problems import build_problem
 
 
 def spec_of(problem, intervals):

@@ -10,11 +10,11 @@ import meshio
 import numpy as np
 from mpi4py import MPI
 
-from paradin_petsc.cli.arguments import parse_arguments
-from paradin_petsc.config import load_config
-from paradin_petsc.job.job import run_job
-from paradin_petsc.job.signals import StopRequest
-from paradin_petsc.simulation.database import read_options, replace_options
+from paradin_petsc.app.cli.arguments import parse_arguments
+from paradin_petsc.app.config import load_config
+from paradin_petsc.app.job.job import run_job
+from paradin_petsc.app.job.signals import StopRequest
+from paradin_petsc.app.simulation.database import read_options, replace_options
 
 PARADIN = [sys.executable, "-m", "paradin_petsc"]
 BEULER = ["-ts_type", "beuler"]

@@ -15,8 +15,8 @@ from benchmarks.census.baseline import Baseline, LeftOut, adaptive, measure
 from benchmarks.census.programs import find_programs
 from benchmarks.census.runs import Runner
 from benchmarks.census.verdicts import Verdict, judge, last_words, single_steps
+from paradin_petsc.app.trial.runs import Run
 from paradin_petsc.plugin.toolchain import Toolchain, find_toolchain
-from paradin_petsc.trial.runs import Run
 
 HEADER = (
     "program",

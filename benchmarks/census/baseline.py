@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.census.programs import EXPLICIT, Test, unmet, without
 from benchmarks.census.runs import Runner
-from paradin_petsc.trial.runs import Run, difference
+from paradin_petsc.app.trial.runs import Run, difference
 
 AS_ACCURATE = 3  # times the shipped error
 NOISE = 1e-8  # Newton's default tolerance: smaller errors say nothing of the scheme

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.census.programs import Program, Test
+from paradin_petsc.app.trial.runs import Run, execute, launched, probed, read_record
 from paradin_petsc.plugin.toolchain import Toolchain
-from paradin_petsc.trial.runs import Run, execute, launched, probed, read_record
 
 # The limit is on processor time, so that a busy machine gives the same census. This one ends a deadlock.
 WALL_FACTOR = 5

@@ -7,7 +7,7 @@ import re
 from enum import Enum
 
 from benchmarks.census.baseline import Baseline
-from paradin_petsc.trial.runs import Run, read_windows
+from paradin_petsc.app.trial.runs import Run, read_windows
 
 # An answer is wrong, and not only less accurate, if it is this far off and 10 times worse than PETSc's bdf.
 WRONG_ERROR = 1e-2

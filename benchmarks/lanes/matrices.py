@@ -14,9 +14,9 @@ from scipy import sparse
 
 from benchmarks.cases import Record
 from benchmarks.solving import in_database
+from paradin_petsc.app.job.report import peak_memory
 from paradin_petsc.blocks.patterns import analyse
 from paradin_petsc.blocks.rows import to_petsc
-from paradin_petsc.job.report import peak_memory
 from paradin_petsc.lanes.build import Kernel
 
 PACKAGES = {"petsc": "", "umfpack": "suitesparse", "mumps": "mumps"}  # and what PETSc needs for each

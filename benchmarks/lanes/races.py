@@ -16,8 +16,8 @@ from benchmarks.jobs import failed, run_job, say
 from benchmarks.programs.catalog import VARIABLES, build, our_options
 from benchmarks.programs.extras import interleaved
 from benchmarks.race import load_settings
+from paradin_petsc.app.trial.runs import difference, execute, probed
 from paradin_petsc.plugin.toolchain import find_toolchain
-from paradin_petsc.trial.runs import difference, execute, probed
 
 RUN_SECONDS = 120
 SAME = 1e-6  # answers that differ by more are not the same

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 from benchmarks import candidates
 from benchmarks.cases import Case, Record
 from benchmarks.solving import Propagator, config_of
-from paradin_petsc.problems import build_problem
+from paradin_petsc.app.problems import build_problem
 
 FINE_STEP = candidates.newton(1e-8) | candidates.krylov("gmres", "ilu", 1e-10)
 SETTLED = 0.01  # of the discretization error

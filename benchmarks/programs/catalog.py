@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.jobs import ONE_THREAD, say
+from paradin_petsc.app.trial.runs import Run, difference, execute, probed
 from paradin_petsc.plugin.loader import ensure_loader
 from paradin_petsc.plugin.toolchain import find_toolchain
-from paradin_petsc.trial.runs import Run, difference, execute, probed
 
 VARIABLES = {**ONE_THREAD, "PETSC_OPTIONS": None, "DISPLAY": None}
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "paradin-petsc/programs"

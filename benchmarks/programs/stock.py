@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks.cases import Record
 from benchmarks.jobs import say
 from benchmarks.programs.catalog import TOLERANCES, Sized, tolerance_options
-from paradin_petsc.trial.projection import CROWDED
+from paradin_petsc.app.trial.projection import CROWDED
 
 WINNERS = Path(__file__).with_name("stock.json")
 STEP_COUNTS = [round(5 * 2 ** (half / 2)) for half in range(len(TOLERANCES))]

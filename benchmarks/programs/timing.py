@@ -11,9 +11,9 @@ from benchmarks.cases import Record
 from benchmarks.jobs import Store, say
 from benchmarks.programs.catalog import TOLERANCES, VARIABLES, Sized, our_options, tolerance_options
 from benchmarks.programs.stock import load_winners
+from paradin_petsc.app.trial.comparison import window_share
+from paradin_petsc.app.trial.projection import project
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.trial.comparison import window_share
-from paradin_petsc.trial.projection import project
 
 FIRST_TOLERANCE = 1e-3
 RUN_SECONDS = 60

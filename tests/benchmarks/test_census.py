@@ -11,8 +11,8 @@ from benchmarks.census import programs
 from benchmarks.census.baseline import Baseline, Reference, measure
 from benchmarks.census.runs import Runner
 from benchmarks.census.verdicts import Verdict, judge
+from paradin_petsc.app.trial.runs import Run
 from paradin_petsc.plugin.toolchain import find_toolchain
-from paradin_petsc.trial.runs import Run
 
 BLOCK = r"""
 !/*TEST

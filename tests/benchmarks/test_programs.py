@@ -10,7 +10,7 @@ from benchmarks.programs import tables
 from benchmarks.programs.catalog import PROGRAMS, Sized
 from benchmarks.programs.stock import Search, Setting, load_winners
 from benchmarks.programs.timing import loosest
-from paradin_petsc.trial.runs import Run
+from paradin_petsc.app.trial.runs import Run
 
 
 @pytest.mark.parametrize("start", [0.1, 3e-4, 1e-8])

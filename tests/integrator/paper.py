@@ -5,9 +5,9 @@ from contextlib import contextmanager
 import numpy as np
 from integrator.programs import WORLD, options
 
+from paradin_petsc.app.problems import build_problem, builtin_spec
 from paradin_petsc.integrator import set_coarse_grids, set_time_communicator
 from paradin_petsc.parallel import split_communicator
-from paradin_petsc.problems import build_problem, builtin_spec
 
 
 @contextmanager

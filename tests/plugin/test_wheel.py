@@ -14,7 +14,9 @@ def test_the_wheel_holds_every_module_the_loader_and_the_configs(launch, tmp_pat
     for file in (ROOT / "pyproject.toml", *ROOT.glob("README.md")):
         shutil.copy(file, source)
     expected = {str(path.relative_to(source)) for path in source.glob("paradin_petsc/**/*.py")}
-    expected |= {"paradin_petsc/plugin/loader.c", "paradin_petsc/configs/heat.yaml"}
+    expected |= {str(path.relative_to(source)) for path in source.glob("paradin_petsc/**/*.[ch]")}
+    assert {"paradin_petsc/plugin/loader.c", "paradin_petsc/lanes/vectors.h"} < expected
+    expected.add("paradin_petsc/configs/heat.yaml")
 
     offline = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
     done = launch([sys.executable, "-m", "pip", "wheel", *offline, "--wheel-dir", tmp_path, source])

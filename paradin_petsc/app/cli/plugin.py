@@ -1,0 +1,16 @@
+"""`paradin plugin`: the path of the C loader."""
+
+import argparse
+import sys
+
+from paradin_petsc.plugin.loader import ensure_loader
+
+
+def main(argv: list[str]) -> int:
+    argparse.ArgumentParser(
+        prog="paradin plugin",
+        description="Print the path of the C loader, building it on first use. A C or Fortran program gets "
+        "our types with: ./app -dll_append $(paradin plugin)",
+    ).parse_args(argv)
+    sys.stdout.write(f"{ensure_loader()}\n")  # one write, so that the lines of several ranks stay whole
+    return 0

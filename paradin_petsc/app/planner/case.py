@@ -1,0 +1,47 @@
+"""The problem to plan for, and its smaller copies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from paradin_petsc.app.problems import ProblemSpec
+
+Options = Mapping[str, str | None]
+
+
+@dataclass(frozen=True)
+class Case:
+    """`simulate` sets a case up on this process alone, as `paradin run` would with these options."""
+
+    spec: ProblemSpec
+    end: float
+    steps: int
+    simulate: Callable[[Case, Options], AbstractContextManager[Any]]
+
+    @property
+    def step_size(self) -> float:
+        return self.end / self.steps
+
+    @property
+    def grid_name(self) -> str:
+        return "x".join(map(str, self.spec.intervals))
+
+    def open(self, options: Options) -> AbstractContextManager[Any]:
+        return self.simulate(self, options)
+
+    def first_steps(self, steps: int) -> Case:
+        return self if steps >= self.steps else replace(self, end=steps * self.step_size, steps=steps)
+
+    def with_unknowns(self, unknowns: float) -> Case:
+        """The same case on a grid of about that many unknowns, if that is a smaller one."""
+        if unknowns >= self.spec.unknowns:
+            return self
+        share = (unknowns / self.spec.unknowns) ** (1 / len(self.spec.grid))
+        grid = tuple(
+            replace(axis, intervals=max(round(share * axis.intervals), min(axis.intervals, 4)))
+            for axis in self.spec.grid
+        )
+        return replace(self, spec=replace(self.spec, grid=grid))

@@ -1,0 +1,134 @@
+"""The settings that a plan may choose, what each would cost, and where a search starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from paradin_petsc.app.planner.case import Options
+from paradin_petsc.app.planner.kernels import Kernels
+from paradin_petsc.app.planner.path import MESSAGES, Counts, Network, Work, critical_path, rank_bytes
+from paradin_petsc.app.planner.settings import CIRCULANT, DIRECT, PARAREAL, Setting, even_window, tidy
+
+LONG_GUESS_STEP = 32
+
+
+@dataclass(frozen=True)
+class Candidate:
+    setting: Setting
+    counts: Counts
+    parts: dict[str, float]
+    memory: float
+    deviation: float
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.parts.values())
+
+
+@dataclass(frozen=True)
+class Space:
+    """The settings that may be chosen, and their price."""
+
+    kernels: Kernels
+    network: Network
+    ranks: int
+    memory: float
+    factor_bytes: float
+    longest_window: int
+    pinned: dict[str, Any]
+    options: Options = field(default_factory=dict)
+    """Those that every trial gets."""
+
+    def allowed(self, setting: Setting) -> Setting:
+        setting = replace(setting, window=min(setting.window, self.longest_window))
+        setting = replace(setting, **self.pinned)
+        if setting.pc != DIRECT and setting.blocks == 1 and "blocks" not in self.pinned:
+            setting = replace(setting, blocks=min(setting.ranks, math.isqrt(setting.window) + 1))
+        setting = tidy(
+            replace(setting, ranks=min(max(1, setting.ranks), self.ranks)), self.kernels.case.steps
+        )
+        if "ranks" in self.pinned:
+            return replace(setting, ranks=self.ranks)
+        jacobians = math.ceil(setting.window / setting.stride)
+        if setting.ranks > jacobians:
+            return setting
+        return replace(setting, ranks=math.ceil(jacobians / math.ceil(jacobians / setting.ranks)))
+
+    def price(
+        self, setting: Setting, counts: Counts, deviation: float = math.inf, pace: float = 1
+    ) -> Candidate:
+        path = critical_path(setting, counts, self.kernels, self.network)
+        parts = {part: seconds * (1 if part == MESSAGES else pace) for part, seconds in path.items()}
+        memory = rank_bytes(setting, counts, self.kernels, self.factor_bytes)
+        return Candidate(setting, counts, parts, memory, deviation)
+
+    def expected(self, setting: Setting, iterations: float, sweeps: float, renewals: float) -> Candidate:
+        """With these counts for each window."""
+        windows = math.ceil(self.kernels.case.steps / setting.window)
+        if windows == 1:  # with many, the counts are means, and a good prediction may need no iteration
+            iterations, sweeps = max(1, round(iterations)), round(sweeps)
+        sweeps = iterations if setting.ksp == "preonly" else max(iterations, sweeps)
+        renewals = max(1 / windows, min(renewals, iterations)) if setting.reuse else iterations
+        sweeping = (
+            (0, iterations, setting.window * min(1, iterations)) if setting.pipeline else (sweeps, 0, 0)
+        )
+        # The modes keep their factors while the Jacobians' mean stays, which a trial will show.
+        modes = min(renewals, 1 / windows) if setting.pc == CIRCULANT else 0
+        each = (1, iterations + 1, iterations, renewals, *sweeping, modes)
+        return self.price(setting, {setting.window: Work(*(windows * count for count in each))})
+
+    def starts(self) -> Iterator[Candidate]:
+        """The best of each family under typical counts. The cheapest to try comes first."""
+        steps, ranks = self.kernels.case.steps, self.ranks
+        few = {min(ranks, count) for count in (1, 2, 4, 8, 16, 32)}
+        short = [
+            Setting(r, n * each, reuse=True, pipeline=True)
+            for n in few
+            for each in (1, 2, 4)
+            for r in (n, ranks)
+        ]
+        long = [Setting(ranks, even_window(steps, ranks * each), guess="increment") for each in (1, 2, 4, 8)]
+        cycles = [
+            replace(
+                s,
+                pc=PARAREAL,
+                snes_rtol=0.1,
+                ksp="fgmres",
+                blocks=max(2, round(s.window ** (1 - 1 / grids))),
+                cycle_levels=grids,
+                guess_time_coarsening=LONG_GUESS_STEP,
+                reuse=True,
+                stride=math.ceil(share * s.window / ranks),
+            )
+            for s in long
+            for grids in (2, 3)
+            for share in (1, 2)
+        ]
+        modes = [
+            Setting(
+                ranks,
+                even_window(steps, ranks * each),
+                CIRCULANT,
+                reuse=True,
+                stride=each,
+                ksp="fgmres",
+                snes_rtol=1e-3,
+                ksp_rtol=1e-3,
+            )
+            for each in (1, 2, 4)
+        ]
+        many = ranks >= 8 and not self.kernels.case.spec.dense
+        waves = [replace(s, guess="coarse", pipeline=True) for s in long]
+        families: list[tuple[list[Setting], Callable[[Setting], tuple[float, float, float]]]] = [
+            (short, lambda s: (1 + s.window / 16, 1, s.window / 16)),
+            (modes if many or self.pinned.get("pc") == CIRCULANT else [], lambda s: (1, 2, 0)),
+            (cycles if ranks >= 8 or self.pinned.get("pc") == PARAREAL else [], lambda s: (1, 2, 1)),
+            (waves, lambda s: (3, 3, 3)),
+        ]
+        for settings, counts in families:
+            priced = [self.expected(s, *counts(s)) for s in map(self.allowed, settings)]
+            if priced:
+                yield min(priced, key=lambda c: (c.memory > self.memory, c.seconds))

@@ -1,0 +1,255 @@
+"""From a config to a ready TS, and from there to a timed result.
+
+    with Simulation(config, comm, {"ts_type": "beuler"}) as simulation:
+        result = simulation.solve()
+
+A simulation solves once. Closing it leaves the options database as it was found, so any number can follow
+each other in one process.
+"""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from paradin_petsc import integrator
+from paradin_petsc.app.config import Config
+from paradin_petsc.app.problems import build_problem
+from paradin_petsc.app.simulation.database import mark_used, read_options, replace_options
+from paradin_petsc.app.simulation.footprint import require_memory
+from paradin_petsc.app.simulation.observers import ErrorMeter, Observer, StepWatcher, TimedObservers
+from paradin_petsc.app.simulation.periodic import PREFIX, periodic_state
+from paradin_petsc.app.simulation.settings import STEP_SIZES, Options, merge_settings
+from paradin_petsc.app.simulation.stepper import describe_stepper, set_stepper_defaults, stepper_failure
+from paradin_petsc.errors import ParadinError, root_cause
+from paradin_petsc.parallel import split_communicator
+from paradin_petsc.parallel.communicators import RankGrid
+from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.parallel.faults import notice
+from paradin_petsc.plugin.accessors import accessors
+from paradin_petsc.schemes.formulas import Scheme
+
+UNLIMITED_STEPS = 2**31 - 2
+PERIODIC_GAP = 1e-4  # of a field's size
+FIRST_STEP_DIVISOR = 10**6
+"""Under tolerances, the first step is the time span over this. Steps grow quickly from there."""
+STEP_OPTIONS = (
+    *STEP_SIZES,
+    *"ts_adapt_type ts_max_snes_failures ts_init_time ts_max_time ts_time_span".split(),
+)
+"""With any of these, the config's number of steps no longer leads to the final time."""
+
+
+@dataclass(frozen=True)
+class Result:
+    converged: bool
+    failure: str
+    """Why the solve failed; empty if it converged or an observer stopped it."""
+    steps: int
+    time: float
+    solve_seconds: float
+    newton_iterations: int
+    linear_iterations: int
+    error: dict[str, float] | None
+    method: dict[str, str | int]
+    windows: int
+    time_groups: int
+    space_ranks: int
+
+
+class Simulation:
+    """Collective over `comm`. `options` (no dash) win over PETSc's database, and that over the config."""
+
+    def __init__(self, config: Config, comm: MPI.Intracomm, options: Options | None = None) -> None:
+        self.config = config
+        self.comm = comm
+        self._found = read_options()
+        self.settings = merge_settings(config.options, {**self._found, **(options or {})}, comm.size)
+        if not (config.time.steps or self.settings.adaptive or self.settings.options.keys() & STEP_SIZES):
+            raise ParadinError(
+                f"the config gives tolerances, but -ts_type {self.settings.ts_type} takes fixed steps here; "
+                "give their size with -ts_dt, or use -ts_type paradin_bdf with its adaptive steps"
+            )
+        self.time_comm, self.space_comm = split_communicator(comm, self.settings.time_groups)
+        require_memory(config, self.settings, comm)
+        self._seconds = 0.0
+        self._has_start = not config.time.periodic
+        self._periodic_state: np.ndarray | None = None
+        self._iterations_to_start = (0, 0)
+        replace_options(self._found, self.settings.options)
+        mark_used(self.settings.optional)
+        try:
+            self.problem = build_problem(config.problem, self.space_comm)
+            accessors()  # start-up: a first run compiles them
+            with self._timed():
+                self.ts = self._create_ts()
+            self._periodic_scheme = self._scheme_of_a_period() if config.time.periodic else None
+        except BaseException:
+            replace_options(read_options(), self._found)
+            raise
+        self.errors = ErrorMeter(self.problem, comm)
+
+    def _create_ts(self) -> PETSc.TS:
+        options = self.settings.options
+        ts = self.problem.create_ts(self.config.time.end, self.config.time.steps or FIRST_STEP_DIVISOR)
+        ts.setErrorIfStepFails(False)
+        if self.settings.all_at_once:
+            integrator.set_time_communicator(ts, self.time_comm)
+            integrator.set_coarse_grids(ts, self.problem.coarsened)
+        else:
+            set_stepper_defaults(ts, options)
+            if self.settings.adaptive:
+                ts.setMaxSNESFailures(UNLIMITED_STEPS)  # it tries again with a smaller step
+        own_steps = any(name in options for name in STEP_OPTIONS)
+        if own_steps or self.settings.ts_type not in ("paradin", "beuler"):
+            ts.setMaxSteps(UNLIMITED_STEPS)  # the config's count would end such a run early
+            ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setFromOptions()
+        return ts
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        self.comm.Barrier()
+        start = time.perf_counter()
+        try:
+            yield
+        except PETSc.Error as error:
+            if isinstance(cause := root_cause(error), ParadinError):
+                raise cause from None
+            raise
+        self.comm.Barrier()
+        self._seconds += time.perf_counter() - start
+
+    def _scheme_of_a_period(self) -> Scheme:
+        scheme = getattr(context_of(self.ts), "settings", None)
+        scheme = scheme.fixed_scheme if scheme else Scheme()
+        if self.settings.ts_type not in ("paradin", "beuler") or scheme.depth > 1:
+            raise ParadinError(
+                "time.periodic needs -ts_type paradin with the scheme bdf1 or theta, or beuler"
+            )
+        for name in (*STEP_OPTIONS, "ts_max_steps"):
+            if name in self.settings.options:
+                raise ParadinError(
+                    f"time.periodic takes its steps from time.end and time.steps: drop -{name}"
+                )
+        return scheme
+
+    def find_start(self) -> None:
+        """Under time.periodic, replace the initial value with the state that one period brings back."""
+        if self._has_start:
+            return
+        assert self._periodic_scheme and self.config.time.steps
+        ranks = RankGrid(self.comm, self.space_comm.size)
+        ts = self.problem.create_ts(self.config.time.end, self.config.time.steps)
+        try:
+            with self._timed():
+                state, newton, linear = periodic_state(ts, self._periodic_scheme, ranks)
+        finally:
+            ranks.destroy()
+        self.ts.getSolution().setArray(state)
+        self._has_start, self._periodic_state, self._iterations_to_start = True, state, (newton, linear)
+
+    def _check_return(self, start: np.ndarray) -> None:
+        """Field by field: Newton's norm is blind to small ones, and stepping leaves an unstable orbit."""
+        parts = np.abs([self.ts.getSolution().array_r - start, start]).reshape(
+            2, -1, len(self.problem.spec.fields)
+        )
+        largest = parts.max(axis=1, initial=0)
+        self.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        for name, gap, size in zip(self.problem.spec.names, *largest, strict=True):
+            if gap > PERIODIC_GAP * size:
+                notice(
+                    self.comm,
+                    f"{name} ends {gap:.1e} away from its periodic state, whose size is {size:.1e}: "
+                    f"that state is unstable, or -snes_rtol or -{PREFIX}snes_rtol is too loose",
+                )
+
+    def continue_from(self, step: int, memory: integrator.Memory) -> None:
+        """Start at a level of an earlier run."""
+        self._has_start = True
+        self.ts.setStepNumber(step)
+        self.ts.setTime(memory.times[-1])
+        self.ts.getSolution().setArray(memory.states[-1])
+        if self.settings.all_at_once and step > 0:
+            integrator.resume(self.ts, memory)
+
+    def at_end(self, step: int, now: float) -> bool:
+        cut_short = "ts_max_steps" in self.settings.options and step >= self.ts.getMaxSteps()
+        return cut_short or self.at_final_time(now)
+
+    def at_final_time(self, now: float) -> bool:
+        end = self.ts.getMaxTime()
+        round_off = 1e-12 + (self.config.time.steps or 0) * math.ulp(1.0)  # the time is a running sum
+        return bool(now >= end) or math.isclose(now, end, rel_tol=round_off)
+
+    def solve(self, observers: Sequence[Observer] = ()) -> Result:
+        self.find_start()
+        ts = self.ts
+        watching = TimedObservers([self.errors, *observers])
+        if self.settings.all_at_once:
+            integrator.observe(ts, watching)
+        else:
+            StepWatcher(ts, watching, self.comm)
+        first_step = ts.getStepNumber()
+        if self.at_end(first_step, ts.getTime()):
+            ts.setMaxSteps(first_step)  # round-off in the time must not earn a finished run another step
+        with self._timed():
+            ts.solve(ts.getSolution())
+        # Every rank spent at least this long observing, so taking it off never flatters the solve.
+        seconds = self.comm.bcast(self._seconds) - self.comm.allreduce(watching.seconds, op=MPI.MIN)
+
+        step, now = ts.getStepNumber(), ts.getSolveTime()
+        if self.settings.all_at_once:
+            method = dict(integrator.describe(ts))
+            failure, windows = str(method.get("failure", "")), int(method.get("windows", 0))
+            for name in ("failure", "windows", "time_groups", "space_ranks"):
+                method.pop(name, None)
+        else:
+            method, windows = describe_stepper(ts), step - first_step
+            failure = stepper_failure(ts, self.settings.adaptive)
+        failure = failure or self._unreported_failure(step, now)
+        if self._periodic_state is not None and not failure and self.at_final_time(now):
+            self._check_return(self._periodic_state)
+        return Result(
+            converged=not failure and self.at_end(step, now),
+            failure=failure,
+            steps=step,
+            time=now,
+            solve_seconds=seconds,
+            newton_iterations=self._iterations_to_start[0] + ts.getSNESIterations(),
+            linear_iterations=self._iterations_to_start[1] + ts.getKSPIterations(),
+            error=self.errors.total().norms(),
+            method={"ts": self.settings.ts_type, **method},
+            windows=windows,
+            time_groups=self.time_comm.size,
+            space_ranks=self.space_comm.size,
+        )
+
+    def _unreported_failure(self, step: int, now: float) -> str:
+        reason = self.ts.getConvergedReason()
+        finite = bool(np.isfinite(self.ts.getSolution().getArray(readonly=True)).all())
+        if not self.comm.allreduce(finite, op=MPI.LAND):
+            return f"the solution is not finite at step {step} (t = {now:g}); try more time steps"
+        if reason < 0 or not (self.at_end(step, now) or reason == PETSc.TS.ConvergedReason.CONVERGED_USER):
+            return f"the solve ended early, at step {step} (t = {now:g}), with TS reason {reason}"
+        return ""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects and communicators, and leave the options for -options_left. Collective."""
+        self.ts.destroy()
+        self.problem.destroy()
+        PETSc.garbage_cleanup(self.space_comm)
+        self.time_comm.Free()
+        self.space_comm.Free()
+
+    def __enter__(self) -> "Simulation":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        replace_options(read_options(), self._found)
+        self.destroy()
