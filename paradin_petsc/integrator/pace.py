@@ -22,6 +22,7 @@ from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.schemes.formulas import Sizes, Step
 from paradin_petsc.schemes.history import History
 
+COINCIDENT = 1e-3  # of a step: levels this close would magnify their rounding
 HORIZON = (100, 1_000_000)  # the fewest and the most steps that an error is taken to have for growing
 
 
@@ -80,6 +81,8 @@ class Pace:
 
     def split(self, history: History, size: float, between_windows: bool) -> tuple[History, list[float]]:
         """The levels to go on from, and the parts of the TS's next step. It sees only the last part's end."""
+        if between_windows and self._scheme.depth > 1:
+            history = history.spaced(size * COINCIDENT)
         return history, [size]
 
     def step(self, time: float, sizes: Sizes) -> Step:

@@ -14,6 +14,7 @@ from paradin_petsc.parallel import capi
 # As in TSAdaptChoose: a step may stretch this much to meet a time, and the last two share what is left.
 _STRETCH, _SHARE = 1.01, 2.0
 _NEAR_STEPS = 8
+_ABRUPT = 1000
 
 
 def least_step(time: float) -> float:
@@ -83,3 +84,5 @@ class Timeline:
                 size = left if left < _STRETCH * size else left / 2 if left < _SHARE * size else size
                 if size == before and self.left(time - before) < _STRETCH * before:
                     size = min(usual, left)
+            if size > _ABRUPT * before:
+                return  # levels that nearly coincide would spoil this step, and a new window can drop them

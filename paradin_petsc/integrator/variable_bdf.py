@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.integrator.client import Memory
-from paradin_petsc.integrator.pace import Pace
+from paradin_petsc.integrator.pace import COINCIDENT, Pace
 from paradin_petsc.integrator.settings import Settings
 from paradin_petsc.integrator.support import adaptor_type
 from paradin_petsc.integrator.timeline import Timeline, least_step
@@ -159,7 +159,8 @@ class VariableOrderPace(Pace):
         starts = history.times[-1] > ts.getTime()  # its uneven parts say little of the order
         advanced = super().advance(ts, history, step, state, last, rejections)
         self._unwatched += 1
-        if advanced is not None and last and not starts:
+        # The estimates of a step far shorter than those before it are mostly rounding.
+        if advanced is not None and last and not starts and step.size > COINCIDENT * max(advanced.sizes):
             self._watch_stability(advanced, step.formula.degree)
             self._control.choose_order(step.size, self._estimate(advanced, step.formula.degree, True))
         return advanced
@@ -299,8 +300,8 @@ class AdaptivePace(VariableOrderPace):
         self._unwatched += 1
         if last:
             self._watch_stability(history, order)
-        # A step that a stop has cut to a fraction of the one before says little of the next.
-        telling = step.size > self._limits.least_factor * min(self._control.size, history.sizes[1])
+        # A step that a stop has cut to a fraction of those before says little of the next.
+        telling = step.size > self._limits.least_factor * min(self._control.size, max(history.sizes[1:]))
         self._control.accepted(step.size, order, errors, self._limits, last and telling)
         ts.setTime(history.times[-1])
         self._set_size(ts)

@@ -11,15 +11,24 @@ GIVEN = "-ts_adapt_type none -ts_dt 0.02"
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("gap", [1e-5, 1e-8, 1e-12, 2.3e-16])
-@pytest.mark.parametrize("text", [within(1e-7), f"{within(1e-7)} -ts_paradin_window 7"])
-def test_output_times_that_nearly_coincide(gap, text):
+@pytest.mark.parametrize("window", [3, 7])
+def test_output_times_that_nearly_coincide(gap, window):
     times = np.array([0, 0.3, 0.3 + gap, 1.1, 1.1 + gap, 1.1 + 2 * gap, 1.7, 2])
-    with started(decay(), text, BDF) as ts:
+    with started(decay(), f"{within(1e-7)} -ts_paradin_window {window}", BDF) as ts:
         ts.setTimeSpan(times)
-        assert result_of(ts).steps < 110
+        assert result_of(ts).steps < 90
         newer = hasattr(ts, "getEvaluationSolutions")
         found = [u[0] for u in (ts.getEvaluationSolutions()[1] if newer else ts.getTimeSpanSolutions())]
     np.testing.assert_allclose(found, np.exp(-times), atol=2e-6)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["paradin", BDF])
+def test_given_steps_of_high_order_after_levels_that_nearly_coincide(kind):
+    sizes = ",".join(["0.01"] * 9 + ["1e-12"] * 2 + ["0.01"])
+    text = f"-ts_adapt_type none -ts_paradin_window 16 -ts_paradin_time_steps {sizes}"
+    ours = solve(decay(1.0), text + " -ts_paradin_scheme bdf3" * (kind != BDF), kind)
+    assert ours.u[0] == pytest.approx(np.exp(-1), abs=1e-6)
 
 
 @pytest.mark.parallel([1, 2])
