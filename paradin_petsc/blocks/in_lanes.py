@@ -6,9 +6,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from petsc4py import PETSc
 
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.patterns import by_pattern
+from paradin_petsc.blocks.pivoting import Factorization
 from paradin_petsc.lanes.build import Kernel
 from paradin_petsc.lanes.lu import Factors
 
@@ -29,6 +31,19 @@ def factor_in_lanes(kernel: Kernel, matrices: Sequence[LevelMatrix], together: b
         for lane, (matrix, factors) in enumerate(zip(members, made, strict=True)):
             matrix.drop_solver()
             matrix.factors, matrix.lane, matrix.factored = factors, lane * together, True
+
+
+class KernelPC(Factorization):
+    """A matrix's factors as a PC, so that a KSP's monitors and views can show them at work."""
+
+    def __init__(self, matrix: LevelMatrix) -> None:
+        self._matrix = matrix
+
+    def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        return np.asarray(solve_in_lanes([self._matrix], rhs[None], transpose)[0])
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  {self._matrix.factors}\n")
 
 
 def solve_in_lanes(matrices: Sequence[LevelMatrix], rhs: np.ndarray, transpose: bool) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.in_lanes import factor_in_lanes, solve_in_lanes
+from paradin_petsc.blocks.in_lanes import KernelPC, factor_in_lanes, solve_in_lanes
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.pivoting import PivotedLU, ZeroPivot
 from paradin_petsc.blocks.system import Bidiagonal
@@ -21,7 +21,7 @@ from paradin_petsc.lanes.build import kernel
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import BadRightHandSide, Breakdown, Faults
-from paradin_petsc.parallel.options import help_once, option_text, options_under
+from paradin_petsc.parallel.options import help_once, option_text, options_under, tuning_options
 
 SMALL_DIAGONAL = 1e-5  # of its row: LU without pivoting would lose about this many digits
 PROBE_ERROR = 1e-12  # backward error of a sound factorization
@@ -128,7 +128,8 @@ class LevelSolvers:
     def __init__(self, prefix: str, faults: Faults, iterative_rtol: float) -> None:
         self.prefix, self.faults, self.iterative_rtol = prefix, faults, iterative_rtol
         self.chosen_pc = option_text(f"{prefix}pc_type")
-        self.kernel = None if options_under(prefix) or faults.ranks.space_ranks > 1 else kernel()
+        self.kernel = None if tuning_options(prefix) or faults.ranks.space_ranks > 1 else kernel()
+        self._watched = bool(options_under(prefix))
         # Whether the levels have an iterative solver whose tolerance the user has left to us.
         self.adjustable = (
             self.chosen_pc not in (None, "lu", *_EXACT) and option_text(f"{prefix}ksp_rtol") is None
@@ -201,7 +202,7 @@ class LevelSolvers:
         """A pivot that is tiny but not zero spoils an LU, or hides a singular matrix."""
         backward = np.abs(residual) <= (PROBE_ERROR if self.probes else NEWTON_PROBE_ERROR) * matrix.row_norms
         return _everywhere(
-            matrix, (backward & (np.abs(error) < (PROBE_DISTANCE if self.probes else 1))).all()
+            matrix, backward.all() and (not self.probes or (np.abs(error) < PROBE_DISTANCE).all())
         )
 
     def _passes_probe(self, matrix: LevelMatrix) -> bool:
@@ -216,6 +217,8 @@ class LevelSolvers:
         self, matrix: LevelMatrix, label: str, level: int, configure: Configure | None = None
     ) -> None:
         if matrix.factored:
+            if self._watched and matrix.ksp is None:
+                self._create(matrix, lambda ksp: use_python_pc(ksp, KernelPC(matrix)))
             return
         place, matrix.factors = (label, level), None
         kind: type[Breakdown]
@@ -292,13 +295,13 @@ class LevelSolvers:
         """This rank's rows of the solution; NaN after a failure."""
         values = None
         with self.faults.at(label, level):
-            if isinstance(matrix, LevelMatrix) and matrix.factors:
-                reason, found = 1, solve_in_lanes([matrix], rhs[None], transpose)[0]
-            elif (ksp := matrix.ksp) is not None:
+            if (ksp := matrix.ksp) is not None:
                 source, solution = matrix.vectors
                 capi.assign(source, rhs)
                 (ksp.solveTranspose if transpose else ksp.solve)(source, solution)
                 reason, found = ksp.getConvergedReason(), capi.values_of(solution)
+            elif isinstance(matrix, LevelMatrix) and matrix.factors:
+                reason, found = 1, solve_in_lanes([matrix], rhs[None], transpose)[0]
             else:
                 raise Breakdown("its solver could not be set up")
             if reason <= 0 or not cmath.isfinite(found.sum()):

@@ -62,7 +62,7 @@ def _report(pc: PETSc.PC, singular: bool) -> None:
     capi.call("PCSetFailedReason", pc, ZERO_PIVOT_REASON if singular else 0)
 
 
-class _Factorization(Context):
+class Factorization(Context):
     retire = ("PCSetType", b"none")
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
@@ -77,7 +77,7 @@ class _Factorization(Context):
         self.apply(pc, x, y, True)
 
 
-class PivotedLU(_Factorization):
+class PivotedLU(Factorization):
     """SuperLU, for levels with zeros on the diagonal. Each rank of a group factors the whole level."""
 
     def __init__(self) -> None:
@@ -104,7 +104,7 @@ class PivotedLU(_Factorization):
         return np.asarray(self._columns * self._factors.solve(self._rows * rhs))
 
 
-class ComplexLU(_Factorization):
+class ComplexLU(Factorization):
     """SuperLU in complex numbers, for the real form of a complex matrix: half the work and memory."""
 
     def __init__(self) -> None:
@@ -139,7 +139,7 @@ class ComplexLU(_Factorization):
         return np.asarray(self._factors.solve(self._rows * rhs.view(complex))).view(float)
 
 
-class BandedLU(_Factorization):
+class BandedLU(Factorization):
     """LAPACK's band LU, for products that have filled their band."""
 
     def __init__(self) -> None:

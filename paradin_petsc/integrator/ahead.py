@@ -25,7 +25,7 @@ from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.newton.line_search import Reason, UpdateTest
 from paradin_petsc.newton.records import Plan, Record
 from paradin_petsc.newton.solver import WindowSolver
-from paradin_petsc.newton.window import Equipment, Window
+from paradin_petsc.newton.window import Window, Workspace
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Faults, notice
@@ -75,7 +75,7 @@ class Ahead:
         self._row_bounds = np.array(equation.x.getOwnershipRanges(), dtype=np.int64)
         self.solver: WindowSolver | None = None
         self.failure = ""  # why Newton last failed
-        self.choices = choices = read_solver_choices(equation.ts, settings, equation.matrix_free)
+        self.choices = choices = read_solver_choices(equation, settings)
         if choices.pipeline_asked and choices.pipeline_obstacle:
             raise ParadinError(
                 f"-{prefix}ts_paradin_pipeline and -{prefix}snes_type paradin solve level by level, as "
@@ -93,7 +93,7 @@ class Ahead:
             equation, self._solvers, choices.programs_solver or (keep_solver and not choices.for_levels)
         )
         depth = settings.max_order + 1 if settings.variable else settings.fixed_scheme.depth
-        self.equipment = Equipment(
+        self.workspace = Workspace(
             equation, tolerance, self._jacobians(choices), self.single_steps, self.faults, depth
         )
         self.controller = self._controller(choices)
@@ -125,6 +125,7 @@ class Ahead:
             pc in ("lu", "cholesky", "redundant", "gamg", "hypre"),
             self._adaptive,
             self._client.rehearsal.groups,
+            self._solvers.kernel.width if self._solvers.kernel and not choices.programs_solver else 1,
         )
         return Controller(self._settings, choices, situation)
 
@@ -142,10 +143,10 @@ class Ahead:
             f"the Jacobian has {lack}, so the program's own linear solver serves the levels",
         )
         self._drop_solver()
-        self.equipment.jacobians.destroy()
+        self.workspace.jacobians.destroy()
         self.single_steps.use_programs_solver()
         self.choices = levels_choices(programs_solver=True)
-        self.equipment.jacobians, self.controller = (
+        self.workspace.jacobians, self.controller = (
             self._jacobians(self.choices),
             self._controller(self.choices),
         )
@@ -159,7 +160,7 @@ class Ahead:
             test = settings.update_tol and UpdateTest(
                 settings.update_tol, settings.update_norm, settings.safety_factor
             )
-            self.solver = WindowSolver(Window(layout, self.equipment), test or None, self._grids.transfer)
+            self.solver = WindowSolver(Window(layout, self.workspace), test or None, self._grids.transfer)
         return self.solver
 
     def _guess(self, kind: str, span: guesses.Span) -> np.ndarray:
@@ -224,7 +225,7 @@ class Ahead:
             point = Point(step.time, history.states[-1], 0.0, step.formula.shift)
             self.faults.attempt("Jacobian", step.time, lambda: equation.switch_jacobian(point))
             self.faults.agree()
-            self.equipment.jacobians.forget()
+            self.workspace.jacobians.forget()
 
     def _report_failure(self, window: Window, history: History, first_cut: bool) -> None:
         record = window.record
@@ -276,5 +277,5 @@ class Ahead:
 
     def destroy(self) -> None:
         self._drop_solver()
-        for item in (self.equipment.jacobians, self.single_steps, self._grids):
+        for item in (self.workspace.jacobians, self.single_steps, self._grids):
             item.destroy()

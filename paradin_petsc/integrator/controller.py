@@ -24,8 +24,8 @@ SMALLEST_FOR_REUSE = 256  # on smaller levels, a new Jacobian costs no more than
 EXPECTED_PARAREAL_ITERATIONS = 4.0
 EXPECTED_CIRCULANT_ITERATIONS, MANY_CIRCULANT_ITERATIONS = 3.0, 12  # past many, its windows are too long
 DIRECT, PARAREAL, CIRCULANT = "paradin", "paradin_parareal", "paradin_circulant"
-ITERATION_SOLVES = 3  # what an iteration costs beside its sweep, in level solves
-ITERATIVE_RENEWAL = 1.5  # assembly and an incomplete factorization, likewise
+ITERATION_SOLVES = 1  # what an iteration costs beside its sweep, in level solves
+ITERATIVE_RENEWAL = 0.75  # assembly and an incomplete factorization, likewise
 MOST_ITERATIONS, MOST_UNDER_ERROR_CONTROL = 50, 7  # there, a shorter step is the better cure
 LONGEST_WAIT = 32
 
@@ -46,6 +46,7 @@ class Situation:
     factors_levels: bool = True
     adaptive: bool = False
     swept_groups: int | None = None  # in a rehearsal
+    lanes: int = 1  # the levels that a rank factors at a time
 
 
 class Backoff:
@@ -95,6 +96,7 @@ class Controller:
         # The first guess is the worst, and wants a line search.
         self._pipelining, self._growth = Backoff(0 if choices.pipeline_asked else 1), Backoff()
         self._just_grew = False
+        self._linearity, self._seems_linear = Backoff(), False
         self._fewest = math.inf  # iterations of any window
         self._reuse = Reuse()
 
@@ -105,7 +107,8 @@ class Controller:
         if not self._automatic:
             return min(self.asked, self._groups * max(1, situation.levels_that_fit))
         most = max(1, min(MOST_LEVELS_A_GROUP, situation.levels_that_fit // 2))
-        each = max(1, min(most, OVERHEAD_UNKNOWNS // max(situation.rows, 1)))
+        lanes = 1 if self.reuses or situation.dense else situation.lanes  # kept factors are better few
+        each = max(1, min(most, max(lanes, OVERHEAD_UNKNOWNS // max(situation.rows, 1))))
         lengths = {
             DIRECT: self._groups * each,
             PARAREAL: self._groups * most,  # its coarse sweep is the same for any window
@@ -181,7 +184,9 @@ class Controller:
         return Plan(
             levels,
             # The last try starts where the time stepper would.
-            "constant" if retry and levels == 1 and not self._situation.adaptive else self._guess(levels),
+            "constant"
+            if self._seems_linear or (retry and levels == 1 and not self._situation.adaptive)
+            else self._guess(levels),
             pipelined,
             pc_type,
             most_linear_iterations,
@@ -197,6 +202,7 @@ class Controller:
         """Whether the levels that were solved are to be used."""
         plan, adaptive = record.plan, self._situation.adaptive
         self._reuse.hear(record)
+        self._hear_of_linearity(record)
         each = record.linear_iterations / max(1, record.iterations)
         if plan.pc_type == CIRCULANT:
             self._hear_of_circulant(record, each)
@@ -219,6 +225,14 @@ class Controller:
         else:
             self.shrink(plan.levels, record.solved)
         return bool(record.solved)
+
+    def _hear_of_linearity(self, record: Record) -> None:
+        """One iteration solves a linear equation from any guess, and the constant one costs nothing."""
+        once = record.complete and record.iterations == 1
+        if self._seems_linear and not once:
+            self._linearity.failed()
+        free = not (self._settings.guess or self._settings.variable)
+        self._seems_linear = free and once and (self._seems_linear or self._linearity.ready())
 
     def _hear_of_circulant(self, record: Record, iterations: float) -> None:
         """The Jacobian changes less in a shorter window, and the iterations fall about in proportion."""

@@ -136,7 +136,7 @@ class Run:
         # Now and then look anyway: the function may read the TS's own time or state, which lag in a window.
         spot_check = number == 1 and (self.tally.windows + 1).bit_count() == 1
         changes = self._watch.changes(ts, self.history, coming, spot_check)
-        restarted = changes.restarted and self.ahead.equipment.depth > 1 and not changes.moved
+        restarted = changes.restarted and self.ahead.workspace.depth > 1 and not changes.moved
         if restarted and changes.touched and self._was_touched:
             restarted = False
             if not isinstance(self.pace, AdaptivePace):
@@ -173,7 +173,7 @@ class Run:
         support.refuse_unsupported(ts, self.settings.variable)
         if not (is_first := not self.history):
             if not self.equation.is_prepared:
-                self.ahead.equipment.jacobians.forget()
+                self.ahead.workspace.jacobians.forget()
             self.equation.prepare()  # the program may have set new callbacks or matrices
         state = capi.values_of(ts.getSolution())
         ramp = np.linspace(1, 2, len(state))
@@ -284,7 +284,7 @@ class Run:
         time, sizes = history.times[-1], history.sizes
         for following in parts[: parts.count(parts[0])] if parts else self.pace.coming_sizes(ts):
             yield (step := self.pace.step(time, (following, *sizes)))
-            time, sizes = step.end, (step.size, *sizes[: self.ahead.equipment.depth])
+            time, sizes = step.end, (step.size, *sizes[: self.ahead.workspace.depth])
 
     def _solve_ahead(self, ts: PETSc.TS, history: History, parts: list[float] | None) -> None:
         if (

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from petsc4py import PETSc
-
+from paradin_petsc.lanes.build import kernel
+from paradin_petsc.levels.equation import Equation
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.contexts import context_of
-from paradin_petsc.parallel.options import defaults, option_text, options_under
+from paradin_petsc.parallel.options import defaults, option_text, tuning_options
 from paradin_petsc.schemes.formulas import Scheme
 
 FAMILY = "ts_paradin_"
-_REPORTS = re.compile("monitor|view|converged_reason|converged_rate")
+SMALLEST_FOR_KERNEL = 2000  # unknowns; below, it gains less than loading SciPy costs
 _PASSIVE = ("snes_rtol", "snes_atol", "snes_stol")
 _FIT_FOR_PIPELINE = {
     "snes_mf_operator": (),
@@ -105,24 +104,42 @@ def levels_choices(programs_solver: bool) -> SolverChoices:
 
 def _tunes(prefix: str, *families: str) -> bool:
     """Whether an option of these families says how to solve, and not only what to show or when to stop."""
-    given = (name.removeprefix(prefix) for name in options_under(*(prefix + family for family in families)))
-    return any(name not in _PASSIVE and not _REPORTS.search(name) for name in given)
+    given = tuning_options(*(prefix + family for family in families))
+    return any(name.removeprefix(prefix) not in _PASSIVE for name in given)
 
 
-def read_solver_choices(ts: PETSc.TS, settings: Settings, matrix_free: bool) -> SolverChoices:
+def _kernel_serves(equation: Equation, prefix: str) -> bool:
+    """Whether the program asks only for PETSc's plain LU of a large sparse matrix, as the kernel gives it."""
+    pc, operator = equation.snes.getKSP().pc, equation.operator
+    given = tuning_options(f"{prefix}pc_")
+    plain = (
+        pc.getType() == "lu"
+        and pc.getFactorSolverType() in (None, "petsc")
+        and given in ([], [f"{prefix}pc_type"])
+    )
+    sparse = (
+        bool(operator) and operator == equation.preconditioner and operator.getType() in ("seqaij", "seqbaij")
+    )
+    return bool(plain and sparse and equation.size >= SMALLEST_FOR_KERNEL and kernel())
+
+
+def read_solver_choices(equation: Equation, settings: Settings) -> SolverChoices:
+    ts = equation.ts
     prefix, ksp = ts.getOptionsPrefix() or "", ts.getSNES().getKSP()
     pc_type, ksp_type = (option_text(f"{prefix}{kind}_type") for kind in ("pc", "ksp"))
     ours = ksp.pc.getType() if context_of(ksp.pc) else "paradin_parareal" if ksp_type == "parareal" else None
     asked = bool(settings.pipeline) or option_text(f"{prefix}snes_type") == "paradin"
     levels = (settings.solver_options or ("levels" if settings.variable else "window")) == "levels"
     if levels and not ours and not settings.update_tol:
-        return levels_choices(programs_solver=not _tunes(prefix, "paradin_fine_"))
+        return levels_choices(
+            programs_solver=not (_tunes(prefix, "paradin_fine_") or _kernel_serves(equation, prefix))
+        )
     pc_type = pc_type or ours
     obstacles = [f"-{prefix}pc_type {pc_type}"] if pc_type not in (None, "paradin") else []
     for name, fitting in _FIT_FOR_PIPELINE.items():
         if (text := option_text(prefix + name)) is not None and text.strip().lower() not in fitting:
             obstacles.append(f"-{prefix}{name} {text}".strip())
     obstacles += [f"-{prefix}{FAMILY}update_tol"] * bool(settings.update_tol)
-    obstacles += ["a matrix-free Jacobian"] * matrix_free
+    obstacles += ["a matrix-free Jacobian"] * equation.matrix_free
     tuned = _tunes(prefix, "snes_", "ksp_", "pc_")
     return SolverChoices(pc_type, False, False, tuned, asked, obstacles[0] if obstacles else "")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.integrator.run import Run
 from paradin_petsc.integrator.settings import Settings
 from paradin_petsc.levels.jacobians import OwnJacobians
@@ -41,19 +42,19 @@ def view_run(viewer: PETSc.Viewer, settings: Settings, run: Run | None) -> None:
         viewer.popASCIITab()
     if run.ahead.choices.programs_solver:
         viewer.printfASCII("  the program's own KSP, below, is the solver of the levels\n")
-    elif run.tally.pipelined and (ksp := _level_ksp(run)) is not None:
+    elif run.tally.pipelined and (matrix := _first_matrix(run)) is not None:
         viewer.printfASCII("  solver of the levels:\n")
         viewer.pushASCIITab()
-        ksp.view(viewer)
+        matrix.view_solver(viewer)
         viewer.popASCIITab()
     viewer.printfASCII(
         f"  the SNES single_step, below, is a fallback; it took {run.tally.fallback_steps} of the steps\n"
     )
 
 
-def _level_ksp(run: Run) -> PETSc.KSP | None:
-    jacobians = run.ahead.equipment.jacobians
-    return jacobians.ksp if isinstance(jacobians, OwnJacobians) and run.ranks.group == 0 else None
+def _first_matrix(run: Run) -> LevelMatrix | None:
+    jacobians = run.ahead.workspace.jacobians
+    return jacobians.first_matrix if isinstance(jacobians, OwnJacobians) and run.ranks.group == 0 else None
 
 
 def _view_window_solver(run: Run, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:

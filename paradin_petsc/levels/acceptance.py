@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from paradin_petsc.levels.equation import uneven
-from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.level import Level, Verdict
 
 Gauge = Callable[[np.ndarray], np.ndarray]
 """The size of a change of the state in each field, as a multiple of the error that may be left there."""
@@ -21,6 +21,7 @@ Gauge = Callable[[np.ndarray], np.ndarray]
 ROUND_OFF = 1e-14  # about 50 units in the last place
 SUSPECT = 1e3  # a level that may be this many tolerances off needs a Jacobian that is known to be sound
 TOO_STIFF = 4.0
+RATE_DECAY = 1.2  # a rate that is not seen again is taken to grow by this, until it must be seen again
 NUDGE = 1e5 * ROUND_OFF  # of the state, in a difference of the function
 
 
@@ -30,16 +31,20 @@ def unresisted(level: Level, residual: np.ndarray) -> np.ndarray:
 
 
 class Tolerance(ABC):
+    """Judges a level's iterate. It changes nothing in the level: all that it finds is in the verdict."""
+
     @abstractmethod
-    def residual_passes(self, level: Level) -> bool:
-        """If it does not, this leaves in the level how far off it is, and how fast it is getting closer."""
+    def judge_residual(self, level: Level) -> Verdict:
+        """The first half of the test. It leaves `passed` false."""
 
     @abstractmethod
     def gauge(self, level: Level) -> Gauge: ...
 
     @abstractmethod
-    def error_left(self, level: Level, gauge: Gauge, correction: np.ndarray, bound: np.ndarray) -> np.ndarray:
-        """In each field, after a correction of the given size. All are in the units of the gauge."""
+    def error_share(
+        self, level: Level, gauge: Gauge, bound: np.ndarray, rate: float | None
+    ) -> np.ndarray | float:
+        """The error left in each field, as a share of the last correction, at this convergence rate."""
 
     @abstractmethod
     def round_off(self, level: Level) -> np.ndarray | float:
@@ -63,33 +68,35 @@ class Tolerance(ABC):
         beyond = np.maximum(np.abs(residual) - self.round_off(level), 0)
         return everywhere((self.gauge(level)(unresisted(level, beyond)) <= 1).all())
 
-    def judge(self, level: Level) -> None:
-        level.passed = level.residual_passes = level.norm == 0 and not level.step.formula.predictor
-        if level.passed or not (level.has_jacobian and math.isfinite(level.norm)):
-            return
-        level.residual_passes = self.residual_passes(level)
-        level.passed = level.residual_passes and self._state_passes(level)
+    def judge(self, level: Level) -> Verdict:
+        exact = level.norm == 0 and not level.step.formula.predictor
+        if exact or not (level.has_jacobian and math.isfinite(level.norm)):
+            return Verdict(exact, exact, start_norm=level.verdict.start_norm)
+        verdict = self.judge_residual(level)
+        return self._judge_state(level, verdict) if verdict.residual_passes else verdict
 
-    def _state_passes(self, level: Level) -> bool:
+    def _judge_state(self, level: Level, verdict: Verdict) -> Verdict:
         """A field passes by its residual, which costs no solve, or by what its last correction leaves."""
-        space = level.equation.space
-        gauge = self.gauge(level)
+        space, gauge = level.equation.space, self.gauge(level)
         bound, by_residual = gauge(unresisted(level, level.residual)), self.bounds_error(level)
         error = bound if by_residual or not level.norm else np.full(len(bound), np.inf)
         if space.everywhere(error.max() <= 1):
-            return True
-        level.contraction = 0.0
+            return verdict._replace(passed=True)
         if level.iterations:
-            correction = gauge(level.correction)
-            before, level.correction_size = level.correction_size, space.largest(correction)
-            if before:
-                level.jacobian.contraction = level.contraction = level.correction_size / before
-            error = np.minimum(error, self.error_left(level, gauge, correction, bound))
+            correction, rate = gauge(level.correction), level.jacobian.convergence_rate
+            size, contraction = space.largest(correction), 0.0
+            if level.correction_size:
+                rate = contraction = size / level.correction_size
+            error = np.fmin(error, correction * self.error_share(level, gauge, bound, rate))
+            rate = None if rate is None else RATE_DECAY * rate + ROUND_OFF**0.25
+            verdict = verdict._replace(contraction=contraction, correction_size=size, convergence_rate=rate)
         if by_residual and not space.everywhere(error.max() <= 1):
             beyond = np.maximum(np.abs(level.residual) - self.round_off(level), 0)
             error = np.minimum(error, gauge(unresisted(level, beyond)))
-        level.distance = space.largest(error)
-        return level.distance <= 1 and self._jacobian_is_sound(level, gauge, bound, by_residual)
+        distance = space.largest(error)
+        if distance <= 1 and not self._jacobian_is_sound(level, gauge, bound, by_residual):
+            return verdict._replace(distance=SUSPECT, contraction=1.0)
+        return verdict._replace(passed=distance <= 1, distance=distance)
 
     def _jacobian_is_sound(self, level: Level, gauge: Gauge, bound: np.ndarray, by_residual: bool) -> bool:
         """One that is far too stiff makes small corrections to any error, and leaves the residual as it is.
@@ -112,7 +119,4 @@ class Tolerance(ABC):
         )
         in_a_field = gauge(unresisted(level, expected)) > TOO_STIFF * gauge(unresisted(level, found))
         finite = np.isfinite(found + expected).all()
-        if everywhere(finite and not (in_a_row.any() or (in_a_field & (bound > 1)).any())):
-            return True
-        level.distance, level.contraction = SUSPECT, 1.0
-        return False
+        return everywhere(finite and not (in_a_row.any() or (in_a_field & (bound > 1)).any()))

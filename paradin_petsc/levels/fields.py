@@ -13,6 +13,7 @@ from paradin_petsc.lazy import connected_components, csr_matrix
 from paradin_petsc.levels.space import Space
 
 STRONG = 1e-4  # of the diagonal entry
+LONG_RUN = 16  # of unknowns of one field, which are quicker to add up first
 
 
 class Fields:
@@ -21,10 +22,16 @@ class Fields:
     def __init__(self, space: Space, labels: np.ndarray, shared: int) -> None:
         self._space, self.labels, self._shared = space, labels, shared
         self.count = max(shared, int(labels.max(initial=0)) + 1)
+        starts = np.flatnonzero(np.diff(labels, prepend=-1))
+        self._runs = starts if 0 < LONG_RUN * len(starts) < len(labels) else None
 
     def norms(self, vector: np.ndarray) -> np.ndarray:
         if self.count == 1:
             squares = np.array([vector.dot(vector)])
+        elif self._runs is not None:
+            squares = np.bincount(
+                self.labels[self._runs], np.add.reduceat(vector * vector, self._runs), self.count
+            )
         else:
             squares = np.bincount(self.labels, vector * vector, self.count)
         if self._shared:

@@ -82,16 +82,16 @@ class OwnJacobian(Jacobian):
     def entries(self) -> LevelMatrix:
         return self.a
 
-    def times(self, x: np.ndarray) -> np.ndarray:
-        return self.a.times(x)
+    def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self.a.times(x, transpose)
 
     def inertia(self, x: np.ndarray) -> np.ndarray:
         return self.b.times(x)
 
-    def solve(self, rhs: np.ndarray, level: Level) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, level: Level, transpose: bool = False) -> np.ndarray:
         if self._solvers.adjustable:
             self._solvers.aim(self.a, level.tolerance.linear_rtol(level, rhs))
-        return self._solvers.solve(self.a, rhs, False, LABEL, level.number)
+        return self._solvers.solve(self.a, rhs, transpose, LABEL, level.number)
 
 
 class OwnJacobians(Jacobians):
@@ -174,8 +174,8 @@ class OwnJacobians(Jacobians):
             self.solvers.factor_all(self.system(layout))
 
     @property
-    def ksp(self) -> PETSc.KSP | None:
-        return self._kept[0].a.ksp if self._kept else None
+    def first_matrix(self) -> LevelMatrix | None:
+        return self._kept[0].a if self._kept else None
 
     def forget(self) -> None:
         self._kept = []
@@ -217,23 +217,24 @@ class ProgramJacobian(Jacobian):
             (self._entries,) = self._owner.store.load([_scaled(self._equation.entries(), self.formula.theta)])
         return self._entries
 
-    def times(self, x: np.ndarray) -> np.ndarray:
+    def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         self.fill()
         source, result = self._owner.vectors
         assign(source, x)
-        self._equation.operator.mult(source, result)
+        operator = self._equation.operator
+        (operator.multTranspose if transpose else operator.mult)(source, result)
         return self.formula.theta * values_of(result)
 
     def inertia(self, x: np.ndarray) -> np.ndarray:
         return self.formula.theta * self._equation.inertia(self._point, x)
 
-    def solve(self, rhs: np.ndarray, level: Level) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, level: Level, transpose: bool = False) -> np.ndarray:
         owner, ksp = self._owner, self._owner.ksp
         owner.solvers.faults.attempt("Jacobian", level.step.time, self.fill)
         rtol = ksp.getTolerances()[0]
         if rtol == PETSC_RTOL:
             ksp.setTolerances(rtol=max(rtol, level.tolerance.linear_rtol(level, rhs)))
-        x = owner.solvers.solve(owner, rhs, False, LABEL, level.number)
+        x = owner.solvers.solve(owner, rhs, transpose, LABEL, level.number)
         ksp.setTolerances(rtol=rtol)
         owner.linear_iterations += ksp.getIterationNumber()
         return x if self.formula.theta == 1 else x / self.formula.theta

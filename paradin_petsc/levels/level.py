@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from mpi4py import MPI
 
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.sweep import carried
@@ -17,38 +18,62 @@ from paradin_petsc.schemes.formulas import Formula, Step
 
 
 class Jacobian(ABC):
-    """A = dG/du of a step's equation G, and B, through which the levels before it enter."""
+    """A step's matrix A = dG/du at one point and shift, with its solver, be that ours or the program's.
+
+    `b` is the matrix B through which the levels before enter the step's equation G, where it is assembled.
+    """
 
     def __init__(self, formula: Formula, inverse_mass: np.ndarray, b: LevelMatrix | None) -> None:
         self.formula, self.inverse_mass, self.b = formula, inverse_mass, b
         self.compliance = inverse_mass / formula.alpha
-        self.contraction: float | None = None  # of Newton's updates, as last seen
-        self.growing: tuple[np.ndarray, np.ndarray] | None = None  # kept here for the acceptance test
+        self.convergence_rate: float | None = None  # of Newton's corrections with this matrix, as last seen
 
     @cached_property
     def row_weights(self) -> np.ndarray | float:
-        """They put all rows on one scale."""
+        """These factors put all rows on one scale."""
         a = self.entries()
         return 1.0 if a is None else 1 / np.maximum(a.row_norms, np.finfo(float).tiny)
 
-    @abstractmethod
-    def entries(self) -> LevelMatrix | None: ...
+    @cached_property
+    def norm(self) -> float:
+        """The largest sum of the sizes in a row of A, or 0 if it has no entries. Collective."""
+        a = self.entries()
+        return 0.0 if a is None else float(a.comm.allreduce(a.row_norms.max(initial=0), MPI.MAX))
 
     @abstractmethod
-    def times(self, x: np.ndarray) -> np.ndarray: ...
+    def entries(self) -> LevelMatrix | None:
+        """A as an assembled matrix, if it has entries."""
 
     @abstractmethod
-    def inertia(self, x: np.ndarray) -> np.ndarray: ...
+    def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The product of A, or of its transpose, with x."""
 
     @abstractmethod
-    def solve(self, rhs: np.ndarray, level: Level) -> np.ndarray:
-        """NaN after a failure."""
+    def inertia(self, x: np.ndarray) -> np.ndarray:
+        """The part of A x that comes from the time derivative."""
+
+    @abstractmethod
+    def solve(self, rhs: np.ndarray, level: Level, transpose: bool = False) -> np.ndarray:
+        """Solves with A, or its transpose, as closely as `level` needs. It gives NaNs after a failure."""
+
+
+class Verdict(NamedTuple):
+    """What the acceptance test has found out about an iterate."""
+
+    passed: bool = False
+    residual_passes: bool = False
+    distance: float = math.inf  # from passing, as a multiple of what is allowed
+    contraction: float = 0.0  # of that distance in the last iteration
+    start_norm: float = 0.0  # of the residual that a time stepper starts from, as last estimated
+    linearized: np.ndarray | None = None  # A (u - u1)
+    correction_size: float | None = None
+    convergence_rate: float | None = None  # to be expected of this Jacobian from now on
 
 
 class Judge(Protocol):
-    """acceptance.py says what these do."""
+    """The acceptance test, as a level sees it. acceptance.py says what these do."""
 
-    def judge(self, level: Level) -> None: ...
+    def judge(self, level: Level) -> Verdict: ...
 
     def is_negligible(self, level: Level, residual: np.ndarray) -> bool: ...
 
@@ -93,22 +118,30 @@ class Level:
         self.iterations = 0
         self._rhs: np.ndarray | None = None
         self._predicted: np.ndarray | None = None
-        # What the acceptance test found:
-        self.passed = self.residual_passes = False
+        self._term_sizes: np.ndarray | None = None
         self.fresh = False  # its last update came from a new Jacobian, or only followed one that passed
-        self.start_norm = 0.0  # of the residual that a time stepper starts from, as last estimated
-        self.linearized: np.ndarray | None = None  # A (u - u1)
-        self.correction_size: float | None = None
-        self.distance, self.contraction = math.inf, 0.0
+        self.correction_size: float | None = None  # of the last one, if the next can be compared with it
+        self.verdict = Verdict()
+
+    @property
+    def passed(self) -> bool:
+        return self.verdict.passed
 
     def begin(self, step: Step) -> None:
         self.step, self.iterations, self.norm = step, 0, math.inf
-        self.passed = self.residual_passes = self.fresh = self.has_jacobian = False
-        self.linearized = self.correction_size = None
+        self.fresh = self.has_jacobian = False
+        self.verdict, self.correction_size = Verdict(start_norm=self.verdict.start_norm), None
 
     def take(self, jacobian: Jacobian, fresh: bool) -> None:
         self.jacobian, self.has_jacobian, self.age = jacobian, True, 0 if fresh else 1
-        self.correction_size = None
+        self.correction_size = self._term_sizes = None
+
+    @property
+    def term_sizes(self) -> np.ndarray | float:
+        """|A| |u|, whose rounding blurs the residual."""
+        if self._term_sizes is None and (a := self.jacobian.entries()) is not None:
+            self._term_sizes = a.absolute_times(self.u)
+        return 0.0 if self._term_sizes is None else self._term_sizes
 
     def point(self) -> Point:
         formula, u, earlier = self.step.formula, self.u, self.earlier
@@ -170,6 +203,9 @@ class Level:
 
     def assess(self, residual: np.ndarray) -> None:
         """Take the residual of the present iterate, and judge it."""
-        self.residual_before, self.residual = self.residual, residual
+        self.residual_before, self.residual, self._term_sizes = self.residual, residual, None
         self.norm_before, self.norm = self.norm, self.equation.space.norm(residual)
-        self.tolerance.judge(self)
+        self.verdict = verdict = self.tolerance.judge(self)
+        if verdict.correction_size is not None:
+            self.correction_size = verdict.correction_size
+            self.jacobian.convergence_rate = verdict.convergence_rate

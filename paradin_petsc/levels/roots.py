@@ -31,13 +31,23 @@ def _largest(level: Level, fields: Fields, vectors: np.ndarray) -> np.ndarray:
     return space.reduced(np.fmin(sizes, np.inf, order="C"), MPI.MAX)  # a NaN becomes infinite
 
 
-def is_steppers_root(level: Level, single_steps: SingleSteps) -> bool:
-    """Whether a solved level is what Newton finds from the level before. Under error control, it is near."""
+def is_steppers_root(level: Level, single_steps: SingleSteps, from_start: bool) -> bool:
+    """Whether a solved level is what Newton finds from the level before. Under error control, it is near.
+
+    `from_start` says that its first iterate was the state at the window's start.
+    """
     tolerance, u, u1 = level.tolerance, level.u, level.earlier[-1]
     if not isinstance(tolerance, SolverTolerance) or not level.has_jacobian:
         return True
+    if (
+        from_start
+        and level.iterations == 1
+        and level.norm <= LINEARITY * level.equation.space.norm(level.rhs)
+    ):
+        return True  # one update made the whole move
     start, largest = level.residual_at(u1), partial(_largest, level, tolerance.fields(level))
-    linearized = level.jacobian.times(u - u1) if level.linearized is None else level.linearized
+    if (linearized := level.verdict.linearized) is None:
+        linearized = level.jacobian.times(u - u1)
     weights, weighted = level.jacobian.row_weights, np.empty((2, len(u)))
     np.multiply(start, weights, out=weighted[1])
     np.add(start, linearized, out=weighted[0])
@@ -52,6 +62,11 @@ def is_steppers_root(level: Level, single_steps: SingleSteps) -> bool:
     safe = (moved <= STILL * state) | linear
     if safe.all():
         return True
+    # A constraint has no residual to compare with. So see how far from the level a first update would land.
+    if (size < np.inf).all():
+        (miss,) = largest(level.jacobian.solve(start + linearized, level)[None])
+        if (safe := safe | (miss <= LINEARITY * moved)).all():
+            return True
     # The Jacobian may be old or only approximate, so let the function itself decide.
     (bend,) = largest(weights * (level.residual_at(u1 + PROBE * (u - u1)) - (1 - PROBE) * start)[None])
     if (safe | ((bend <= 2 * LINEARITY * PROBE * (1 - PROBE) * size) & (size < np.inf))).all():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
@@ -12,7 +13,7 @@ from mpi4py import MPI
 from paradin_petsc.levels.acceptance import ROUND_OFF, Gauge, Tolerance, unresisted
 from paradin_petsc.levels.fields import Fields, fields_by_block, find_fields
 from paradin_petsc.levels.jacobians import NO_MASS
-from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.level import Jacobian, Level, Verdict
 from paradin_petsc.levels.space import Space
 
 # Newton overshoots its tolerance by far, and an iteration with old Jacobians does not. This makes up for it.
@@ -21,6 +22,7 @@ LEAST_MOVE = 1e-3  # of a field's size: one that moves less in a step is judged 
 NEWTON_SHARE = 0.1  # of the error that a step may make, or that a level may keep, an inner solver gets this
 ROUNDING_SHARE = 1e-5  # of a tolerance of 1e-8 or more, generously
 _HUGE = 1e100  # PETSC_INFINITY is a finite number
+LAST_PLACES = 5e-16  # of the terms of a row: no iteration takes its residual below their rounding
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -32,26 +34,32 @@ class SolverTolerance(Tolerance):
         self.steps_ahead = 1.0  # for how long an error can grow
         self._fields: Fields | None = None
         self._found_at = 0
+        self._growth: WeakKeyDictionary[Jacobian, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
     def set(self, rtol: float, atol: float, stol: float) -> None:
         self._rtol, self._atol, self._stol = rtol, atol, stol
 
-    def _allowed(self, level: Level, fresh: bool) -> float:
-        return max(self._atol, self._rtol * level.start_norm * (1 if fresh else STALE_MARGIN))
+    def _allowed(self, start_norm: float, fresh: bool) -> float:
+        return max(self._atol, self._rtol * start_norm * (1 if fresh else STALE_MARGIN))
 
-    def residual_passes(self, level: Level) -> bool:
+    def judge_residual(self, level: Level) -> Verdict:
+        norm, start = level.equation.space.norm, level.verdict.start_norm
         # A guess is worth judging only if it would have passed in the window before.
-        if not level.iterations and level.norm > self._allowed(level, False):
-            return False
-        level.linearized = level.jacobian.times(level.u - level.earlier[-1])
-        start = level.equation.space.norm(level.linearized)
-        if math.isfinite(start):
-            level.start_norm = start
-            if level.norm <= self._allowed(level, level.fresh) or (level.iterations and self._settled(level)):
-                return True
-        level.distance = level.norm / max(self._allowed(level, False), _TINY)
-        level.contraction = level.norm / max(level.norm_before, _TINY)
-        return False
+        if not level.iterations and level.norm > self._allowed(start, False):
+            return Verdict(start_norm=start)
+        linearized, excess = level.jacobian.times(level.u - level.earlier[-1]), level.norm
+        finite = math.isfinite(estimate := norm(linearized))
+        start = estimate if finite else start
+        allowed = self._allowed(start, level.fresh)
+        passes = finite and excess <= allowed
+        if finite and level.iterations and not passes:
+            if level.norm <= LAST_PLACES * level.jacobian.norm * norm(level.u):  # the bound spares a product
+                excess = norm(np.maximum(np.abs(level.residual) - LAST_PLACES * level.term_sizes, 0))
+            passes = excess <= allowed or self._settled(level)
+        if passes:
+            return Verdict(residual_passes=True, start_norm=start, linearized=linearized)
+        distance = excess / max(self._allowed(start, False), _TINY)
+        return Verdict(False, False, distance, level.norm / max(level.norm_before, _TINY), start, linearized)
 
     def _settled(self, level: Level) -> bool:
         """-snes_stol. A small update proves little unless what it leaves is small too, or is all rounding."""
@@ -82,13 +90,16 @@ class SolverTolerance(Tolerance):
     def _growing(self, level: Level, fields: Fields, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns at which an error can grow tenfold in the rest of the run, and by how much."""
         jacobian = level.jacobian
-        if jacobian.growing is None:
+        if jacobian not in self._growth:
             even = sizes.take(fields.labels, mode="clip")
             gain = unresisted(level, jacobian.inertia(even) - jacobian.times(even))  # in one step
             where = np.flatnonzero(gain > math.log(10) / self.steps_ahead * even)
             where = where[jacobian.inverse_mass[where] < NO_MASS]
-            jacobian.growing = where, np.exp(np.minimum(self.steps_ahead * gain[where] / even[where], 300))
-        return jacobian.growing
+            self._growth[jacobian] = (
+                where,
+                np.exp(np.minimum(self.steps_ahead * gain[where] / even[where], 300)),
+            )
+        return self._growth[jacobian]
 
     def gauge(self, level: Level) -> Gauge:
         fields, rtol, u = self.fields(level), max(self._rtol, self._stol), level.u
@@ -102,20 +113,19 @@ class SolverTolerance(Tolerance):
         each = own + allowed[fields.labels[where]] / growth + _TINY
         return lambda change: np.concatenate([fields.norms(change) / allowed, np.abs(change[where]) / each])
 
-    def error_left(self, level: Level, gauge: Gauge, correction: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    def error_share(self, level: Level, gauge: Gauge, bound: np.ndarray, rate: float | None) -> np.ndarray:
         """After a true Newton update, a field passes by -snes_stol. A Krylov method may have neglected it."""
         unanswered = gauge(unresisted(level, level.jacobian.times(level.correction) - level.rhs))
         answered = unanswered <= np.maximum(1, gauge(unresisted(level, level.rhs)) / 2)
-        return np.where(answered, correction * (LEAST_MOVE if level.fresh else 1), np.inf)
+        return np.where(answered, LEAST_MOVE if level.fresh else 1, np.inf)
 
     def round_off(self, level: Level) -> np.ndarray | float:
-        a = level.jacobian.entries()
-        return 0.0 if a is None else ROUND_OFF * a.absolute_times(level.u)
+        return ROUND_OFF * level.term_sizes
 
     def linear_rtol(self, level: Level, rhs: np.ndarray) -> float:
-        if level.residual_passes and not level.passed:
+        if level.verdict.residual_passes and not level.passed:
             return 0.0
-        enough = NEWTON_SHARE * self._allowed(level, level.age == 0)
+        enough = NEWTON_SHARE * self._allowed(level.verdict.start_norm, level.age == 0)
         return min(NEWTON_SHARE, enough / max(level.equation.space.norm(rhs), _TINY))
 
 
@@ -191,9 +201,9 @@ class StepTolerance(Tolerance):
     def __init__(self, norm: ErrorNorm) -> None:
         self.norm = norm
 
-    def residual_passes(self, level: Level) -> bool:
+    def judge_residual(self, level: Level) -> Verdict:
         """The step's error is estimated from what Newton adds to the prediction, so it must add something."""
-        return level.iterations > 0
+        return Verdict(residual_passes=level.iterations > 0)
 
     def gauge(self, level: Level) -> Gauge:
         size = self.norm.for_newton(level.u, level.step.formula.shift)
@@ -206,15 +216,13 @@ class StepTolerance(Tolerance):
         """
         return not level.equation.implicit and level.norm <= level.equation.space.norm(level.rhs) / 2
 
-    def error_left(self, level: Level, gauge: Gauge, correction: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    def error_share(self, level: Level, gauge: Gauge, bound: np.ndarray, rate: float | None) -> float:
         """Updates shrink as they were last seen to, and no faster than the residual."""
-        jacobian = level.jacobian
-        if jacobian.contraction is None:
-            return correction
+        if rate is None:
+            return 1.0
         of_residual = np.nan_to_num(bound / gauge(unresisted(level, level.rhs)), nan=1)
-        rate = min(0.5, max(jacobian.contraction, of_residual[0]))
-        jacobian.contraction = 1.2 * jacobian.contraction + ROUND_OFF**0.25  # so that it is seen again
-        return np.asarray(correction * rate / (1 - rate))
+        rate = min(0.5, max(rate, of_residual[0]))
+        return rate / (1 - rate)
 
     def round_off(self, level: Level) -> float:
         return 0.0

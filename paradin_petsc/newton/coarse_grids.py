@@ -52,7 +52,7 @@ class CoarseGrids:
         layout = window.layout
         if not self:
             self._from_dm = self._from_dm or transfer_from_dm(
-                window.equipment.equation.ts.getDM(), layout.level_size, factor
+                window.workspace.equation.ts.getDM(), layout.level_size, factor
             )
             return self._from_dm
         grid = self.grid(factor)

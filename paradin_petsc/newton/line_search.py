@@ -81,8 +81,8 @@ class LineSearchNewton:
         snes.setConvergenceTest(self._test)
 
     def _configure(self) -> None:
-        snes, equipment, plan = self.snes, self._window.equipment, self._window.plan
-        stepping = equipment.equation.snes
+        snes, workspace, plan = self.snes, self._window.workspace, self._window.plan
+        stepping = workspace.equation.snes
         snes.setType("newtonls")
         if stepping.getType() == "newtonls":
             search = capi.type_name(capi.pointer("SNESGetLineSearch", stepping)) or "bt"
@@ -94,8 +94,8 @@ class LineSearchNewton:
         ksp, prefix = snes.getKSP(), snes.getOptionsPrefix() or ""
         ksp.pc.setType(option_text(f"{prefix}pc_type") or plan.pc_type)
         ksp.pc.setFromOptions()
-        pc, matrix_free = context_of(ksp.pc), equipment.equation.matrix_free
-        if isinstance(pc, Direct) and equipment.depth == 1 and not matrix_free:
+        pc, matrix_free = context_of(ksp.pc), workspace.equation.matrix_free
+        if isinstance(pc, Direct) and workspace.depth == 1 and not matrix_free:
             ksp.setType("preonly")
         elif isinstance(pc, TimePC):
             ksp.setType("fgmres")
@@ -108,7 +108,7 @@ class LineSearchNewton:
             self._apply_safety_factor(ksp, prefix, self._update_test)
         # Only newtonls shows its update, which error control needs.
         kind = option_text(f"{prefix}snes_type") or ""
-        fits = kind in NEWTON_TYPES and isinstance(equipment.tolerance, SolverTolerance)
+        fits = kind in NEWTON_TYPES and isinstance(workspace.tolerance, SolverTolerance)
         read_options_as(snes, kind if fits else "newtonls")
         if plan.most_linear_iterations:
             ksp.setTolerances(max_it=plan.most_linear_iterations)
@@ -140,8 +140,8 @@ class LineSearchNewton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, pmat: PETSc.Mat) -> None:
         window, plan, first = self._window, self._window.plan, len(self._norms) < 2
-        slow = plan.renew if first else needs_renewal(window.levels, plan.renewal_cost)
-        if self._on_any_group(slow or not (self._attached and plan.renewal_cost))[0]:
+        due = needs_renewal(plan, window.levels, 0 if first else len(self._norms) - 1)
+        if self._on_any_group(due or not (self._attached and plan.renewal_cost))[0]:
             window.load(self._rows(x))
             stride = renewal_stride(self._norms, plan.stride)
             self._jacobians.renew(window.levels, 0, stride, plan.retry and first)
@@ -172,7 +172,7 @@ class LineSearchNewton:
         window.load(self._rows(self._x))
         if updated:
             shows_update = self.snes.getType() == "newtonls"
-            window.updates[window.equipment.depth :] = (
+            window.updates[window.workspace.depth :] = (
                 -self._rows(self.snes.getSolutionUpdate()) if shows_update else 0
             )
             layout.fill_earlier(window.updates)
@@ -180,9 +180,10 @@ class LineSearchNewton:
                 level.was_updated()
         window.assess(list(self._rows(self._f).copy()))
         self._solved, quiet = layout.leading(
-            window.leading(lambda level: level.passed), window.leading(lambda level: level.residual_passes)
+            window.leading(lambda level: level.passed),
+            window.leading(lambda level: level.verdict.residual_passes),
         )
-        by_residual = isinstance(window.equipment.tolerance, SolverTolerance)
+        by_residual = isinstance(window.workspace.tolerance, SolverTolerance)
         self._quiet = self._quiet + 1 if by_residual and quiet == layout.count else 0
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:

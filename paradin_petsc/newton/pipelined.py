@@ -59,20 +59,22 @@ class _Waves:
     def __init__(self, window: Window, most_iterations: int) -> None:
         self._window, self._levels, self._layout = window, window.levels, window.layout
         self._most = min(most_iterations, window.plan.most_iterations)
-        self._halo = window.equipment.depth
+        self._halo = window.workspace.depth
         self._sent = max(step.formula.depth for step in window.steps) if self._halo > 1 else 1
         self._norms: list[float] = []  # of the local levels together, before each iteration and at the end
         self._slow: list[int] = []  # the iterations after which this group needed a renewal
         self._first = 0  # the local levels before this one are final
         self._still = 0 if self._layout.levels.start else self._halo  # rows of `updates` that stay zero
         self._known = 0  # all groups know that this many leading levels are final
-        self._assemblies = window.equipment.equation.assemblies
+        self._assemblies = window.workspace.equation.assemblies
         self._status = MPI.Status()
 
     def run(self) -> Record:
         window, plan = self._window, self._window.plan
         linear = window.jacobians.linear_iterations
-        renew = plan.renew or not window.attach_jacobians()
+        if not plan.renew:
+            window.attach_jacobians()
+        renew = needs_renewal(plan, self._levels, 0)
         going = bool(self._levels) and self._assess()
         if (
             plan.guess not in (*COARSE_GUESSES, "predict")
@@ -153,7 +155,7 @@ class _Waves:
         So a group that needs none yet still joins in where another needed one in the last window.
         """
         iteration, plan = len(self._norms) - 1, self._window.plan
-        if needs_renewal(self._levels, plan.renewal_cost):
+        if needs_renewal(plan, self._levels, iteration):
             self._slow.append(iteration)
             return True
         return iteration == plan.joint_renewal and not all(level.passed for level in self._levels)
@@ -161,7 +163,7 @@ class _Waves:
     def _conclude(self, trusted: int, linear: int) -> Record:
         """One sum over all ranks tells how the window went."""
         window, layout, count = self._window, self._layout, len(self._levels)
-        assembled = window.equipment.equation.assemblies > self._assemblies
+        assembled = window.workspace.equation.assemblies > self._assemblies
         facts = bool(window.faults), self._first < count, trusted < count, window.stale, assembled, linear
         tally = np.zeros((4, self._most + len(facts)))
         tally[0, : len(facts)] = facts

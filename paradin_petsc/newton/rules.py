@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from paradin_petsc.levels.level import Level
-from paradin_petsc.newton.records import Record
+from paradin_petsc.newton.records import Plan, Record
 
 STALL_ITERATIONS = 6
 GROWTH = 2.0
@@ -22,16 +22,9 @@ def diverges(level: Level) -> bool:
     """Whether its last update, which no line search has damped, made things clearly worse."""
     if level.passed or not level.iterations:
         return not math.isfinite(level.norm)
-    if level.residual_passes:
-        return not level.contraction < GROWTH
+    if level.verdict.residual_passes:
+        return not level.verdict.contraction < GROWTH
     return not level.norm < GROWTH * level.equation.space.norm(level.rhs)
-
-
-def renewal_pays(distance: float, contraction: float, cost: float) -> bool:
-    """Whether a new Jacobian, at `cost` iterations, is cheaper than going on at the present contraction."""
-    if not (cost and contraction < 1):
-        return True
-    return contraction ** (cost + 1) * min(distance, FURTHEST) > 1
 
 
 def renewal_stride(norms: Sequence[float], stride: int) -> int:
@@ -58,5 +51,22 @@ class Reuse:
         return self._extra >= cost
 
 
-def needs_renewal(levels: Sequence[Level], cost: float) -> bool:
-    return any(not level.passed and renewal_pays(level.distance, level.contraction, cost) for level in levels)
+def renewal_pays(distance: float, contraction: float, cost: float) -> bool:
+    """Whether a new Jacobian, at `cost` iterations, is cheaper than going on at the present contraction."""
+    if not (cost and contraction < 1):
+        return True
+    return contraction ** (cost + 1) * min(distance, FURTHEST) > 1
+
+
+def needs_renewal(plan: Plan, levels: Sequence[Level], iteration: int) -> bool:
+    """The one rule for new Jacobians, asked after `iteration` iterations of a window.
+
+    They are made where none that fit were kept, where the windows before have used up the old ones, and
+    where going on with these would cost more.
+    """
+    if not all(level.has_jacobian for level in levels):
+        return True
+    if not iteration:
+        return plan.renew
+    unsolved = (level.verdict for level in levels if not level.passed)
+    return any(renewal_pays(found.distance, found.contraction, plan.renewal_cost) for found in unsolved)

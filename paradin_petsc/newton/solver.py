@@ -32,7 +32,7 @@ class WindowSolver:
         self._line_search: LineSearchNewton | None = None
 
     def _new_snes(self) -> PETSc.SNES:
-        equation = self.window.equipment.equation
+        equation = self.window.workspace.equation
         snes = PETSc.SNES().create(self.window.layout.ranks.world)
         snes.setOptionsPrefix(equation.ts.getOptionsPrefix())
         snes.incrementTabLevel(equation.ts.getTabLevel() + 1)
@@ -77,7 +77,7 @@ class WindowSolver:
             return first
         # The levels' own solvers reach every field and every unknown, however small.
         window.start_over()
-        window.plan = replace(window.plan, renew=False, guess="constant")
+        window.plan = replace(window.plan, renew=False, guess="extrapolate")
         then = self._solve_pipelined()
         self.snes = newton.snes
         return replace(

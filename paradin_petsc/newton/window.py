@@ -22,7 +22,7 @@ from paradin_petsc.schemes.history import History
 
 
 @dataclass
-class Equipment:
+class Workspace:
     """What all windows of a run work with."""
 
     equation: Equation
@@ -39,12 +39,12 @@ class Window:
     plan: Plan
     record: Record
 
-    def __init__(self, layout: Layout, equipment: Equipment) -> None:
-        self.layout, self.equipment = layout, equipment
-        self.jacobians, self.faults, depth = equipment.jacobians, equipment.faults, equipment.depth
+    def __init__(self, layout: Layout, workspace: Workspace) -> None:
+        self.layout, self.workspace = layout, workspace
+        self.jacobians, self.faults, depth = workspace.jacobians, workspace.faults, workspace.depth
         self.states, self.updates = np.zeros((2, depth + layout.shape[0], layout.shape[1]))
         self.u = self.states[depth:]
-        parts = equipment.equation, equipment.tolerance, self.faults
+        parts = workspace.equation, workspace.tolerance, self.faults
         self.levels = [
             Level(n, self.states[i : i + depth + 1], self.updates[i : i + depth + 1], *parts)
             for i, n in enumerate(layout.levels)
@@ -55,8 +55,8 @@ class Window:
 
     def begin(self, plan: Plan, steps: Sequence[Step], history: History) -> None:
         self.plan, self.steps, self.stale = plan, steps, False
-        if self.layout.levels.start < self.equipment.depth:
-            self._before = history.last(self.equipment.depth)
+        if self.layout.levels.start < self.workspace.depth:
+            self._before = history.last(self.workspace.depth)
         self.start_over()
 
     def start_over(self) -> None:
@@ -88,7 +88,8 @@ class Window:
 
     def trusted(self, solved: int) -> int:
         """How many of this group's `solved` leading levels are the roots that a stepper would find."""
-        return self.leading(lambda level: is_steppers_root(level, self.equipment.single_steps), solved)
+        single_steps, from_start = self.workspace.single_steps, self.plan.guess == "constant"
+        return self.leading(lambda level: is_steppers_root(level, single_steps, from_start), solved)
 
     def state(self, number: int) -> np.ndarray:
         """A level's values, on every group. Collective."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import difflib
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -100,6 +101,7 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
     },
 }
 
+_REPORTS = re.compile("monitor|view|converged_reason|converged_rate")
 _help_shown: set[str] = set()
 
 
@@ -156,6 +158,11 @@ def option_as(name: str, text: str | None) -> Iterator[None]:
 def options_under(*prefixes: str) -> dict[str, str | None]:
     """The options that start with one of `prefixes`, without marking them as used."""
     return {name: text for name, text in PETSc.Options().getAll().items() if name.startswith(prefixes)}
+
+
+def tuning_options(*prefixes: str) -> list[str]:
+    """The names of those that say how to solve. Monitors and views choose no solver."""
+    return [name for name in options_under(*prefixes) if not _REPORTS.search(name)]
 
 
 def defaults(family: str) -> dict[str, Any]:

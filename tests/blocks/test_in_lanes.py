@@ -129,6 +129,12 @@ def test_any_option_of_the_levels_gives_petscs_solver(option):
         assert solver.error() < 1e-12 and "type: lu" in solver.view and "vector lanes" not in solver.view
 
 
+def test_a_monitor_of_the_levels_shows_the_kernel_at_work(capfd):
+    with Solver(all_at_once(varying(9)), f"{DIRECT} -paradin_fine_ksp_converged_reason") as solver:
+        assert solver.error() < 1e-12 and "vector lanes" in solver.view
+    assert capfd.readouterr().out.count("paradin_fine_ solve converged") == 9
+
+
 @pytest.mark.parametrize("pc", [*PC_TYPES, "paradin_circulant"])
 def test_without_a_compiler_petsc_serves(monkeypatch, pc):
     monkeypatch.setattr(level_solver, "kernel", lambda: None)

@@ -55,8 +55,22 @@ def test_old_jacobians_get_the_blame_before_the_length_does():
 
 def test_jacobians_are_renewed_once_the_extra_iterations_have_cost_as_much():
     control = controller(2)
-    renewals = [window(control, iterations=count).renew for count in (2, 2, 4, 4, 4, 2)]
-    assert renewals == [False] * 5 + [True]
+    renewals = [window(control, iterations=count).renew for count in (2, 2, 4, 4, 4, 4, 4, 2)]
+    assert renewals == [False] * 7 + [True]
+
+
+def test_new_jacobians_for_every_level_fill_the_lanes():
+    def size(**settings):
+        situation = Situation(2, 10**5, 10**5, 100, lanes=8)
+        return Controller(replace(Settings.by_default(), **settings), SolverChoices(), situation).size
+
+    assert (size(), size(reuse_jacobian=False)) == (2, 16)
+
+
+def test_one_iteration_a_window_earns_a_trial_of_the_constant_guess():
+    control = controller(2)
+    guesses = [window(control, iterations=count).guess for count in (2, 1, 1, 1, 3, 1, 1, 1)]
+    assert [guess == "constant" for guess in guesses] == [0, 0, 1, 1, 1, 0, 0, 1]
 
 
 def test_a_program_that_steps_in_at_every_step_wastes_no_window():

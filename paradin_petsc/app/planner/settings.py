@@ -11,6 +11,7 @@ from paradin_petsc.blocks import costs
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.controller import Controller, Situation
 from paradin_petsc.integrator.settings import Settings, SolverChoices
+from paradin_petsc.lanes.build import kernel
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.options import TABLES
 
@@ -137,7 +138,11 @@ def _controller(chosen: dict[str, Any], case: Case, ranks: int) -> Controller:
     situation = Situation(
         ranks, case.spec.unknowns, case.spec.unknowns, has_coarse_grids=True, dense=case.spec.dense
     )
-    situation = replace(situation, levels_that_fit=chosen.get("window", situation.levels_that_fit))
+    situation = replace(
+        situation,
+        levels_that_fit=chosen.get("window", situation.levels_that_fit),
+        lanes=built.width if (built := kernel()) else 1,
+    )
     return Controller(settings, SolverChoices(chosen.get("pc")), situation)
 
 
