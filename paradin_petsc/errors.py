@@ -1,11 +1,15 @@
 """The error that users see, and the one way to put any other into words. Starts neither PETSc nor MPI."""
 
 import ctypes
+import os
 import sys
+import time
+from typing import Any, NoReturn
 
 from .limits import tightest_limit
 
 _PETSC_ERR_MEM = 55
+FORWARDING_SECONDS = 0.3  # at an abort, MPICH's launcher drops the output that it has not passed on
 
 
 class ParadinError(Exception):
@@ -49,3 +53,10 @@ def explain(error: BaseException, if_unforeseen: str = "") -> str:
     if isinstance(error, ImportError):  # which is how a library that does not fit shows
         cause += under
     return f"{type(error).__name__}: {' '.join(str(error).split())}{cause}{if_unforeseen}"
+
+
+def abort_job(world: Any, status: int) -> NoReturn:
+    """End all ranks from this one, once what it has printed is on its way."""
+    time.sleep(FORWARDING_SECONDS)
+    world.Abort(status)
+    os._exit(status)  # MPICH returns, and leaves the rest to its launcher

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from paradin_petsc.errors import ParadinError, explain, root_cause
+from paradin_petsc.errors import ParadinError, abort_job, explain, root_cause
 from paradin_petsc.parallel.communicators import RankGrid
 
 # How long a failed rank waits for the ranks that it shares a level with.
@@ -99,7 +99,7 @@ class Faults:
                     MPI.COMM_SELF,
                     f"one rank called sys.exit({cause!r})" if kind is SystemExit else str(cause),
                 )
-                MPI.COMM_WORLD.Abort(1)
+                abort_job(MPI.COMM_WORLD, 1)
         request.Wait()
         return bool(failed[0])
 

@@ -6,7 +6,6 @@ So it tells rank 0 and waits briefly: if all ranks turn up they leave in order, 
 
 import builtins
 import ctypes
-import os
 import signal
 import sys
 import time
@@ -14,11 +13,10 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from ..errors import ParadinError, explain, root_cause
+from ..errors import ParadinError, abort_job, explain, root_cause
 from .library import petsc_is_running
 
 GRACE_SECONDS = 2.0
-FORWARDING_SECONDS = 0.3  # at an abort, MPICH's launcher drops the output that it has not passed on
 CLEAN_UP_SECONDS = 30
 _TAG = 32767  # the largest that every MPI allows
 _all_failed = False
@@ -39,9 +37,7 @@ def report(message: str, status: int) -> None:
         _print([message])
         return
     if not (_collect(world, message) if world.rank == 0 else _submit(world, message)):
-        time.sleep(FORWARDING_SECONDS)
-        world.Abort(status)
-        os._exit(status)  # MPICH returns, and leaves the rest to its launcher
+        abort_job(world, status)
     _all_failed = True
     # The ranks may have failed in different places, and then their collective clean-up would never end.
     signal.signal(signal.SIGALRM, signal.SIG_DFL)

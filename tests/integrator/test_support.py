@@ -396,7 +396,8 @@ ts.setFromOptions()
     for tool in ("mpicc", "gcc", "cc", "as"):
         (tmp_path / tool).write_text("#!/bin/sh\nexit 1\n")
         (tmp_path / tool).chmod(0o755)
-    with_compiler = launch(command).stdout.split()[-2:]
+    petscs_lu = ["-paradin_fine_pc_type", "lu"] * ("bdf2" in text)  # which takes the kernel's place
+    with_compiler = launch([*command, *petscs_lu]).stdout.split()[-2:]
     without = launch(
         command, env={"XDG_CACHE_HOME": tmp_path, "PATH": f"{tmp_path}:/usr/bin:/bin"}
     ).stdout.split()[-2:]
