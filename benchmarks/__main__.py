@@ -7,18 +7,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import parts, race, report
-from benchmarks.cases import CASES, ROOT
+from benchmarks import parts, report
+from benchmarks.cases import ROOT
 from benchmarks.jobs import RESULTS, Store, say
 from benchmarks.lanes import races
 from benchmarks.programs import extras, stock, timing
 from benchmarks.programs.catalog import PROGRAMS, Sized
 
-PROGRAM_PARTS = ("race", "start-up", "growth", "projections")
-TIMED = (*races.PARTS, *PROGRAM_PARTS, "goals", "crossover", "product", "plan")
-PARTS = ("lanes", "programs", *TIMED, "stock", "search", "report")
+PROGRAM_PARTS = ("race", "start-up", "growth")
+TIMED = (*races.PARTS, *PROGRAM_PARTS, "product", "plan")
+PARTS = ("lanes", "programs", *TIMED, "stock", "report")
 SLOTS = {
-    "goals": ("goals", "rivals", "seconds"),
     "race": ("programs",),
     **{part: ("lanes-goals", part) for part in races.PARTS},
 }
@@ -26,7 +25,7 @@ SLOTS = {
 
 def parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        prog="scripts/benchmark", description="Measure paradin against its rivals. See docs/performance.md."
+        prog="scripts/benchmark", description="Measure paradin against its rivals. See benchmarks/RESULTS.md."
     )
     parser.add_argument(
         "parts",
@@ -34,24 +33,15 @@ def parse(argv: list[str]) -> argparse.Namespace:
         help=f"any of {', '.join(PARTS)} (default: lanes and programs, which is {', '.join(PROGRAM_PARTS)})",
     )
     parser.add_argument(
-        "--program",
-        nargs="+",
-        choices=PROGRAMS,
-        default=list(PROGRAMS),
-        help="for race, projections and stock",
+        "--program", nargs="+", choices=PROGRAMS, default=list(PROGRAMS), help="for race and stock"
     )
-    parser.add_argument("--groups", nargs="+", type=int, default=[4, 8, 32], help="for projections")
     parser.add_argument("--budget", type=float, default=300, help="CPU seconds a program, for stock")
     parser.add_argument(
         "--small", action="store_true", help="programs on tiny grids, to check that all runs; saves nothing"
     )
-    parser.add_argument("--case", nargs="+", choices=CASES, default=list(CASES), help="for goals and search")
-    parser.add_argument(
-        "--rival", nargs="+", choices=race.RIVALS, default=list(race.RIVALS), help="for search"
-    )
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median (default: 3)")
     parser.add_argument("--results", type=Path, default=RESULTS, help="folder of the JSON results")
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="folder of performance.md")
+    parser.add_argument("--page", type=Path, default=ROOT / "benchmarks/RESULTS.md", help="for report")
     arguments = parser.parse_args(argv)
     arguments.parts = arguments.parts or ["lanes", "programs"]
     for name, members in (("lanes", races.PARTS), ("programs", PROGRAM_PARTS)):
@@ -78,9 +68,6 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
     programs = [Sized(name, small) for name in arguments.program]
     for sized in programs if "stock" in chosen else ():
         stock.search(sized, arguments.budget)
-    if "search" in chosen:
-        for name in arguments.case:
-            race.search(name, CASES[name], arguments.rival)
     if set(chosen) & set(TIMED):
         store.save("machine", parts.machine())
     for sized in programs if "race" in chosen else ():
@@ -89,12 +76,6 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
         if name in chosen:
             say(name)
             store.save(name, measure(repeats, small))
-    if "projections" in chosen:
-        timing.projections(store, programs, arguments.groups)
-    if "goals" in chosen:
-        parts.goals(store, arguments.case, arguments.repeats)
-    if "crossover" in chosen:
-        parts.crossover(store, arguments.repeats)
     if "product" in chosen:
         parts.product(store)
     if "plan" in chosen:
@@ -104,7 +85,7 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
     if "report" in chosen:
         if not tables:
             raise SystemExit(f"{store.folder} holds no results: run scripts/benchmark first")
-        report.publish(store, arguments.docs)
+        report.publish(store, arguments.page)
     wanted = tuple(slot for part in chosen for slot in SLOTS.get(part, (part,)))
     for slot, text in tables.items():
         if "report" in chosen or slot.startswith(wanted):

@@ -21,7 +21,6 @@ class Case:
     equation: str
     steps: int
     intervals: int
-    level_solver: str = "lu"
 
     @property
     def grid(self) -> str:
@@ -40,12 +39,10 @@ class Case:
         return {"task": task, "case": asdict(self), **arguments}
 
 
-CASES = {
-    "heat": Case("heat", 480, 64),
-    "heat-fine": Case("heat", 240, 128),
-    "burgers": Case("burgers", 480, 81),
-    "heat-ilu": Case("heat", 480, 128, "ilu"),
-}
+HEAT = Case("heat", 480, 64)
+HEAT_ERROR = {"l1": 1.598679378262929e-07, "l2": 3.605946362578378e-07, "linf": 5.69986766052466e-06}
+"""Of a fully converged solve of the paper's largest heat case."""
+LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
 def deviation(run: Mapping[str, Any], converged: Mapping[str, float]) -> float:

@@ -1,4 +1,4 @@
-"""The pictures of docs/performance.md and docs/paper.md."""
+"""The pictures of the benchmarks and of the paper's study."""
 
 from __future__ import annotations
 
@@ -7,9 +7,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
-from benchmarks import crossover
 from benchmarks.cases import Record
 
 BLUE, LIGHT_BLUE, ORANGE, GREY, LIGHT_GREY = "#1f5fa8", "#8db8e2", "#d9822b", "#666666", "#c4c4c4"
@@ -49,25 +47,6 @@ def programs(rows: dict[str, Record], path: Path) -> None:
     )
     panel.margins(y=0.1)
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
-    _save(figure, path)
-
-
-def forms(record: Record, path: Path) -> None:
-    figure, axes = _figure(2, share_y=True)
-    groups, applies = crossover.PROJECTED_GROUPS, crossover.APPLIES
-    for panel, overheads in zip(axes, (False, True), strict=True):
-        for row in record["rows"]:
-            ratios = [crossover.projected_ratio(row, count, applies, overheads) for count in groups]
-            panel.loglog(groups, ratios, "o--", markersize=3, label=f"{row['unknowns']} unknowns")
-        panel.axhline(1, color=GREY, linewidth=1)
-        panel.set_xticks(groups, map(str, groups))
-        panel.xaxis.set_minor_locator(NullLocator())
-        panel.set_xlabel("ranks, one level each")
-        panel.set_title(
-            f"Projected, {'with measured overheads' if overheads else 'from kernels alone'}", fontsize=10
-        )
-    axes[0].set_ylabel("product cost / factored cost")
-    axes[0].legend(frameon=False, fontsize=8)
     _save(figure, path)
 
 

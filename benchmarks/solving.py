@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 import platform
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -27,7 +25,6 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator import WindowEnd
 
 WORLD = MPI.COMM_WORLD
-SET_UP_SHARE = 0.1
 
 
 def config_of(case: Case) -> Config:
@@ -50,40 +47,23 @@ def in_database(options: Options) -> Iterator[None]:
         replace_options(as_text(options), {})
 
 
-class _Stop(Observer):
-    """Ends a run that is behind the pace of `cpu_limit`, or whose error is already past `largest_error`."""
-
-    def __init__(self, simulation: Simulation, cpu_limit: float, largest_error: float, at_once: bool) -> None:
-        self._simulation, self._start = simulation, time.process_time()
-        self._cpu_limit, self._largest_error, self._at_once = cpu_limit, largest_error, at_once
-
+class _StopAfterOneWindow(Observer):
     def window(self, end: WindowEnd) -> bool:
-        share = min(1.0, SET_UP_SHARE + end.step / self._simulation.config.time.steps)
-        late = time.process_time() - self._start > share * self._cpu_limit
-        return self._at_once or late or self._simulation.errors.local.largest > self._largest_error
+        return True
 
 
-def solve(
-    case: Case,
-    options: Options,
-    cpu_limit: float = math.inf,
-    largest_error: float = math.inf,
-    first_window: bool = False,
-) -> Record:
+def solve(case: Case, options: Options, first_window: bool = False) -> Record:
     """`seconds` is the solve time of `paradin run`: guess and set-up in, the error norms out."""
     config, before = config_of(case), peak_memory(WORLD)
     try:
         with Simulation(config, WORLD, as_text(options)) as simulation:
-            start = time.process_time()
-            result = simulation.solve([_Stop(simulation, cpu_limit, largest_error, first_window)])
-            cpu_seconds = WORLD.allreduce(time.process_time() - start, MPI.MAX)
+            result = simulation.solve([_StopAfterOneWindow()] if first_window else [])
     except ParadinError as error:
         return failed(str(error))
     return {
         "converged": bool(result.converged),
         "failure": result.failure,
         "seconds": result.solve_seconds,
-        "cpu_seconds": cpu_seconds,
         "error": result.error,
         "newton": result.newton_iterations,
         "linear": result.linear_iterations,

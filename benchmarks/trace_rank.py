@@ -22,8 +22,9 @@ startup.started_by_host = True
 petsc4py.init(["paradin"])
 registry.register_types()
 
+from paradin_petsc.app.planner.events import listening
 from paradin_petsc.app.simulation.simulation import Simulation
-from paradin_petsc.parallel.events import NAMES, listening
+from paradin_petsc.parallel.events import NAMES
 
 LABELS = [UNTIMED, "set-up", "end of window", *NAMES, *(f"after {name}" for name in NAMES)]
 NUMBERS = {label: number for number, label in enumerate(LABELS)}

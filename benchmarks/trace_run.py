@@ -15,8 +15,12 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from paradin_petsc.app.trial.critical_path import critical_path, median_logs, read_log
-from paradin_petsc.app.trial.projection import ensure_tracer
+import numpy as np
+
+from paradin_petsc.app.trial.critical_path import Record, critical_path, read_log
+from paradin_petsc.app.trial.projection import TRACER
+from paradin_petsc.plugin.building import ensure_built
+from paradin_petsc.plugin.toolchain import find_toolchain
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = {
@@ -28,6 +32,23 @@ ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
 }
+
+
+def ensure_tracer() -> Path:
+    """The package's tracer, with the tapes around it."""
+    return ensure_built(find_toolchain(), HERE / "tape.c", "libparadin_tape.so", TRACER.read_text())
+
+
+def median_logs(runs: Sequence[Sequence[Sequence[Record]]]) -> list[Sequence[Record]]:
+    """Each rank's log with every stretch of work at its median over repeats of one run.
+
+    A path follows the slowest rank everywhere, so it would add up the noise of all ranks.
+    """
+    merged: list[Sequence[Record]] = []
+    for logs in zip(*runs, strict=True):
+        alike = [log for log in map(np.array, logs) if np.array_equal(log[:, :5], np.array(logs[0])[:, :5])]
+        merged.append(np.c_[alike[0][:, :5], np.median(alike, axis=0)[:, 5].astype(np.int64)].tolist())
+    return merged
 
 
 def launch(ranks: int, command: Sequence[str | Path], timeout: float = 1800) -> None:

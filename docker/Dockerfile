@@ -9,7 +9,7 @@ RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive xargs -a /opt/packages.txt apt-get install -y --no-install-recommends \
  && rm -rf /var/lib/apt/lists/*
 
-# The loader goes into the installation's own cache, so that running needs no writable home.
+# The loader and the LU kernel go into the installation's own cache, so that running needs no writable home.
 COPY . /tmp/source
 RUN /usr/bin/python3 -m venv --system-site-packages /opt/paradin \
  && /opt/paradin/bin/pip install --no-index --no-deps --no-build-isolation --no-cache-dir /tmp/source \

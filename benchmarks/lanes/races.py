@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from benchmarks.cases import CASES, ROOT, Case, Record, keeps_error
+from benchmarks.cases import HEAT, HEAT_ERROR, LU, ROOT, Case, Record, keeps_error
 from benchmarks.jobs import failed, run_job, say
 from benchmarks.programs.catalog import VARIABLES, build, our_options
 from benchmarks.programs.extras import interleaved
-from benchmarks.race import load_settings
 from paradin_petsc.app.trial.runs import difference, execute, probed
 from paradin_petsc.plugin.toolchain import find_toolchain
 
@@ -57,6 +56,16 @@ PROGRAMS = {
 }
 BEULER = "-ts_type beuler -ksp_type preonly -pc_type lu"
 LAGS = (10, 50, 10000)
+# The quickest settings of PyMGRIT that keep the heat case's error, of 135 that were tried.
+NEWTON = {"snes_linesearch_type": "basic", "snes_rtol": 1e-4}
+ILU_SWEEPS = {"ksp_type": "richardson", "pc_type": "ilu", "ksp_max_it": 2, "ksp_norm_type": "none"}
+MGRIT = {
+    "PyMGRIT on 2 ranks, an LU a step": (240, NEWTON | LU | {"snes_rtol": 1e-2}),
+    "PyMGRIT on 2 ranks, its best step solver (ILU)": (
+        240,
+        NEWTON | ILU_SWEEPS | {"snes_lag_jacobian": 8, "snes_lag_jacobian_persists": 1},
+    ),
+}
 
 
 def _at_once(shape: Record, options: Record, ranks: int) -> Record:
@@ -101,18 +110,20 @@ def rates(repeats: int, small: bool) -> Record:
 
 
 def heat(repeats: int, small: bool) -> Record:
-    """The config's own solver settings, against the quickest beuler that takes an LU in every step."""
-    case, known = Case("heat", 32, 8) if small else CASES["heat"], load_settings()["heat"]
+    """The config's own settings, against the quickest beuler with an LU in every step, and PyMGRIT."""
+    case = Case("heat", 32, 8) if small else HEAT
 
-    def solve(options: Record, ranks: int) -> Record:
-        run = run_job(case.job("solving.solve", options=options), ranks, RUN_SECONDS)
-        return run if small or keeps_error(run, known["converged"]) else failed("another error")
+    def solve(ranks: int, task: str = "solving.solve", **arguments: object) -> Record:
+        run = run_job(case.job(task, **arguments), ranks, RUN_SECONDS)
+        return run if small or keeps_error(run, HEAT_ERROR) else failed("another error")
 
     config = yaml.safe_load((ROOT / "configs/heat.yaml").read_text())["petsc"]
     field = {
-        "stepping": partial(solve, known["baseline"]["shortlist"][0], 1),
-        "2": partial(solve, {"ts_type": "paradin", **config}, 2),
+        "stepping": partial(solve, 1, options={"ts_type": "beuler", "snes_type": "ksponly", **LU}),
+        "2": partial(solve, 2, options={"ts_type": "paradin", **config}),
     }
+    for name, (factor, step) in MGRIT.items():
+        field[name] = partial(solve, 2, "mgrit.solve", factor=4 if small else factor, iterations=1, step=step)
     return interleaved(field, repeats)
 
 

@@ -33,8 +33,8 @@ def _mean(ratios: list[float]) -> float:
     return math.exp(statistics.mean(map(math.log, ratios)))
 
 
-def _race(runs: Record, ranks: str) -> tuple[str, str]:
-    theirs, ours = _median(runs["stepping"]), _median(runs[ranks])
+def _race(runs: Record, ranks: str, rival: str = "stepping") -> tuple[str, str]:
+    theirs, ours = _median(runs[rival]), _median(runs[ranks])
     return _shown(theirs / ours), f"{theirs:.3g} and {ours:.3g}"
 
 
@@ -53,6 +53,8 @@ def _goals(store: Store) -> Iterator[tuple[object, ...]]:
     if runs := store.load("lanes-heat"):
         title = f"`configs/heat.yaml`, in {_median(runs['2'], 'rank_bytes') / 1e6:.0f} MB a rank"
         yield title, 2, "beuler with LU", "2.5x", *_race(runs, "2")
+        for rival in (name for name in runs if name.startswith("PyMGRIT")):
+            yield "the same", 2, rival, "", *_race(runs, "2", rival)
     if found := store.load("lanes-programs"):
         for rival, text, goal in (("stepping", "LU", "8x"), ("lagged", "its best lagged LU", "1.5x")):
             mean = _shown(_mean(_over(found, rival)))

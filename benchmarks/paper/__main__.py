@@ -1,4 +1,4 @@
-"""scripts/reproduce-paper: runs the study, and fills in docs/paper.md."""
+"""scripts/reproduce-paper: runs the study, and fills in the README beside this file."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks.cases import ROOT
 from benchmarks.jobs import RESULTS, Store, run_job, say
 from benchmarks.paper.report import publish
 from benchmarks.paper.study import PARTS
 from benchmarks.paper.tables import mismatches
+
+PAGE = Path(__file__).with_name("README.md")
 
 
 def run_part(part: str, store: Store, ranks: int, only: str, resume: bool) -> None:
@@ -36,7 +37,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("--resume", action="store_true", help="skip the runs that are already saved")
     parser.add_argument("--ranks", type=int, default=2, help="ranks of the all-at-once runs (default: 2)")
     parser.add_argument("--results", type=Path, default=RESULTS, help="folder of the JSON results")
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="folder of paper.md")
+    parser.add_argument("--page", type=Path, default=PAGE, help="the page whose tables are filled in")
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.parts) - {*PARTS, "report"}:
         parser.error(f"no part is called {unknown.pop()}: choose from {', '.join(PARTS)}, report")
@@ -46,7 +47,7 @@ def main(argv: list[str]) -> int:
     for part in arguments.parts or PARTS:
         if part != "report":
             run_part(part, store, arguments.ranks, arguments.only, arguments.resume)
-    for name, text in publish(store, arguments.docs).items():
+    for name, text in publish(store, arguments.page).items():
         print(f"{name.replace('_', ' ')}\n\n{text}\n")
     missed = mismatches(store.load("paper-errors") or {})
     for name in missed:

@@ -10,12 +10,12 @@ from scipy.linalg import LinAlgWarning, lapack, lu_factor, lu_solve
 from scipy.sparse import csr_matrix
 from scipy.sparse.linalg import spsolve
 
-from benchmarks import candidates
-from benchmarks.cases import Case, Record
+from benchmarks.cases import LU, Case, Record
 from benchmarks.solving import Propagator, config_of
 from paradin_petsc.app.problems import build_problem
 
-FINE_STEP = candidates.newton(1e-8) | candidates.krylov("gmres", "ilu", 1e-10)
+FINE_STEP = {"snes_rtol": 1e-8, "snes_linesearch_type": "basic"}
+FINE_STEP |= {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-10}
 SETTLED = 0.01  # of the discretization error
 
 
@@ -30,7 +30,7 @@ def nonlinear_parareal(case: Case, blocks: int) -> Record:
     """
     config = config_of(case)
     problem = build_problem(config.problem, MPI.COMM_SELF)
-    fine_step, coarse_step = Propagator(problem, FINE_STEP), Propagator(problem, candidates.LU)
+    fine_step, coarse_step = Propagator(problem, FINE_STEP), Propagator(problem, LU)
     times = np.array_split(np.linspace(0, config.time.end, case.steps + 1)[1:], blocks)
     ends = [0.0, *(block[-1] for block in times)]
 

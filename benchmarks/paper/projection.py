@@ -1,6 +1,6 @@
 """Speedups on one core a level, projected from measured iteration counts and the flops of dense solves.
 
-Messages are free, and so are assembly and residuals. docs/paper.md states the model.
+Messages are free, and so are assembly and residuals. The study's README states the model.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Turns the saved runs of the study into the tables and the plot of docs/paper.md."""
+"""Turns the saved runs of the study into the tables and the plot of its README."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def _draw_residuals(records: tables.Records, path: Path) -> None:
     plots.residuals(panels, path)
 
 
-def publish(store: Store, docs: Path) -> dict[str, str]:
+def publish(store: Store, page: Path) -> dict[str, str]:
     """Fill the slots of the parts that are complete, and return the tables of all that were begun."""
     sections, complete = {}, {}
     for part, makers in TABLES.items():
@@ -42,6 +42,6 @@ def publish(store: Store, docs: Path) -> dict[str, str]:
             if all(run.name in records for run in study.PARTS[part]()):
                 complete |= made
     if "coarsening" in complete:
-        _draw_residuals(store.load("paper-coarsening"), docs / "images" / "parareal.png")
-    fill(docs / "paper.md", complete)
+        _draw_residuals(store.load("paper-coarsening"), page.with_name("parareal.png"))
+    fill(page, complete)
     return sections

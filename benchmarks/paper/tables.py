@@ -1,4 +1,4 @@
-"""The tables of docs/paper.md. Each function takes its part's records, by the name of the run."""
+"""The tables of the study's README. Each function takes its part's records, by the name of the run."""
 
 from __future__ import annotations
 

@@ -78,19 +78,6 @@ def settings(found: dict[str, Record]) -> str:
     return table(("program", "run", "options"), lines)
 
 
-def projections(found: dict[str, Record], traced: dict[str, Record]) -> str:
-    def cell(name: str, groups: str) -> str:
-        record = traced[name].get(groups)
-        if record is None or "invalid" in record:
-            return f"invalid: {record['invalid']}" if record else ""
-        shipped = _seconds(found[name], "shipped") if name in found else None
-        return f"{record['seconds']:.2f} s" + (f" ({shipped / record['seconds']:.1f}x)" if shipped else "")
-
-    counts = sorted({groups for record in traced.values() for groups in record}, key=int)
-    lines = [(f"{groups} groups", *(cell(name, groups) for name in traced)) for groups in counts]
-    return table(("projected critical path (speed-up over as shipped)", *traced), lines)
-
-
 def _median(runs: list[Record], key: str = "seconds") -> float | None:
     return median(runs, key) if all(run["converged"] for run in runs) else None
 
@@ -135,8 +122,6 @@ def tables(store: Store) -> dict[str, str]:
             "programs-seconds": seconds(found),
             "programs-settings": settings(found),
         }
-    if traced := {name: record for name in PROGRAMS if (record := store.load(f"projections-{name}"))}:
-        made["projections"] = projections(found, traced)
     for name, make in (("start-up", start_up), ("growth", growth)):
         if record := store.load(name):
             made[name] = make(record)

@@ -1,23 +1,20 @@
-"""Times the contenders on one program, and traces ours on more groups than there are cores."""
+"""Times the contenders on one program."""
 
 from __future__ import annotations
 
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from benchmarks.cases import Record
 from benchmarks.jobs import Store, say
-from benchmarks.programs.catalog import TOLERANCES, VARIABLES, Sized, our_options, tolerance_options
+from benchmarks.programs.catalog import TOLERANCES, Sized, our_options, tolerance_options
 from benchmarks.programs.stock import load_winners
 from paradin_petsc.app.trial.comparison import window_share
-from paradin_petsc.app.trial.projection import project
-from paradin_petsc.errors import ParadinError
 
 FIRST_TOLERANCE = 1e-3
 RUN_SECONDS = 60
-TRACE_SECONDS = 300  # 32 ranks share the cores
 
 
 @dataclass(frozen=True)
@@ -99,22 +96,3 @@ def race(store: Store, sized: Sized, repeats: int) -> None:
         "contenders": contenders,
     }
     store.save(f"programs-{sized.name}", described | found)
-
-
-def projections(store: Store, programs: Sequence[Sized], counts: Sequence[int]) -> None:
-    """At the tolerance of two groups. A run that loses the shipped accuracy there tries the next two."""
-    for groups in counts:
-        for sized in programs:
-            rung, record = TOLERANCES.index(_tolerance(store, sized)), {"invalid": "less accurate"}
-            try:
-                for tolerance in TOLERANCES[rung : rung + 3]:
-                    command = sized.command(_ours(groups, tolerance).options)
-                    projection, run = project(command, groups, VARIABLES, TRACE_SECONDS)
-                    if sized.error(run) <= sized.allowed_error:
-                        record = asdict(projection) | {"tolerance": tolerance}
-                        break
-            except ParadinError as cause:
-                record = {"invalid": str(cause)}
-            say(f"{sized.name} on {groups} groups: {record}")
-            name = f"projections-{sized.name}"
-            store.save(name, (store.load(name) or {}) | {str(groups): record})

@@ -1,4 +1,4 @@
-"""The product form, the paper's: each level solves its own decoupled system, and none waits for another."""
+"""The product form of ParaDIn (arXiv:2506.10820): each level solves its own system, and none waits."""
 
 from __future__ import annotations
 
@@ -29,16 +29,6 @@ BAND_FILL = 0.02  # band LU beats sparse LU once this share of the band is fille
 
 class ProductFailure(ParadinError):
     """The product form cannot solve this system; the factored form can."""
-
-    cause = ""
-
-
-class TooLarge(ProductFailure):
-    cause = "the products will not fit in memory"
-
-
-class Inaccurate(ProductFailure):
-    cause = "the product form has lost its accuracy"
 
 
 @dataclass
@@ -113,15 +103,15 @@ class ProductSolver:
         return [self._owned[level] for level in self.system.layout.levels]
 
     def _too_large(self) -> ProductFailure:
-        return TooLarge(
+        return ProductFailure(
             f"products of up to {self._longest} levels will not fit in memory: "
             f"raise -{self._limits.prefix}pc_paradin_product_memory or "
             f"-{self._limits.prefix}pc_paradin_drop_tolerance, or {self._limits.advice}"
         )
 
     def _inaccurate(self, symptom: str) -> ProductFailure:
-        return Inaccurate(
-            f"{Inaccurate.cause} on products of up to {self._longest} levels "
+        return ProductFailure(
+            f"the product form has lost its accuracy on products of up to {self._longest} levels "
             f"({symptom}): {self._limits.advice}"
         )
 

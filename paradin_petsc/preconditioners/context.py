@@ -149,8 +149,7 @@ class TimePC(Context):
     def _product_bytes(self, system: Bidiagonal) -> float:
         if self.settings.product_memory:
             return self.settings.product_memory * 2**20
-        forms = {self.settings.form_on("fine"), self.settings.form_on("coarse")}
-        if "product" not in forms and ("auto" not in forms or system.layout.ranks.groups < 3):
+        if "product" not in map(self.settings.form_on, ("fine", "coarse")):
             return 0
         if self._memory is None:
             self._memory = PRODUCT_SHARE_OF_MEMORY * available_bytes(system.layout.ranks.world)

@@ -1,22 +1,24 @@
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 
 from benchmarks.cases import ROOT, Case, keeps_error
 from benchmarks.jobs import Store, perform
 from benchmarks.paper import experiments, published, study, tables
+from benchmarks.paper.__main__ import PAGE
 from benchmarks.paper.projection import Counts
 
 
 @pytest.mark.slow
 def test_the_command_solves_a_row_and_keeps_unfinished_tables_out_of_the_page(launch, tmp_path):
-    shutil.copy(ROOT / "docs" / "paper.md", tmp_path)
-    command = [sys.executable, "-m", "benchmarks.paper", "--results", tmp_path, "--docs", tmp_path]
+    page = Path(shutil.copy(PAGE, tmp_path))
+    command = [sys.executable, "-m", "benchmarks.paper", "--results", tmp_path, "--page", page]
     done = launch([*command, "errors", "--only", "Burgers 30x7x7: product"], cwd=ROOT)
     assert done.returncode == 0, done.stderr
     assert "| Burgers 30x7x7 | not run | not run | 0.00" in done.stdout
-    assert (tmp_path / "paper.md").read_text() == (ROOT / "docs" / "paper.md").read_text()
+    assert page.read_text() == PAGE.read_text()
 
     records = Store(tmp_path).load("paper-errors")
     assert records["Burgers 30x7x7: product"]["method"]["form"] == "product"
@@ -57,10 +59,5 @@ def test_nonlinear_parareal_is_exact_after_as_many_iterations_as_blocks(monkeypa
 def test_pymgrit_solves_the_same_discrete_problem():
     pytest.importorskip("pymgrit")
     case, norms, _ = study.ROWS[5]
-    options = {"factors": [5], "cf_iter": 0, "cycle": "V", "step": {}}
-    found = perform(case.job("mgrit.solve", options=options, converged=norms))
-    fixed, fewer = (
-        perform(case.job("mgrit.solve", options=options | {"iterations": found["iterations"] - less}))
-        for less in (0, 1)
-    )
-    assert keeps_error(fixed, norms) and not keeps_error(fewer, norms)
+    runs = [perform(case.job("mgrit.solve", factor=5, iterations=count, step={})) for count in (1, 6)]
+    assert [keeps_error(run, norms) for run in runs] == [False, True]

@@ -7,11 +7,11 @@ import pytest
 from integrator.programs import TIGHT, Ode, assert_same, reaction, solve, stepped
 from integrator.test_tutorials import compiled, solution, tutorial  # noqa: F401
 
+from paradin_petsc.app.planner.events import listening
 from paradin_petsc.blocks import costs
 from paradin_petsc.integrator.controller import Controller, Situation
 from paradin_petsc.integrator.settings import Settings, SolverChoices
 from paradin_petsc.newton.records import Record
-from paradin_petsc.parallel.events import listening
 
 CIRCULANT = "-pc_type paradin_circulant"
 CRANK_NICOLSON = "-ts_paradin_scheme theta -ts_paradin_theta_endpoint"

@@ -12,6 +12,7 @@ from typing import Any
 
 from paradin_petsc.app.trial.comparison import SAME_ANSWER, Comparison, Failed, Program
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.lanes.build import kernel
 from paradin_petsc.plugin.loader import ensure_accessors, ensure_loader
 from paradin_petsc.plugin.registry import CONTEXT_CLASSES
 
@@ -153,11 +154,8 @@ def main(argv: list[str]) -> int:
     arguments = _parse(argv)
     _require_a_place(arguments)
     program = _program(arguments.command, arguments.split_world)
-    for request in (
-        signal.SIGINT,
-        signal.SIGTERM,
-        signal.SIGHUP,
-    ):  # the run in progress is ended on the way out
+    kernel()  # now, or building it would count as our time
+    for request in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # the way out ends the run in progress
         signal.signal(request, lambda number, frame: sys.exit(128 + number))
     try:
         comparison = Comparison(program, arguments.ranks, lambda step: print(f"{step} ...", file=sys.stderr))

@@ -15,10 +15,10 @@ from scipy.sparse import csc_matrix, diags, kronsum
 from scipy.sparse.linalg import splu
 
 from paradin_petsc.app.planner.case import Case, Options
+from paradin_petsc.app.planner.events import listening
 from paradin_petsc.app.planner.sample import last_share
 from paradin_petsc.integrator.client import Rehearsal, rehearse
 from paradin_petsc.newton import guesses
-from paradin_petsc.parallel.events import listening
 
 STEADY_SECONDS, MOST_PROFILES = 0.35, 5
 BRIEF_SECONDS = 0.3  # a machine's speed tends to hold for this long

@@ -11,11 +11,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.app.planner.case import Case, Options
+from paradin_petsc.app.planner.events import listening
 from paradin_petsc.app.planner.path import Counts, Work
 from paradin_petsc.app.planner.settings import CIRCULANT, PARAREAL, Setting
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.client import Rehearsal, rehearse
-from paradin_petsc.parallel.events import listening
 
 ERROR_MARGIN = 0.02
 COMPARED_LEVELS = 16

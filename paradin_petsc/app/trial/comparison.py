@@ -131,7 +131,7 @@ class Comparison:
                 self._announce(f"tracing it on {groups} time groups")
                 command = [*PARADIN, *self._words(groups)]
                 seconds = self._limit * math.ceil(groups / cores())
-                found.append(asdict(project(command, groups, self._variables, seconds)[0]))
+                found.append(asdict(project(command, groups, self._variables, seconds)))
             except ParadinError as cause:
                 gaps.append(f"{groups} groups: {cause}")
         return found, gaps

@@ -30,18 +30,6 @@ def read_log(path: Path) -> list[Record]:
     return list(np.fromfile(path, np.int64).reshape(-1, 6).tolist())
 
 
-def median_logs(runs: Sequence[Sequence[Sequence[Record]]]) -> list[Sequence[Record]]:
-    """Each rank's log with every stretch of work at its median over repeats of one run.
-
-    A path follows the slowest rank everywhere, so it would add up the noise of all ranks.
-    """
-    merged: list[Sequence[Record]] = []
-    for logs in zip(*runs, strict=True):
-        alike = [log for log in map(np.array, logs) if np.array_equal(log[:, :5], np.array(logs[0])[:, :5])]
-        merged.append(np.c_[alike[0][:, :5], np.median(alike, axis=0)[:, 5].astype(np.int64)].tolist())
-    return merged
-
-
 class _Replay:
     def __init__(self, logs: Sequence[Sequence[Record]], labels: Sequence[str]) -> None:
         self.ends = [Link() for _ in logs]

@@ -13,8 +13,9 @@ from paradin_petsc.plugin.building import ensure_built
 from paradin_petsc.plugin.toolchain import find_toolchain
 
 from .critical_path import UNTIMED, critical_path, read_log
-from .runs import Run, probed
+from .runs import probed
 
+TRACER = Path(__file__).with_name("trace.c")
 LABELS = (UNTIMED, "outside", "solve")  # numbered as in probe.c
 # Open MPI 4 and 5, and MPICH, want these for more ranks than cores.
 CROWDED = {
@@ -35,24 +36,18 @@ class Projection:
     waiting: float  # the share of that part for which the average rank has nothing to do
 
 
-def ensure_tracer() -> Path:
-    source = Path(__file__).with_name("trace.c")
-    included = source.with_name("tape.h").read_text()  # so that a change to it makes a new build
-
-    return ensure_built(find_toolchain(), source, "libparadin_trace.so", included)
-
-
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def project(
     command: Sequence[str], groups: int, variables: Mapping[str, str | None], seconds: float
-) -> tuple[Projection, Run]:
+) -> Projection:
     """`command` is that of one rank, and asks for `groups` time groups."""
+    tracer = ensure_built(find_toolchain(), TRACER, "libparadin_trace.so")
     with tempfile.TemporaryDirectory() as folder:
         changes = {**variables, **(CROWDED if groups > cores() else {}), "PARADIN_TRACE": f"{folder}/"}
-        run = probed(command, groups, preload=[ensure_tracer()], variables=changes, seconds=seconds)
+        run = probed(command, groups, preload=[tracer], variables=changes, seconds=seconds)
         if run.status is None:
             raise ParadinError(f"the traced run took more than {seconds:.0f} s")
         if run.status or run.reason < 0:
@@ -63,4 +58,4 @@ def project(
             raise ParadinError("the trace does not cover all of the program's MPI calls") from None
     solve = path["parts"].get("solve", {"seconds": 0.0, "mean_rank_seconds": 0.0})
     waiting = max(0.0, 1 - solve["mean_rank_seconds"] / solve["seconds"]) if solve["seconds"] else 0.0
-    return Projection(groups, path["path_seconds"], solve["seconds"], waiting), run
+    return Projection(groups, path["path_seconds"], solve["seconds"], waiting)

@@ -1,7 +1,7 @@
 /* Logs the CPU time that a rank spends between MPI calls, and what each call waited for.
  *
  * Preloaded, it sees PETSc's calls and mpi4py's alike. critical_path.py reads the log.
- * With $PARADIN_TRACE it logs the whole process, to that name and the rank; otherwise call trace_start.
+ * With $PARADIN_TRACE it logs the whole process, to that name and the rank.
  * It sends nothing of its own, except to name a new communicator. One thread only.
  */
 #include <mpi.h>
@@ -54,7 +54,6 @@ static void note(int kind, Name name, int peer, int64_t tag) {
 static void pause_clock(int polls) { if (tracing && !(polls && polled)) unlogged += now() - since; polled = 0; }
 static int resume_clock(int result) { if (tracing) since = now(); return result; }
 
-void trace_start(void) { tracing = 1; count = 0; resume_clock(0); }
 void trace_label(int next) { pause_clock(0); log_work(); label = next; resume_clock(0); }
 
 int trace_stop(const char *path) {
@@ -134,14 +133,15 @@ static void completed(MPI_Request request, const MPI_Status *status) {
   if (!p->persistent) *p = pending[--pendings];
 }
 
-#include "tape.h"
-
+#ifndef TURN /* a hook around each call, for code that includes this file */
+#define TURN(call, action)
+#endif
 #define BUFFER void *b, int n, MPI_Datatype t, int peer, int tag, MPI_Comm comm
 #define PASSED b, n, t, peer, tag, comm
 #define WRAP(name, parameters, arguments, before, after) \
   int MPI_##name parameters { \
-    pause_clock(0); turn(" " #name " ", LOCK_UN); before; int e = PMPI_##name arguments; after; \
-    turn(" " #name " ", LOCK_EX); return resume_clock(e); }
+    pause_clock(0); TURN(" " #name " ", LOCK_UN); before; int e = PMPI_##name arguments; after; \
+    TURN(" " #name " ", LOCK_EX); return resume_clock(e); }
 #define POLL(name, parameters, arguments, before, after) \
   int MPI_##name parameters { \
     pause_clock(1); before; int e = PMPI_##name arguments; \

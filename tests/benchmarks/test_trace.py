@@ -3,12 +3,11 @@
 import json
 import shutil
 import sys
-from pathlib import Path
 
 import pytest
 
-BENCHMARKS = Path(__file__).parents[3] / "benchmarks"
-
+from benchmarks.trace_run import HERE as BENCHMARKS
+from benchmarks.trace_run import ensure_tracer, median_logs
 from paradin_petsc.app.trial.critical_path import (
     ENTER,
     EVERYONE,
@@ -18,10 +17,8 @@ from paradin_petsc.app.trial.critical_path import (
     UNTIMED,
     WORK,
     critical_path,
-    median_logs,
     read_log,
 )
-from paradin_petsc.app.trial.projection import ensure_tracer
 
 LABELS = [UNTIMED, "parallel", "serial"]
 

@@ -5,9 +5,16 @@
  * they run one after another, each doing the same work on the same data as on a core of its own.
  * Only contiguous types are taped.
  */
+#include <mpi.h>
+
 #include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
+
+static int tracing;
+static void fail(const char *message);
 
 static char *tape;
 static size_t tape_used, tape_size;
@@ -99,3 +106,8 @@ int trace_save_tape(const char *path) {
 #define PMPI_Ibarrier(...) UNTAPED(PMPI_Ibarrier(__VA_ARGS__))
 #define PMPI_Iprobe(...) UNTAPED(PMPI_Iprobe(__VA_ARGS__))
 #define PMPI_Improbe(...) UNTAPED(PMPI_Improbe(__VA_ARGS__))
+
+#define TURN turn
+#include "paradin_build.h" /* the text of the package's trace.c, whose calls the macros above replace */
+
+void trace_start(void) { tracing = 1; count = 0; resume_clock(0); }
