@@ -6,6 +6,8 @@ cannot differ much in scale, and that can be read from the Jacobian whatever the
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from paradin_petsc.blocks.rows import row_of_entries
@@ -24,6 +26,11 @@ class Fields:
         self.count = max(shared, int(labels.max(initial=0)) + 1)
         starts = np.flatnonzero(np.diff(labels, prepend=-1))
         self._runs = starts if 0 < LONG_RUN * len(starts) < len(labels) else None
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """The local unknowns of each field."""
+        return [np.flatnonzero(self.labels == field) for field in range(self.count)]
 
     def norms(self, vector: np.ndarray) -> np.ndarray:
         if self.count == 1:

@@ -24,7 +24,7 @@ def _largest(level: Level, fields: Fields, vectors: np.ndarray) -> np.ndarray:
     """For each row of `vectors`, which it overwrites, and each field, so that a large one hides no other."""
     space, sizes, count = level.equation.space, np.abs(vectors, out=vectors), vectors.shape[1]
     if space.alone and 1 < fields.count <= FEW < count:
-        sizes = np.column_stack([sizes[:, fields.labels == field].max(1) for field in range(fields.count)])
+        sizes = np.column_stack([sizes.take(members, 1).max(1) for members in fields.members])
     elif not (space.alone and count <= FEW):
         step = level.equation.x.getBlockSize()
         sizes = np.array([sizes[:, field::step].max(1, initial=0) for field in range(step)]).T
