@@ -10,17 +10,14 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-import petsc4py
 from mpi4py import MPI
 
 from paradin_petsc.app.cli.arguments import parse_arguments
 from paradin_petsc.app.config import load_config
 from paradin_petsc.app.trial.critical_path import UNTIMED
-from paradin_petsc.plugin import registry, startup
+from paradin_petsc.plugin import startup
 
-startup.started_by_host = True
-petsc4py.init(["paradin"])
-registry.register_types()
+startup.start_as_host([])
 
 from paradin_petsc.app.planner.events import listening
 from paradin_petsc.app.simulation.simulation import Simulation

@@ -5,17 +5,17 @@ from functools import partial
 from typing import Any
 
 from ..errors import ParadinError
-from . import library
+from . import library, names
 
 CONTEXT_CLASSES = {
-    ("PC", "paradin"): "paradin_petsc.preconditioners.Direct",
-    ("PC", "paradin_jacobi"): "paradin_petsc.preconditioners.BlockJacobi",
-    ("PC", "paradin_parareal"): "paradin_petsc.preconditioners.Parareal",
-    ("PC", "paradin_circulant"): "paradin_petsc.preconditioners.Circulant",
-    ("KSP", "parareal"): "paradin_petsc.preconditioners.PararealIteration",
-    ("SNES", "paradin"): "paradin_petsc.newton.PipelinedNewton",
-    ("TS", "paradin"): "paradin_petsc.integrator.Paradin",
-    ("TS", "paradin_bdf"): "paradin_petsc.integrator.ParadinBdf",
+    ("PC", names.DIRECT): "paradin_petsc.preconditioners.Direct",
+    ("PC", names.JACOBI): "paradin_petsc.preconditioners.BlockJacobi",
+    ("PC", names.PARAREAL): "paradin_petsc.preconditioners.Parareal",
+    ("PC", names.CIRCULANT): "paradin_petsc.preconditioners.Circulant",
+    ("KSP", names.KSP_PARAREAL): "paradin_petsc.preconditioners.PararealIteration",
+    ("SNES", names.SNES_PARADIN): "paradin_petsc.newton.PipelinedNewton",
+    ("TS", names.TS_PARADIN): "paradin_petsc.integrator.Paradin",
+    ("TS", names.TS_BDF): "paradin_petsc.integrator.ParadinBdf",
 }
 
 _Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)

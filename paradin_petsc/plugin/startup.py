@@ -24,6 +24,16 @@ _started = False
 _watched: list[ModuleType] = []
 
 
+def start_as_host(arguments: list[str]) -> None:
+    """Start PETSc on all ranks with our types, for a command that makes its own time groups."""
+    import petsc4py
+
+    global started_by_host
+    started_by_host = True
+    petsc4py.init(["paradin", *arguments])
+    registry.register_types()
+
+
 def attach() -> None:
     blas.limit_threads()
     try:

@@ -27,7 +27,7 @@ from paradin_petsc.preconditioners.cycles import Method, grids_of
 from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE, Source
 from paradin_petsc.preconditioners.matrix import ForeignMatrix
 from paradin_petsc.preconditioners.ordering import WINDOW
-from paradin_petsc.preconditioners.settings import FAMILY, Settings
+from paradin_petsc.preconditioners.settings import FAMILY, PCOptions
 from paradin_petsc.preconditioners.verdict import overrule_false_convergence
 from paradin_petsc.preconditioners.view import view_pc
 
@@ -46,7 +46,9 @@ def _require_finite(faults: Faults, system: Bidiagonal, values: Iterable[np.ndar
 class TimeGrids:
     """Makes the block solvers of one set-up, finest first, and holds what they share."""
 
-    def __init__(self, settings: Settings, limits: ProductLimits, faults: Faults, under_newton: bool) -> None:
+    def __init__(
+        self, settings: PCOptions, limits: ProductLimits, faults: Faults, under_newton: bool
+    ) -> None:
         self.faults, self._settings, self._limits = faults, settings, limits
         self.block_solvers: list[BlockSolver | CirculantSolver] = []
         # Newton repairs what loose level solves leave; a Krylov method that is not flexible does not.
@@ -85,7 +87,7 @@ class TimePC(Context):
     def __init__(self) -> None:
         import_module("scipy.sparse")  # on all ranks at once, and not in the middle of a solve
         kernel()
-        self.settings = Settings(**defaults(FAMILY))
+        self.settings = PCOptions(**defaults(FAMILY))
         self.method: Method | None = None
         self.failure = ""
         self.outside = 0

@@ -1,4 +1,8 @@
-"""One Parareal iteration as a linear operator, on two time grids or, by recursion, on more."""
+"""One Parareal iteration as a linear operator, on two time grids or, by recursion, on more.
+
+Parareal is due to Lions, Maday and Turinici (2001). Its use on Newton's linear system, with ParaDIn for the
+block solves, is ParaDIn-Parareal (arXiv:2506.10820).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The KSP type parareal: the paper's iteration, with its stopping test."""
+"""The KSP type parareal: the iteration of ParaDIn-Parareal (arXiv:2506.10820), with its stopping test."""
 
 from __future__ import annotations
 

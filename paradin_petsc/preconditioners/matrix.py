@@ -15,14 +15,14 @@ from paradin_petsc.parallel.faults import explain, notice
 from paradin_petsc.parallel.options import misspelt_options
 from paradin_petsc.preconditioners.extraction import Extraction, Source
 from paradin_petsc.preconditioners.ordering import given_levels, of_layout
-from paradin_petsc.preconditioners.settings import FAMILY, Settings
+from paradin_petsc.preconditioners.settings import FAMILY, PCOptions
 from paradin_petsc.preconditioners.structure import find_ordering
 
 
 class ForeignMatrix:
     """Finds the levels once, and again only when the pattern or the index sets change."""
 
-    def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
+    def __init__(self, pc: PETSc.PC, settings: PCOptions) -> None:
         comm, space_ranks = pc.comm.tompi4py(), settings.space_ranks or 1
         self._prefix, self._levels = pc.getOptionsPrefix() or "", settings.time_levels
         if comm.size % space_ranks:

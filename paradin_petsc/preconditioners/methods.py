@@ -112,7 +112,10 @@ class Parareal(BlockJacobi):
 
 
 class Circulant(TimePC):
-    """`-pc_type paradin_circulant`: the levels' mean blocks, made periodic in time and solved by an FFT."""
+    """`-pc_type paradin_circulant`: the levels' mean blocks, made periodic in time and solved by an FFT.
+
+    This is the alpha-circulant preconditioner of ParaDiag (arXiv:2005.09158).
+    """
 
     title = "alpha-circulant (ParaDiag)"
 

@@ -8,7 +8,7 @@ FAMILY = "pc_paradin_"
 
 
 @dataclass(frozen=True)
-class Settings:
+class PCOptions:
     """None leaves a value to be found or chosen."""
 
     time_levels: int | None

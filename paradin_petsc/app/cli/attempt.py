@@ -14,7 +14,7 @@ from paradin_petsc.app.trial.comparison import SAME_ANSWER, Comparison, Failed, 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.lanes.build import kernel
 from paradin_petsc.plugin.loader import ensure_accessors, ensure_loader
-from paradin_petsc.plugin.registry import CONTEXT_CLASSES
+from paradin_petsc.plugin.names import TS_TYPES
 
 from .doctor import SIZE_VARIABLES
 from .execute import find_executable
@@ -67,7 +67,7 @@ def _program(command: list[str], split_world: bool) -> Program:
     name = os.path.basename(command[0])
     if name in ("mpiexec", "mpirun", "srun", "paradin"):
         raise ParadinError(f"give the program without {name}, and the number of ranks as -n")
-    if any(word == "-paradin_time_ranks" or ("TS", word) in CONTEXT_CLASSES for word in command):
+    if {"-paradin_time_ranks", *TS_TYPES} & set(command):
         raise ParadinError("give the program's command as it is today, without paradin's options")
     python = [sys.executable]
     if re.fullmatch(r"python[\d.]*", name):

@@ -1,9 +1,9 @@
 """`paradin plan`: reads the input, starts PETSc on one process, and prints the plan."""
 
+import io
 import math
-import time
+from contextlib import redirect_stderr
 from dataclasses import replace
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,7 +12,7 @@ from paradin_petsc.app.config import Config, TimeConfig, load_config
 from paradin_petsc.app.simulation.settings import PROCESS_OPTIONS, Options
 from paradin_petsc.app.storage.files import prepare_to_write, write_json
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.plugin import registry, startup
+from paradin_petsc.plugin import startup
 
 USAGE = """\
 usage: paradin plan CONFIG --ranks N [--set a.b=VALUE]... [--json FILE] [PETSc options]
@@ -81,11 +81,7 @@ def main(argv: list[str]) -> int:
     if arguments.json:
         prepare_to_write(arguments.json)
 
-    import petsc4py
-
-    startup.started_by_host = True  # or -paradin_time_ranks would replace PETSC_COMM_WORLD
-    petsc4py.init(["paradin"])
-    registry.register_types()
+    startup.start_as_host([])
     _report(config, arguments, numbers)
     return 0
 
@@ -96,24 +92,18 @@ def _solver_options(options: Options) -> dict[str, str | None]:
 
 def _report(config: Config, arguments: Arguments, numbers: dict[str, float]) -> None:
     # These import PETSc, which has only now been started.
-    from paradin_petsc.app.planner.case import Case
+    from paradin_petsc.app.planner.ivp import IVP
     from paradin_petsc.app.planner.path import Network
-    from paradin_petsc.app.planner.plan import Machine, make_plan
+    from paradin_petsc.app.planner.plan import make_plan
     from paradin_petsc.app.planner.report import as_data, as_text
+    from paradin_petsc.app.planner.space import Machine
     from paradin_petsc.app.simulation.database import read_options, replace_options
     from paradin_petsc.app.simulation.simulation import Simulation
     from paradin_petsc.parallel.options import misspelt_options
 
-    class TimedSimulation(Simulation):
-        def _create_ts(self) -> Any:
-            start = time.thread_time()
-            ts = super()._create_ts()
-            self.creation_seconds = time.thread_time() - start
-            return ts
-
-    def simulate(case: Case, options: Options) -> Simulation:
-        alone = replace(config, problem=case.spec, time=TimeConfig(case.end, case.steps), petsc={})
-        return TimedSimulation(alone, MPI.COMM_SELF, options)
+    def simulate(ivp: IVP, options: Options) -> Simulation:
+        alone = replace(config, problem=ivp.spec, time=TimeConfig(ivp.end, ivp.steps), petsc={})
+        return Simulation(alone, MPI.COMM_SELF, options)
 
     # Options from the environment are pinned too, and must not reach the baselines.
     found = read_options()
@@ -124,12 +114,13 @@ def _report(config: Config, arguments: Arguments, numbers: dict[str, float]) -> 
     replace_options(pinned, {})
 
     assert config.time.steps
-    case = Case(config.problem, config.time.end, config.time.steps, simulate)
+    ivp = IVP(config.problem, config.time.end, config.time.steps, simulate)
     network = Network(numbers["--latency"] * 1e-6, numbers["--bandwidth"] * 1e9)
     machine = Machine(int(numbers["--ranks"]), network, numbers["--memory"] * 1e9)
-    plan = make_plan(case, machine, _solver_options(config.petsc), pinned, numbers["--seconds"])
-    data = as_data(plan, case, machine)
+    with redirect_stderr(io.StringIO()):  # failing trials are part of the search, and would only alarm
+        plan = make_plan(ivp, machine, _solver_options(config.petsc), pinned, numbers["--seconds"])
+    data = as_data(plan, ivp, machine)
     command = [str(arguments.config), *(word for text in arguments.overrides for word in ("--set", text))]
-    print(as_text(plan, case, data, command), flush=True)
+    print(as_text(plan, ivp, data, command), flush=True)
     if arguments.json:
         write_json(arguments.json, data)

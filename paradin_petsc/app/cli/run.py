@@ -11,7 +11,7 @@ from paradin_petsc.app.job.signals import StopRequest
 from paradin_petsc.app.simulation.failures import together
 from paradin_petsc.app.simulation.settings import PROCESS_OPTIONS, merge_settings
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.plugin import library, registry, startup
+from paradin_petsc.plugin import library, startup
 
 USAGE = """\
 usage: paradin run CONFIG [--set a.b=VALUE]... [--json FILE] [PETSc options]
@@ -64,17 +64,13 @@ def _require_options_file(options: Mapping[str, str | None]) -> None:
 
 def _start_petsc(command_line: Mapping[str, str | None], configured: Mapping[str, str | None]) -> None:
     """Initialize PETSc on all ranks, so that -log_view covers them; the time groups are split later."""
-    import petsc4py
-
     environment = os.environ.get("PETSC_OPTIONS", "").lower().split()
     early = {
         name: value
         for name, value in configured.items()
         if name.startswith(PROCESS_OPTIONS) and f"-{name}" not in environment
     }
-    words = ["paradin"]
+    words = []
     for name, value in {**early, **command_line}.items():
         words += [f"-{name}"] if value is None else [f"-{name}", value]
-    startup.started_by_host = True  # or -paradin_time_ranks would replace PETSC_COMM_WORLD
-    petsc4py.init(words)
-    registry.register_types()
+    startup.start_as_host(words)

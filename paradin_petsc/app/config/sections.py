@@ -14,6 +14,7 @@ from paradin_petsc.app.config.entry import Entry
 from paradin_petsc.app.config.problem import read_problem
 from paradin_petsc.app.config.yaml_file import apply_override, read_entries
 from paradin_petsc.app.problems import ProblemSpec
+from paradin_petsc.plugin.names import TS_BDF
 
 SECTIONS = ("problem", "grid", "time", "petsc", "output", "checkpoint")
 MOST_STEPS = 10**9
@@ -65,7 +66,7 @@ class Config:
         if self.time.steps:
             return self.petsc
         tolerances = {"ts_rtol": repr(self.time.rtol), "ts_atol": repr(self.time.atol)}
-        return {"ts_type": "paradin_bdf", **tolerances, **self.petsc}
+        return {"ts_type": TS_BDF, **tolerances, **self.petsc}
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data with the defaults filled in. Saved as YAML or JSON, it loads as an equal config."""

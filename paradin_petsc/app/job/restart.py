@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from paradin_petsc.app.problems import ProblemSpec
-from paradin_petsc.app.simulation.settings import Settings
+from paradin_petsc.app.simulation.settings import RunOptions
 from paradin_petsc.app.storage.checkpoint import Header, read_header
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.plugin.names import TS_BDF
 
 _STEP_OPTIONS = ("ts_dt", "ts_init_time", "ts_time_span", "ts_paradin_time_steps")
 _BDF_OPTIONS = ("ts_type", "ts_adapt_type", "ts_rtol", "ts_atol", "ts_paradin_max_order")
@@ -20,7 +21,7 @@ def _number_or_text(text: str) -> float | str:
         return text.lower()
 
 
-def scheme_of(settings: Settings) -> dict[str, Any]:
+def scheme_of(settings: RunOptions) -> dict[str, Any]:
     """The options that fix the discrete answer. Backward Euler is BDF1, so each can continue the other."""
     options = {"ts_dt": settings.options.get("ts_time_step"), **settings.options}  # its newer name
     name = (options.get("ts_paradin_scheme") or "bdf1").lower() if settings.all_at_once else "bdf1"
@@ -29,11 +30,11 @@ def scheme_of(settings: Settings) -> dict[str, Any]:
         scheme["ts_paradin_theta"] = _number_or_text(options.get("ts_paradin_theta") or "0.5")
         endpoint = options.get("ts_paradin_theta_endpoint", "false") or "true"
         scheme["ts_paradin_theta_endpoint"] = endpoint.lower() in ("1", "true", "yes", "on")
-    names = _STEP_OPTIONS + (_BDF_OPTIONS if settings.ts_type == "paradin_bdf" else ())
+    names = _STEP_OPTIONS + (_BDF_OPTIONS if settings.ts_type == TS_BDF else ())
     return scheme | {option: _number_or_text(text) for option in names if (text := options.get(option))}
 
 
-def require_restartable(settings: Settings) -> None:
+def require_restartable(settings: RunOptions) -> None:
     """PETSc's other steppers, and its adaptors, carry state that a checkpoint does not hold."""
     if not settings.all_at_once and (settings.ts_type != "beuler" or settings.adaptive):
         raise ParadinError(

@@ -5,26 +5,30 @@ from __future__ import annotations
 import math
 import pickle
 import resource
+from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_matrix, identity
 
-from paradin_petsc.app.planner.case import Case, Options
-from paradin_petsc.app.planner.modes import ModeCost, mode_cost, time_transform
-from paradin_petsc.app.planner.sample import last_share
-from paradin_petsc.app.planner.settings import CIRCULANT, DIRECT, PARAREAL
-from paradin_petsc.app.planner.timing import Pace, Profile, profile_windows, steady_profile
+from paradin_petsc.app.planner.ivp import IVP, Options
+from paradin_petsc.app.planner.stand_ins import first_transform, last_share
+from paradin_petsc.app.planner.timing import Clock, Profile, medians, profile_windows, repeated
+from paradin_petsc.blocks.patterns import analyse
+from paradin_petsc.lanes.build import kernel
+from paradin_petsc.lanes.lu import LARGEST_IN_LANES
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.space import Space
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
+from paradin_petsc.plugin.names import CIRCULANT, DIRECT, PARAREAL
 from paradin_petsc.schemes.formulas import Scheme, Step
 
 PROFILE_SECONDS = 0.4  # a profile takes more samples while they fit in this
-MOST_SAMPLES = 16
+MOST_WINDOWS = 16
+BATCH_SECONDS = 2.0  # levels are timed in pairs if a window that fills the lanes would take longer
 MOST_GUESS_STEPS = 40
 
 
@@ -39,6 +43,13 @@ class Scaling:
         one, several = self.one.usual.get(part, 0.0), self.several.usual.get(part, 0.0)
         more = self.several.levels - 1
         return one + (levels - 1) * (max(0.0, several - one) / more if more else one)
+
+    def in_batches(self, part: str, levels: int) -> float:
+        """For what the LU kernel does in vector lanes: full batches, and the rest singly or as one more."""
+        one, batch = self.usual(part), self.several.usual.get(part, 0.0)
+        full, rest = divmod(levels, self.several.levels)
+        singly = rest * one
+        return max(one, full * batch + (singly if 2 * rest <= self.several.levels else min(singly, batch)))
 
     def first(self, part: str, levels: int = 1) -> float:
         each = self.several.first.get(part, 0.0) / self.several.levels
@@ -60,143 +71,119 @@ class GuessCost:
 class Kernels:
     """Create this before any other solve, to see what a fresh process pays for its first one."""
 
-    def __init__(self, case: Case, options: Options) -> None:
-        self.case = case
+    def __init__(self, ivp: IVP, options: Options) -> None:
+        self.ivp = ivp
         self._options = {**options, "pc_type": DIRECT, "pc_paradin_form": "factored"}
         self.process_bytes = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         self.default_lu = not any(name.startswith(("paradin_fine_", "paradin_coarse_")) for name in options)
-        self.pace = Pace()
-        cold = profile_windows(case, self._options, 1, 2, self.pace)
+        self.clock = Clock()
+        cold = profile_windows(ivp, self._options, 1, 2, self.clock)
         self.level_seconds = max(sum(cold.usual.values()), 1e-5)
-        samples = int(PROFILE_SECONDS / 2 / self.level_seconds)
-        self._windows = max(2, min(MOST_SAMPLES, samples))
-        self._levels = max(2, min(MOST_SAMPLES, samples // 2))
-        self.large = self._windows == 2
-        """Whether a level is too costly for more than a few samples."""
-        warm = cold if self.large else self._one(self._options)
-        self.fine = Scaling(Profile(1, warm.usual, cold.first), self._several(self._options))
-        self.between_renewals = self.fine
-        if self.large:
-            for part in ("first_residual", "residual", "assembly", "factor", "solve"):
-                each = (table.get(part, 0.0) / self.fine.several.levels for table in self.fine.several.tables)
-                self.limit(part, *each)
-        else:
-            # Small levels stay in the caches while no factorization sweeps them out.
-            lagged = self._options | {"snes_lag_jacobian": "1000", "snes_lag_jacobian_persists": "true"}
-            self.between_renewals = Scaling(self._one(lagged), self._several(lagged))
-        self._parareal: dict[tuple[int, bool], Scaling] = {}
-        self._transforms: dict[tuple[int, int], float] = {}
-        self._guesses: dict[tuple[int, int], GuessCost] = {}
-        with case.open({"ts_type": "beuler"}) as simulation:
+        self._windows = max(2, min(MOST_WINDOWS, int(PROFILE_SECONDS / 2 / self.level_seconds)))
+        lanes = kernel() if self.default_lu and not ivp.spec.dense else None
+        width = max(4, lanes.width) if lanes else 8
+        self._batch = width if width * self.level_seconds < BATCH_SECONDS else 2
+        self.fine = Scaling(
+            Profile(1, self._profile({}, 1).usual, cold.first), self._profile({}, self._batch)
+        )
+        self.parareal, self.modes = cache(self._parareal), cache(self._modes)
+        self.coarse_guess, self._transform = cache(self._coarse_guess), cache(self._time_transform)
+        self._first_splines = 0.0
+        with ivp.open({"ts_type": "beuler"}) as simulation:
             self._state = np.array(simulation.ts.getSolution().array_r)
             equation = Equation(simulation.ts, Space(MPI.COMM_SELF))
             equation.prepare()
-            self._matrix = equation.jacobian(Point(0.0, self._state, 0.0, 1 / case.step_size))
+            self._matrix = equation.jacobian(Point(0.0, self._state, 0.0, 1 / ivp.step_size))
             equation.destroy()
         self.vector_bytes = self._state.nbytes
         self.matrix_bytes = self._matrix.data.nbytes + self._matrix.indices.nbytes + self.vector_bytes // 2
+        self.factor_bytes = 0  # where the levels get PETSc's LU, as the baseline does
+        if lanes:
+            fronts = analyse(lanes, self._matrix, 1)
+            self.factor_bytes, front = 8 * fronts.factor_entries, fronts.largest_front
+            self.process_bytes += 32 * front**2 * (width if front <= LARGEST_IN_LANES else 1)  # work space
 
-    def limit(self, part: str, usual: float, first: float) -> None:
-        """Hear of another timing of the same work on one level. Of few samples, the least is the soundest."""
-        one, several = self.fine.one, self.fine.several
-        least = min(usual, self.fine.usual(part))
-        with_first = min(usual + first, self.fine.usual(part) + self.fine.first(part))
-        for profile in (one, several):
-            profile.usual[part], profile.first[part] = (
-                profile.levels * least,
-                profile.levels * (with_first - least),
-            )
+    def _profile(self, options: Options, levels: int) -> Profile:
+        """The median of several, where they are cheap."""
+        windows, given = max(2, self._windows // min(levels, 4)), {**self._options, **options}
+        found = repeated(
+            lambda: profile_windows(self.ivp, given, levels, windows, self.clock), PROFILE_SECONDS
+        )
+        return Profile(found[0].levels, medians([p.usual for p in found]), medians([p.first for p in found]))
 
-    def _one(self, options: Options) -> Profile:
-        return steady_profile(self.case, options, 1, self._windows, self.pace)
+    def _scaling(self, options: Options, several: bool = True) -> Scaling:
+        one = self._profile(options, 1)
+        return Scaling(one, self._profile(options, self._batch) if several else one)
 
-    def _several(self, options: Options) -> Profile:
-        return steady_profile(self.case, options, self._levels, max(2, self._windows // 4), self.pace)
+    @cached_property
+    def between_renewals(self) -> Scaling:
+        """Small levels stay in the caches while no factorization sweeps them out. Large ones never do."""
+        lagged = {"snes_lag_jacobian": "1000", "snes_lag_jacobian_persists": "true"}
+        return self._scaling(lagged) if self._windows > 2 else self.fine
 
     @cached_property
     def pipelined(self) -> Scaling:
         """Between renewals. The tolerance is one that takes a few iterations."""
-        options = self._options | {
-            "ts_paradin_pipeline": "true",
-            "ts_paradin_reuse_jacobian": "true",
-            "snes_rtol": "1e-6",
-        }
-        return Scaling(self._one(options), self._several(options))
-
-    def parareal(self, coarsening: int, levels: int) -> Scaling:
-        """Of a rank that opens one block and owns `levels`."""
-        key = (coarsening, levels > 1)
-        if key not in self._parareal:
-            options = self._options | {
-                "pc_type": PARAREAL,
-                "pc_paradin_blocks": "1",
-                "pc_paradin_spatial_coarsening": str(coarsening),
-            }
-            if levels > 1:
-                self._parareal[key] = Scaling(self.parareal(coarsening, 1).one, self._several(options))
-            else:
-                one = self._one(options)
-                self._parareal[key] = Scaling(one, one)
-                if self.large and coarsening == 1 and self.default_lu:
-                    self._pool_with_fine(one)
-        return self._parareal[key]
-
-    def _pool_with_fine(self, cycle: Profile) -> None:
-        """A coarse level on the same grid has the same pattern, and so the same LU."""
-        for part in ("factor", "solve"):
-            for name in (part, f"coarse_{part}"):
-                if name in cycle.usual:
-                    self.limit(part, cycle.usual[name], cycle.first[name])
-            cycle.usual[f"coarse_{part}"], cycle.first[f"coarse_{part}"] = (
-                self.fine.usual(part),
-                self.fine.first(part),
-            )
+        options = {"ts_paradin_pipeline": "true", "ts_paradin_reuse_jacobian": "true", "snes_rtol": "1e-6"}
+        return self._scaling(options)
 
     @cached_property
     def product(self) -> Scaling:
         options = self._options | {"pc_paradin_form": "product", "pc_paradin_blocks": "1"}
-        return Scaling(*(profile_windows(self.case, options, levels, 2, self.pace) for levels in (1, 3)))
+        return Scaling(*(profile_windows(self.ivp, options, levels, 2, self.clock) for levels in (1, 3)))
 
-    @cached_property
-    def modes(self) -> ModeCost:
-        options = self._options | {"pc_type": CIRCULANT}
-        solve = steady_profile(self.case, options, 2, max(2, self._windows // 2), self.pace)
-        return mode_cost(solve, self.transform(1, 2))
+    def _parareal(self, coarsening: int, several: bool) -> Scaling:
+        """The costs of a rank that opens one block, and owns one level or `several`."""
+        options = {"pc_paradin_blocks": "1", "pc_paradin_spatial_coarsening": str(coarsening)}
+        return self._scaling({"pc_type": PARAREAL, **options}, several)
+
+    def _modes(self, several: bool) -> Scaling:
+        """The costs of the circulant's modes, in the place of levels. Two levels make one mode."""
+
+        def of(levels: int) -> Profile:
+            solve = self._profile({"pc_type": CIRCULANT}, levels)
+            usual, first = defaultdict(float, solve.usual), defaultdict(float, solve.first)
+            costs = {
+                "averaging": usual["coarse_assembly"] / solve.levels,
+                # The modes are built after the first averaging, and factored once if the mean stays.
+                "factor": first["coarse_assembly"] + first["factor"] + usual["factor"],
+                "solve": max(0.0, usual["solve"] - self._transform(1, solve.levels)),
+            }
+            return Profile(math.ceil(solve.levels / 2), costs, {})
+
+        return Scaling(self.modes(False).one, of(self._batch)) if several else Scaling(one := of(2), one)
 
     def transform(self, groups: int, levels: int) -> float:
         """To the modes and back, on a rank with that many levels. Costs more with more groups to pack for."""
-        key = (1 << (groups - 1).bit_length(), min(levels, 2))
-        if key not in self._transforms:
-            self._transforms[key] = time_transform(len(self._state), *key, self.pace)
-        return self._transforms[key] * levels / key[1]
+        return self._transform(1 << (groups - 1).bit_length(), min(levels, 2)) * levels / min(levels, 2)
 
-    def coarse_guess(self, in_space: int, in_time: int) -> GuessCost:
-        """With these coarsening factors."""
-        if (in_space, in_time) not in self._guesses:
-            with self.case.open(self._options) as simulation:
-                grids = CoarseGrids(simulation.problem.coarsened, "")
-                try:
-                    self._guesses[in_space, in_time] = self._time_guess(grids, in_space, in_time)
-                finally:
-                    grids.destroy()
-        return self._guesses[in_space, in_time]
+    def _time_transform(self, groups: int, levels: int) -> float:
+        fft, values = first_transform(len(self._state), groups, levels), np.ones((levels, len(self._state)))
+        return self.clock.seconds_of(lambda: fft.backward(fft.forward(values, False), False))
 
-    def _time_guess(self, grids: CoarseGrids, in_space: int, in_time: int) -> GuessCost:
-        def seconds(steps: int, owned: int, repeats: int) -> float:
-            window = last_share(self._state, self.case.step_size, steps * in_time, owned)
-            return self.pace.seconds_of(
+    def _coarse_guess(self, in_space: int, in_time: int) -> GuessCost:
+        """The cost of a guess with these coarsening factors."""
+
+        def seconds(steps: int, owned: int, repeats: int = 3) -> float:
+            window = last_share(self._state, self.ivp.step_size, steps * in_time, owned)
+            return self.clock.seconds_of(
                 lambda: guesses.coarse_in_space_and_time(window, in_time, grids.grid(in_space), True), repeats
             )
 
-        cold, one = seconds(1, 1, 1), seconds(1, 1, 3)
-        affordable = int(PROFILE_SECONDS / 3 / max(one, 1e-6))
-        steps = max(2, min(MOST_GUESS_STEPS, math.ceil(self.case.steps / in_time), affordable))
-        a_step = max(0.0, seconds(steps, 1, 3) - one) / (steps - 1)
-        owned = min(2 * in_time, 9)
-        a_level = max(0.0, seconds(2, owned, 3) - one - a_step) / (owned - 1)
+        with self.ivp.open(self._options) as simulation:
+            grids = CoarseGrids(simulation.problem.coarsened, "")
+            cold, one = seconds(1, 1, 1), seconds(1, 1)
+            affordable = int(PROFILE_SECONDS / 3 / max(one, 1e-6))
+            steps = max(2, min(MOST_GUESS_STEPS, math.ceil(self.ivp.steps / in_time), affordable))
+            a_step = max(0.0, seconds(steps, 1) - one) / (steps - 1)
+            owned = min(2 * in_time, 9)
+            a_level = max(0.0, seconds(2, owned) - one - a_step) / (owned - 1)
+            grids.destroy()
         # Only the first grid to be timed sees what a process pays for its first splines.
-        first = max(0.0, cold - one, *(cost.first for cost in list(self._guesses.values())[:1]))
-        return GuessCost(first, max(0.0, one - a_step - a_level), a_step, a_level)
+        self._first_splines = self._first_splines or max(0.0, cold - one)
+        return GuessCost(
+            max(cold - one, self._first_splines), max(0.0, one - a_step - a_level), a_step, a_level
+        )
 
     @cached_property
     def listing_a_step(self) -> float:
@@ -207,7 +194,7 @@ class Kernels:
             for n in range(count):
                 Step(float(n), 1.0, scheme.formula((1.0, 1.0)))
 
-        return self.pace.seconds_of(listing) / count
+        return self.clock.seconds_of(listing) / count
 
     @cached_property
     def message_call(self) -> float:
@@ -219,7 +206,7 @@ class Kernels:
             comm.Recv(np.empty(1), 0)
             MPI.Request.Waitall([request])
 
-        return self.pace.seconds_of(exchange, 21)
+        return self.clock.seconds_of(exchange, 21)
 
     @cached_property
     def matrix_relay(self) -> float:
@@ -231,12 +218,12 @@ class Kernels:
                 np.array_equal(mine.indices, theirs.indices)
                 np.add(mine.data, theirs.data)
 
-        return self.pace.seconds_of(relay)
+        return self.clock.seconds_of(relay)
 
     @cached_property
     def vector_relay(self) -> float:
-        return self.pace.seconds_of(lambda: self._state + pickle.loads(MPI.pickle.dumps(self._state)))
+        return self.clock.seconds_of(lambda: self._state + pickle.loads(MPI.pickle.dumps(self._state)))
 
     @cached_property
     def matrix_times_vector(self) -> float:
-        return self.pace.seconds_of(lambda: self._matrix @ self._state)
+        return self.clock.seconds_of(lambda: self._matrix @ self._state)

@@ -11,9 +11,10 @@ from itertools import pairwise
 import numpy as np
 
 from paradin_petsc.app.planner.kernels import GuessCost, Kernels, Scaling
-from paradin_petsc.app.planner.settings import CIRCULANT, DIRECT, PARAREAL, Setting
+from paradin_petsc.app.planner.solver_config import SolverConfig
 from paradin_petsc.newton.guesses import COARSE_GUESSES, EXTRAPOLATED_LEVELS, SPLINE_MARGIN
 from paradin_petsc.parallel.layout import deal_levels, even_bounds, place_blocks
+from paradin_petsc.plugin.names import CIRCULANT, DIRECT, PARAREAL
 
 MESSAGES = "messages"
 # Reductions over all ranks: agreeing on failures, norms, and the convergence test.
@@ -75,19 +76,19 @@ def _most(owners: np.ndarray) -> int:
     return int(np.bincount(owners).max())
 
 
-def _holding(setting: Setting, levels: int) -> tuple[int, int]:
+def _holding(setting: SolverConfig, levels: int) -> tuple[int, int]:
     """The levels and the Jacobians of the fullest rank."""
     jacobians = _share(_share(levels, setting.stride), setting.ranks)
     return min(levels, jacobians * setting.stride), jacobians
 
 
-def _modes(setting: Setting, levels: int) -> int:
+def _modes(setting: SolverConfig, levels: int) -> int:
     """Of the circulant, on the fullest rank."""
     return _share(_share(levels, 2), setting.ranks)
 
 
 @lru_cache(maxsize=256)
-def _time_grids(setting: Setting, levels: int) -> list[np.ndarray]:
+def _time_grids(setting: SolverConfig, levels: int) -> list[np.ndarray]:
     """The owner of each level on each time grid, as the solver deals them."""
     grids = [deal_levels(levels, setting.ranks, setting.stride)]
     load = np.bincount(grids[0], minlength=setting.ranks)
@@ -96,7 +97,7 @@ def _time_grids(setting: Setting, levels: int) -> list[np.ndarray]:
     return grids
 
 
-def _fullest(setting: Setting, levels: int, fine: float, coarse: float) -> float:
+def _fullest(setting: SolverConfig, levels: int, fine: float, coarse: float) -> float:
     """The most that falls to one rank, at these costs for a fine and for a coarse Jacobian."""
     owners, *hosts = _time_grids(setting, levels)
     costs = fine * np.bincount(owners[:: setting.stride], minlength=setting.ranks)
@@ -104,7 +105,7 @@ def _fullest(setting: Setting, levels: int, fine: float, coarse: float) -> float
 
 
 class _Path:
-    def __init__(self, setting: Setting, kernels: Kernels, network: Network) -> None:
+    def __init__(self, setting: SolverConfig, kernels: Kernels, network: Network) -> None:
         self.setting, self.kernels, self.network = setting, kernels, network
         self.parts: dict[str, float] = defaultdict(float)
         self.fine = kernels.product if setting.form == "product" else kernels.fine
@@ -154,7 +155,7 @@ class _Path:
         parts["residuals"] += max(0.0, work.residuals - work.windows) * usual("residual")
         parts["assembly"] += work.renewals * fine.usual("assembly", jacobians)
         if setting.pc != CIRCULANT:
-            parts["factorization"] += work.renewals * fine.usual("factor", jacobians)
+            parts["factorization"] += work.renewals * fine.in_batches("factor", jacobians)
         parts["Newton and windows"] += work.windows * usual("window")
         parts["Newton and windows"] += work.windows * (levels - owned) * self.kernels.listing_a_step
         parts["Newton and windows"] += work.iterations * usual("iteration")
@@ -212,8 +213,8 @@ class _Path:
         """The time grids are summed one after another. Then each rank factors all that it has."""
         setting, kernels, parts = self.setting, self.kernels, self.parts
         (owned, jacobians), factor = _holding(setting, levels), setting.spatial_coarsening
-        cycle, grids = kernels.parareal(factor, owned), _time_grids(setting, levels)
-        shrink = factor ** -len(kernels.case.spec.grid)
+        cycle, grids = kernels.parareal(factor, owned > 1), _time_grids(setting, levels)
+        shrink = factor ** -len(kernels.ivp.spec.grid)
         transfer = max(0.0, cycle.usual("iteration") - kernels.fine.usual("iteration"))
         all_levels = max(transfer, cycle.usual("iteration", owned) - kernels.fine.usual("iteration", owned))
         parts["set-up"] += first * max(0.0, cycle.first("window") - kernels.fine.first("window"))
@@ -221,12 +222,12 @@ class _Path:
         alone = factor == 1 and kernels.default_lu and _fullest(setting, levels, 1, 1) == 1
         coarse, name = (kernels.fine, "{}") if alone else (cycle, "coarse_{}")
         for part, times, cost in (
-            ("coarse set-up", work.renewals, Scaling.usual),
+            ("coarse set-up", work.renewals, Scaling.in_batches),
             ("symbolic factorization", first, Scaling.first),
         ):
             fine = cost(kernels.fine, "factor", jacobians)
             parts[part] += times * (
-                _fullest(setting, levels, fine / jacobians, cost(coarse, name.format("factor"))) - fine
+                _fullest(setting, levels, fine / jacobians, cost(coarse, name.format("factor"), 1)) - fine
             )
         for depth, (above, hosts) in enumerate(pairwise(grids)):
             count, mine, theirs = len(hosts), _most(hosts), _most(above)
@@ -234,7 +235,7 @@ class _Path:
             rounds = math.ceil(math.log2(_share(_share(len(above), theirs), count))) + handed
             vector, matrix = (shrink if depth else 1.0), shrink
             if depth:
-                assembly = theirs * shrink * kernels.parareal(1, 1).usual("coarse_assembly")
+                assembly = theirs * shrink * kernels.parareal(1, False).usual("coarse_assembly")
                 moving = mine * shrink * transfer / 2
             else:
                 assembly = cycle.usual("coarse_assembly", owned) + (mine - 1) * cycle.usual("coarse_assembly")
@@ -255,12 +256,14 @@ class _Path:
 
     def circulant(self, levels: int, work: Work) -> None:
         setting, kernels, parts = self.setting, self.kernels, self.parts
-        (owned, jacobians), modes, cost = _holding(setting, levels), _modes(setting, levels), kernels.modes
+        (owned, jacobians), modes = _holding(setting, levels), _modes(setting, levels)
+        cost = kernels.modes(modes > 1)
         rounds = math.ceil(math.log2(setting.ranks))
-        parts["averaging"] += work.renewals * (jacobians * cost.averaging + rounds * kernels.matrix_relay)
+        averaging = jacobians * cost.usual("averaging") + rounds * kernels.matrix_relay
+        parts["averaging"] += work.renewals * averaging
         self.hop("averaging", work.renewals * 2 * rounds, kernels.matrix_bytes)
-        parts["factorization"] += work.mode_renewals * modes * cost.factor
-        parts["mode solves"] += work.sweeps * modes * cost.solve
+        parts["factorization"] += work.mode_renewals * cost.in_batches("factor", modes)
+        parts["mode solves"] += work.sweeps * cost.in_batches("solve", modes)
         parts["FFTs and transposes"] += work.sweeps * kernels.transform(setting.ranks, owned)
         # Levels and modes each travel there and back, with a message to every other rank.
         others, size = setting.ranks - 1, kernels.vector_bytes / setting.ranks
@@ -285,7 +288,9 @@ class _Path:
         )
 
 
-def critical_path(setting: Setting, counts: Counts, kernels: Kernels, network: Network) -> dict[str, float]:
+def critical_path(
+    setting: SolverConfig, counts: Counts, kernels: Kernels, network: Network
+) -> dict[str, float]:
     """The seconds that each kind of work adds to the longest chain of dependent work."""
     path = _Path(setting, kernels, network)
     longest = max(counts, default=1)
@@ -295,7 +300,7 @@ def critical_path(setting: Setting, counts: Counts, kernels: Kernels, network: N
     return {part: seconds for part, seconds in path.parts.items() if seconds > 1e-12}
 
 
-def rank_bytes(setting: Setting, counts: Counts, kernels: Kernels, factor_bytes: float) -> float:
+def rank_bytes(setting: SolverConfig, counts: Counts, kernels: Kernels, factor_bytes: float) -> float:
     """The memory of the fullest rank."""
     level = 2 * kernels.matrix_bytes + factor_bytes
     if setting.form == "product":
@@ -303,9 +308,9 @@ def rank_bytes(setting: Setting, counts: Counts, kernels: Kernels, factor_bytes:
     vectors = LEVEL_VECTORS
     if setting.ksp != "preonly":
         vectors += 2 * math.ceil(max((w.sweeps / max(w.iterations, 1) for w in counts.values()), default=1))
-    coarse = level / setting.spatial_coarsening ** len(kernels.case.spec.grid)
+    coarse = level / setting.spatial_coarsening ** len(kernels.ivp.spec.grid)
     total = _fullest(setting, setting.window, level, coarse)
-    if setting.pc == CIRCULANT:  # complex factors, and the real form of the matrix
+    if setting.pc == CIRCULANT:  # complex factors and matrices
         total = _fullest(setting, setting.window, 2 * kernels.matrix_bytes, 0)
         total += _modes(setting, setting.window) * (2 * factor_bytes + 4 * kernels.matrix_bytes)
     total += _holding(setting, setting.window)[0] * vectors * kernels.vector_bytes

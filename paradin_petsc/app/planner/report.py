@@ -7,8 +7,9 @@ import textwrap
 from typing import Any
 
 from paradin_petsc.app.planner.baseline import Baseline
-from paradin_petsc.app.planner.case import Case, Options
-from paradin_petsc.app.planner.plan import Machine, Plan
+from paradin_petsc.app.planner.ivp import IVP, Options
+from paradin_petsc.app.planner.plan import Plan
+from paradin_petsc.app.planner.space import Machine
 from paradin_petsc.app.planner.trials import ERROR_MARGIN
 
 WORTHWHILE = 1.2  # a smaller gain is within the model's own error
@@ -27,7 +28,7 @@ def _baseline(baseline: Baseline, seconds: float) -> dict[str, Any]:
     }
 
 
-def as_data(plan: Plan, case: Case, machine: Machine) -> dict[str, Any]:
+def as_data(plan: Plan, ivp: IVP, machine: Machine) -> dict[str, Any]:
     best, counted = plan.best, plan.counted_on
     work = best.counts.values()
     quickest_stepping = min(plan.baseline.seconds, plan.lagged.seconds)
@@ -50,7 +51,7 @@ def as_data(plan: Plan, case: Case, machine: Machine) -> dict[str, Any]:
             "error_deviation": best.deviation,
             "grid": list(counted.spec.intervals),
             "steps": counted.steps,
-            "full_size": counted.spec.intervals == case.spec.intervals and counted.steps == case.steps,
+            "full_size": counted.spec.intervals == ivp.spec.intervals and counted.steps == ivp.steps,
         },
         "network": {"latency": machine.network.latency, "bandwidth": machine.network.bandwidth},
     }
@@ -74,15 +75,15 @@ def _verdict(plan: Plan, data: dict[str, Any]) -> str:
     return text
 
 
-def _notes(plan: Plan, case: Case, data: dict[str, Any]) -> list[str]:
+def _notes(plan: Plan, ivp: IVP, data: dict[str, Any]) -> list[str]:
     counts, counted, network = data["counts"], plan.counted_on, data["network"]
     where = f"the {counted.grid_name} grid"
-    if counted.spec.intervals != case.spec.intervals:
+    if counted.spec.intervals != ivp.spec.intervals:
         where = f"a smaller grid, {counted.grid_name}"
-    if counted.steps < case.steps:
+    if counted.steps < ivp.steps:
         where += f", scaled up from the first {counted.steps} steps"
     caution = "" if counts["full_size"] else _CAUTION
-    measure = "the exact solution" if case.spec.exact else "steps of half the size"
+    measure = "the exact solution" if ivp.spec.exact else "steps of half the size"
     notes = [
         f"Counts are from a real solve on {where}: windows {counts['windows']}, Newton iterations "
         f"{counts['newton_iterations']}, sweeps {counts['sweeps']}, Jacobians {counts['jacobians']}."
@@ -91,7 +92,7 @@ def _notes(plan: Plan, case: Case, data: dict[str, Any]) -> list[str]:
         "converged solve's, for the baselines too. "
         f"These settings were off by {counts['error_deviation']:.2%}"
         + (", which is too much: tighten -snes_rtol." if counts["error_deviation"] > ERROR_MARGIN else "."),
-        f"Kernels were timed on this machine, on the {case.grid_name} grid. Each rank is taken to have a "
+        f"Kernels were timed on this machine, on the {ivp.grid_name} grid. Each rank is taken to have a "
         f"core like this one, and messages {network['latency'] * 1e6:g} us "
         f"and {network['bandwidth'] / 1e9:g} GB/s.",
         f"Settings tried: {plan.trials}."
@@ -106,11 +107,11 @@ def _notes(plan: Plan, case: Case, data: dict[str, Any]) -> list[str]:
     return notes
 
 
-def as_text(plan: Plan, case: Case, data: dict[str, Any], command: list[str]) -> str:
+def as_text(plan: Plan, ivp: IVP, data: dict[str, Any], command: list[str]) -> str:
     seconds = data["projected_seconds"]
     run = ["mpiexec", "-n", str(data["ranks_used"]), "paradin", "run", *command, *data["options"]]
     lines = [
-        f"Projection, not a measurement: {case.spec.equation}, {case.steps} steps on {case.grid_name}, "
+        f"Projection, not a measurement: {ivp.spec.equation}, {ivp.steps} steps on {ivp.grid_name}, "
         f"--ranks {data['ranks']}",
         "",
         f"  {shlex.join(run)}",
@@ -129,5 +130,5 @@ def as_text(plan: Plan, case: Case, data: dict[str, Any], command: list[str]) ->
         for part, spent in data["critical_path"].items()
     ]
     lines.append("")
-    lines += [textwrap.fill(note, 100, break_on_hyphens=False) for note in _notes(plan, case, data)]
+    lines += [textwrap.fill(note, 100, break_on_hyphens=False) for note in _notes(plan, ivp, data)]
     return "\n".join(lines)

@@ -10,9 +10,9 @@ from itertools import count
 
 from paradin_petsc.app.planner.moves import Move, remedies, shortcuts
 from paradin_petsc.app.planner.path import Counts, Work
-from paradin_petsc.app.planner.settings import Setting
-from paradin_petsc.app.planner.space import Candidate, Space
-from paradin_petsc.app.planner.trials import ERROR_MARGIN, Trial, Yardstick, run_trial
+from paradin_petsc.app.planner.solver_config import SolverConfig
+from paradin_petsc.app.planner.space import Candidate, SearchSpace
+from paradin_petsc.app.planner.trials import ERROR_MARGIN, Reference, Trial, run_trial
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 
 GAIN = 0.985  # a setting is tried only if it promises to take this share of the best time, or less
@@ -38,21 +38,21 @@ class _Offer:
 
 
 class Search:
-    """Tries settings on the grid of one yardstick."""
+    """Tries settings on the grid of one reference."""
 
-    def __init__(self, space: Space, yardstick: Yardstick) -> None:
-        self.space, self.yardstick = space, yardstick
+    def __init__(self, space: SearchSpace, reference: Reference) -> None:
+        self.space, self.reference = space, reference
         # The full grid's own error is smaller, at second order, and the solver's may not be.
-        spec = yardstick.case.spec
-        share = (spec.unknowns / space.kernels.case.spec.unknowns) ** (2 / len(spec.grid))
+        spec = reference.ivp.spec
+        share = (spec.unknowns / space.kernels.ivp.spec.unknowns) ** (2 / len(spec.grid))
         self._margin = ERROR_MARGIN * max(share, SMALLEST_SHARE)
         self.accurate: list[Candidate] = []
         self.inaccurate: list[Candidate] = []
         self.failure = ""
-        self.tried: dict[Setting, float] = {}
+        self.tried: dict[SolverConfig, float] = {}
         """What each had cost when it ended or was abandoned."""
         self.longest_trial = 0.0
-        self._offers: dict[Setting, _Offer] = {}
+        self._offers: dict[SolverConfig, _Offer] = {}
         self._failed: Counter[Kind] = Counter()
 
     @property
@@ -76,7 +76,7 @@ class Search:
 
     def _offer(self, candidate: Candidate, offer: _Offer) -> None:
         known = self._offers.get(candidate.setting)
-        if candidate.memory > self.space.memory:
+        if candidate.memory > self.space.machine.memory:
             self.failure = self.failure or f"a rank needs {candidate.memory / 1e9:.3g} GB; raise --memory"
         elif candidate.setting not in self.tried and not (known and known.seconds <= offer.seconds):
             self._offers[candidate.setting] = offer
@@ -92,7 +92,7 @@ class Search:
         for candidate in self.space.starts():
             self._offer(candidate, _Offer(max(candidate.seconds, earlier.tried.get(candidate.setting, 0))))
 
-    def _promise(self, setting: Setting) -> float:
+    def _promise(self, setting: SolverConfig) -> float:
         offer = self._offers[setting]
         return offer.seconds * DOUBT ** (self._failed[offer.kind] if offer.kind else 0)
 
@@ -102,7 +102,7 @@ class Search:
         Only those are tried that promise less than `reach` times the best time.
         """
         while self._offers:
-            self.space.kernels.pace.read()
+            self.space.kernels.clock.read()
             setting, start = min(self._offers, key=self._promise), time.process_time()
             must = insist and not self.accurate
             late = start + self.longest_trial / 2 > deadline and not must
@@ -114,7 +114,7 @@ class Search:
             self.longest_trial = max(self.longest_trial, time.process_time() - start)
 
     def _whole_run(self, counts: Counts) -> Counts:
-        scale = self.space.kernels.case.steps / self.yardstick.case.steps
+        scale = self.space.kernels.ivp.steps / self.reference.ivp.steps
         whole = {n: Work(*(scale * number for number in vars(work).values())) for n, work in counts.items()}
         for n, work in counts.items():
             if work.windows > 1 and work.mode_renewals:  # a run makes its first factors only once
@@ -122,19 +122,19 @@ class Search:
                 whole[n].mode_renewals = 1 + later * (whole[n].windows - 1)
         return whole
 
-    def _try(self, setting: Setting, last_moment: float) -> Trial:
+    def _try(self, setting: SolverConfig, last_moment: float) -> Trial:
         self.space.expected(setting, 1, 1, 1)  # times any kernel that is new, which a trial must not nest
         calls = count()
 
-        def hopeless(counts: Counts) -> bool:
+        def should_abandon(counts: Counts) -> bool:
             if next(calls) % (1 + 32 // setting.window):
                 return time.process_time() > last_moment
             spent = self.space.price(setting, self._whole_run(counts)).seconds
             return spent > PATIENCE * self.best_seconds or time.process_time() > last_moment
 
-        return run_trial(self.yardstick, setting, self.space.options, hopeless)
+        return run_trial(self.reference, setting, self.space.options, should_abandon)
 
-    def _learn(self, setting: Setting, trial: Trial, offer: _Offer) -> bool:
+    def _learn(self, setting: SolverConfig, trial: Trial, offer: _Offer) -> bool:
         """Offer the neighbours of a setting that was tried. True if it was a step forward."""
         self.failure = trial.failure or self.failure
         candidate = self.space.price(setting, self._whole_run(trial.counts), trial.deviation)
@@ -147,14 +147,14 @@ class Search:
         miss = trial.deviation / self._margin
         if self._margin < ERROR_MARGIN:
             # An error that stays the same may be luck, which the full grid would not have.
-            miss = max(miss, self.yardstick.distance / ERROR_MARGIN)
+            miss = max(miss, self.reference.distance / ERROR_MARGIN)
         quicker = candidate.seconds < GAIN * self.best_seconds
         if miss > 1:
             self.inaccurate = sorted([*self.inaccurate, candidate], key=lambda c: c.deviation)
             sweeps = max(1.0, self._a_window(candidate, "sweeps") + self._a_window(candidate, "waves"))
             moves = remedies(setting, self.space, miss, 1 + 1 / sweeps if setting.window > 32 else 1.2)
         else:
-            if candidate.memory <= self.space.memory:
+            if candidate.memory <= self.space.machine.memory:
                 self.accurate = sorted([*self.accurate, candidate], key=lambda c: c.seconds)
             moves = shortcuts(setting, self.space)
         for move in moves:
@@ -162,7 +162,7 @@ class Search:
         return quicker if miss <= 1 else miss < CLOSER * offer.miss
 
     def _a_window(self, candidate: Candidate, name: str) -> float:
-        windows = math.ceil(self.space.kernels.case.steps / candidate.setting.window)
+        windows = math.ceil(self.space.kernels.ivp.steps / candidate.setting.window)
         return float(sum(getattr(work, name) for work in candidate.counts.values()) / windows)
 
     def _offer_move(self, parent: Candidate, move: Move, miss: float) -> None:

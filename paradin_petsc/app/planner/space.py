@@ -4,20 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from paradin_petsc.app.planner.case import Options
+from paradin_petsc.app.planner.ivp import Options
 from paradin_petsc.app.planner.kernels import Kernels
 from paradin_petsc.app.planner.path import MESSAGES, Counts, Network, Work, critical_path, rank_bytes
-from paradin_petsc.app.planner.settings import CIRCULANT, DIRECT, PARAREAL, Setting, even_window, tidy
+from paradin_petsc.app.planner.solver_config import SolverConfig, even_window, tidy
+from paradin_petsc.plugin.names import CIRCULANT, DIRECT, PARAREAL
 
 LONG_GUESS_STEP = 32
 
 
 @dataclass(frozen=True)
+class Machine:
+    ranks: int
+    network: Network
+    memory: float  # bytes a rank
+
+
+@dataclass(frozen=True)
 class Candidate:
-    setting: Setting
+    setting: SolverConfig
     counts: Counts
     parts: dict[str, float]
     memory: float
@@ -29,45 +37,43 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Space:
+class SearchSpace:
     """The settings that may be chosen, and their price."""
 
     kernels: Kernels
-    network: Network
-    ranks: int
-    memory: float
+    machine: Machine
     factor_bytes: float
     longest_window: int
     pinned: dict[str, Any]
-    options: Options = field(default_factory=dict)
+    options: Options
     """Those that every trial gets."""
 
-    def allowed(self, setting: Setting) -> Setting:
+    def allowed(self, setting: SolverConfig) -> SolverConfig:
         setting = replace(setting, window=min(setting.window, self.longest_window))
         setting = replace(setting, **self.pinned)
         if setting.pc != DIRECT and setting.blocks == 1 and "blocks" not in self.pinned:
             setting = replace(setting, blocks=min(setting.ranks, math.isqrt(setting.window) + 1))
         setting = tidy(
-            replace(setting, ranks=min(max(1, setting.ranks), self.ranks)), self.kernels.case.steps
+            replace(setting, ranks=min(max(1, setting.ranks), self.machine.ranks)), self.kernels.ivp.steps
         )
         if "ranks" in self.pinned:
-            return replace(setting, ranks=self.ranks)
+            return replace(setting, ranks=self.machine.ranks)
         jacobians = math.ceil(setting.window / setting.stride)
         if setting.ranks > jacobians:
             return setting
         return replace(setting, ranks=math.ceil(jacobians / math.ceil(jacobians / setting.ranks)))
 
     def price(
-        self, setting: Setting, counts: Counts, deviation: float = math.inf, pace: float = 1
+        self, setting: SolverConfig, counts: Counts, deviation: float = math.inf, speed: float = 1
     ) -> Candidate:
-        path = critical_path(setting, counts, self.kernels, self.network)
-        parts = {part: seconds * (1 if part == MESSAGES else pace) for part, seconds in path.items()}
+        path = critical_path(setting, counts, self.kernels, self.machine.network)
+        parts = {part: seconds * (1 if part == MESSAGES else speed) for part, seconds in path.items()}
         memory = rank_bytes(setting, counts, self.kernels, self.factor_bytes)
         return Candidate(setting, counts, parts, memory, deviation)
 
-    def expected(self, setting: Setting, iterations: float, sweeps: float, renewals: float) -> Candidate:
+    def expected(self, setting: SolverConfig, iterations: float, sweeps: float, renewals: float) -> Candidate:
         """With these counts for each window."""
-        windows = math.ceil(self.kernels.case.steps / setting.window)
+        windows = math.ceil(self.kernels.ivp.steps / setting.window)
         if windows == 1:  # with many, the counts are means, and a good prediction may need no iteration
             iterations, sweeps = max(1, round(iterations)), round(sweeps)
         sweeps = iterations if setting.ksp == "preonly" else max(iterations, sweeps)
@@ -82,15 +88,17 @@ class Space:
 
     def starts(self) -> Iterator[Candidate]:
         """The best of each family under typical counts. The cheapest to try comes first."""
-        steps, ranks = self.kernels.case.steps, self.ranks
+        steps, ranks = self.kernels.ivp.steps, self.machine.ranks
         few = {min(ranks, count) for count in (1, 2, 4, 8, 16, 32)}
         short = [
-            Setting(r, n * each, reuse=True, pipeline=True)
+            SolverConfig(r, n * each, reuse=True, pipeline=True)
             for n in few
             for each in (1, 2, 4)
             for r in (n, ranks)
         ]
-        long = [Setting(ranks, even_window(steps, ranks * each), guess="increment") for each in (1, 2, 4, 8)]
+        long = [
+            SolverConfig(ranks, even_window(steps, ranks * each), guess="increment") for each in (1, 2, 4, 8)
+        ]
         cycles = [
             replace(
                 s,
@@ -107,22 +115,12 @@ class Space:
             for grids in (2, 3)
             for share in (1, 2)
         ]
-        modes = [
-            Setting(
-                ranks,
-                even_window(steps, ranks * each),
-                CIRCULANT,
-                reuse=True,
-                stride=each,
-                ksp="fgmres",
-                snes_rtol=1e-3,
-                ksp_rtol=1e-3,
-            )
-            for each in (1, 2, 4)
-        ]
-        many = ranks >= 8 and not self.kernels.case.spec.dense
+        # An accurate start is a plan at once, and is then loosened. An inaccurate one needs luck and time.
+        circulant = SolverConfig(ranks, 1, CIRCULANT, reuse=True, ksp="fgmres", snes_rtol=1e-5, ksp_rtol=1e-3)
+        modes = [replace(circulant, window=even_window(steps, ranks * n), stride=n) for n in (1, 2, 4)]
+        many = ranks >= 8 and not self.kernels.ivp.spec.dense
         waves = [replace(s, guess="coarse", pipeline=True) for s in long]
-        families: list[tuple[list[Setting], Callable[[Setting], tuple[float, float, float]]]] = [
+        families: list[tuple[list[SolverConfig], Callable[[SolverConfig], tuple[float, float, float]]]] = [
             (short, lambda s: (1 + s.window / 16, 1, s.window / 16)),
             (modes if many or self.pinned.get("pc") == CIRCULANT else [], lambda s: (1, 2, 0)),
             (cycles if ranks >= 8 or self.pinned.get("pc") == PARAREAL else [], lambda s: (1, 2, 1)),
@@ -131,4 +129,4 @@ class Space:
         for settings, counts in families:
             priced = [self.expected(s, *counts(s)) for s in map(self.allowed, settings)]
             if priced:
-                yield min(priced, key=lambda c: (c.memory > self.memory, c.seconds))
+                yield min(priced, key=lambda c: (c.memory > self.machine.memory, c.seconds))

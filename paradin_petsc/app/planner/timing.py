@@ -14,13 +14,14 @@ import numpy as np
 from scipy.sparse import csc_matrix, diags, kronsum
 from scipy.sparse.linalg import splu
 
-from paradin_petsc.app.planner.case import Case, Options
 from paradin_petsc.app.planner.events import listening
-from paradin_petsc.app.planner.sample import last_share
-from paradin_petsc.integrator.client import Rehearsal, rehearse
+from paradin_petsc.app.planner.ivp import IVP, Options
+from paradin_petsc.app.planner.stand_ins import last_share
+from paradin_petsc.integrator import set_time_steps
 from paradin_petsc.newton import guesses
+from paradin_petsc.plugin.names import CIRCULANT
 
-STEADY_SECONDS, MOST_PROFILES = 0.35, 5
+MOST_REPEATS = 5
 BRIEF_SECONDS = 0.3  # a machine's speed tends to hold for this long
 _PARTS = {"FineSolve": "solve", "CoarseSolve": "coarse_solve"}
 # A damped step keeps Newton away from round-off, and busy for two iterations even on a linear equation.
@@ -29,19 +30,13 @@ _TWO_ITERATIONS = {"snes_linesearch_damping": "0.9", "snes_rtol": "0.03", "ts_pa
 Result = TypeVar("Result")
 
 
-def return_free_memory() -> None:
-    """A fresh process pays for every page that it first touches, so a timed solve must too."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
-
-
 def _seconds(work: Callable[[], object]) -> float:
     start = thread_time()
     work()
     return thread_time() - start
 
 
-class Pace:
+class Clock:
     """The machine's speed, from a fixed piece of Python, NumPy and sparse LU.
 
     On a shared machine it can change twofold between two kernels, and their ratio would be noise. So each
@@ -92,10 +87,6 @@ class Profile:
     levels: int
     usual: dict[str, float]
     first: dict[str, float]
-
-    @property
-    def tables(self) -> tuple[dict[str, float], dict[str, float]]:
-        return self.usual, self.first
 
 
 class _Stopwatch:
@@ -162,45 +153,39 @@ class _Stopwatch:
         return Profile(self.levels or 1, usual, first)
 
 
-class _NoErrors:
-    """Measuring the error is no part of the solve."""
-
-    def exact(self, time: float) -> np.ndarray | None:
-        return None
+def medians(tables: Sequence[dict[str, float]]) -> dict[str, float]:
+    return {part: statistics.median(table.get(part, 0.0) for table in tables) for part in tables[0]}
 
 
-def profile_windows(case: Case, options: Options, levels: int, windows: int, pace: Pace) -> Profile:
+def repeated(work: Callable[[], Result], seconds: float) -> list[Result]:
+    """The results of one call, and of a few more if they begin within `seconds`."""
+    deadline, results = thread_time() + seconds, [work()]
+    while thread_time() < deadline and len(results) < MOST_REPEATS:
+        results.append(work())
+    return results
+
+
+def profile_windows(ivp: IVP, options: Options, levels: int, windows: int, clock: Clock) -> Profile:
     """Solve the first `windows` windows of `levels` on this process."""
-    watch, summary = pace.timed(lambda: _watch_windows(case, options, levels, windows))
-    return watch.profile(summary)
-
-
-def _watch_windows(case: Case, options: Options, levels: int, windows: int) -> _Stopwatch:
-    levels = min(levels, case.steps)
-    short = case.first_steps(levels * min(windows, case.steps // levels))
+    levels = min(levels, ivp.steps)
+    short = ivp.first_steps(levels * min(windows, ivp.steps // levels))
     shape = {"ts_paradin_window": str(levels), "ts_paradin_reuse_jacobian": "false"}
-    return_free_memory()
-    with short.open({**_TWO_ITERATIONS, **shape, **options}) as simulation:
-        simulation.errors.problem = _NoErrors()
-        share = last_share(np.array(simulation.ts.getSolution().array_r), case.step_size, levels, levels)
-        watch = _Stopwatch(simulation.creation_seconds, lambda: guesses.extrapolated(share))
-        rehearse(simulation.ts, Rehearsal(distinct_levels=True))
-        with listening(watch):
-            simulation.solve()
-        watch.close_gap()
-    return watch
 
+    def solve() -> _Stopwatch:
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+            trim(0)  # a fresh process pays for every page that it first touches, so a timed solve must too
+        with short.open({**_TWO_ITERATIONS, **shape, **options}) as simulation:
+            simulation.errors.level = lambda *level: None  # measuring the error is no part of the solve
+            if options["pc_type"] != CIRCULANT:
+                # From a constant guess, levels with equal steps could all share one LU.
+                sizes = (ivp.step_size * (1 + 1e-7 * (n % levels)) for n in range(short.steps))
+                set_time_steps(simulation.ts, sizes)
+            share = last_share(np.array(simulation.ts.getSolution().array_r), ivp.step_size, levels, levels)
+            watch = _Stopwatch(simulation.creation_seconds, lambda: guesses.extrapolated(share))
+            with listening(watch):
+                simulation.solve()
+            watch.close_gap()
+        return watch
 
-def steady_profile(case: Case, options: Options, levels: int, windows: int, pace: Pace) -> Profile:
-    """The median of several profiles, where they are cheap."""
-    deadline = thread_time() + STEADY_SECONDS
-    profiles: list[Profile] = []
-    while not profiles or (thread_time() < deadline and len(profiles) < MOST_PROFILES):
-        profiles.append(profile_windows(case, options, levels, windows, pace))
-
-    def median(tables: list[dict[str, float]]) -> dict[str, float]:
-        return {part: statistics.median(table.get(part, 0.0) for table in tables) for part in tables[0]}
-
-    return Profile(
-        profiles[0].levels, median([p.usual for p in profiles]), median([p.first for p in profiles])
-    )
+    watch, summary = clock.timed(solve)
+    return watch.profile(summary)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.app.planner.case import Case, Options
 from paradin_petsc.app.planner.events import listening
+from paradin_petsc.app.planner.ivp import IVP, Options
 from paradin_petsc.app.planner.path import Counts, Work
-from paradin_petsc.app.planner.settings import CIRCULANT, PARAREAL, Setting
+from paradin_petsc.app.planner.solver_config import SolverConfig
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.client import Rehearsal, rehearse
+from paradin_petsc.plugin.names import CIRCULANT, PARAREAL
 
 ERROR_MARGIN = 0.02
 COMPARED_LEVELS = 16
@@ -45,37 +46,37 @@ def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-class Yardstick:
-    """A tightly converged solve of a case, against which looser ones are judged."""
+class Reference:
+    """A tightly converged solve, against which looser ones are judged."""
 
-    def __init__(self, case: Case, scheme: Options) -> None:
+    def __init__(self, ivp: IVP, scheme: Options) -> None:
         """`scheme` has the options that change the discretization; without any, it is backward Euler."""
-        self.case, self._scheme = case, scheme
+        self.ivp, self._scheme = ivp, scheme
         self.distance = 0.0
         """Of the last solve from the converged one, as a share of the error. It cannot cancel by luck."""
-        result, self._states = self._converged(case, 1)
+        result, self._states = self._converged(ivp, 1)
         self._floor = ROUND_OFF * _rms(self._states)
         if result.error:
             self.error = float(result.error["l2"])
         else:
             # With first order, halving the step takes away half of the error in time.
-            _, finer = self._converged(replace(case, steps=2 * case.steps), 2)
+            _, finer = self._converged(replace(ivp, steps=2 * ivp.steps), 2)
             self.error = (1 if scheme else 2) * _rms(finer - self._states)
 
-    def _converged(self, case: Case, refined: int) -> tuple[Any, np.ndarray]:
+    def _converged(self, ivp: IVP, refined: int) -> tuple[Any, np.ndarray]:
         stepper = {"ts_type": "beuler", **_CONVERGED}
         ways = [{**self._scheme, **_CONVERGED}] if self._scheme else [stepper | _LAGGED, stepper]
         for options in ways:
-            snapshots = _Snapshots(self.case.steps, refined)
-            with case.open(options) as simulation:
+            snapshots = _Snapshots(self.ivp.steps, refined)
+            with ivp.open(options) as simulation:
                 result = simulation.solve([snapshots])
             if result.converged:
                 return result, np.array(snapshots.states)
-        raise ParadinError(f"time stepping fails on the {case.grid_name} grid: {result.failure}")
+        raise ParadinError(f"time stepping fails on the {ivp.grid_name} grid: {result.failure}")
 
     def solve(self, simulation: Any) -> tuple[Any, float]:
         """The result, and how far its error is from the converged one, as a share of that."""
-        snapshots = _Snapshots(self.case.steps)
+        snapshots = _Snapshots(self.ivp.steps)
         result = simulation.solve([snapshots])
         if not result.converged:
             return result, np.inf
@@ -93,10 +94,10 @@ class Trial:
 
 
 class _Tally:
-    def __init__(self, setting: Setting, hopeless: Callable[[Counts], bool]) -> None:
+    def __init__(self, setting: SolverConfig, should_abandon: Callable[[Counts], bool]) -> None:
         self.counts: Counts = defaultdict(Work)
         self.abandoned = False
-        self.single_steps, self._hopeless = 0, hopeless
+        self.single_steps, self._should_abandon = 0, should_abandon
         self._work, self._last, self._first_wave = Work(), "", True
         self._has_modes = setting.pc == CIRCULANT
         self._passes = 2 if setting.pc == PARAREAL and setting.relaxation == "fcf" else 1
@@ -124,21 +125,21 @@ class _Tally:
         elif event == "FineSolve":
             self._work.sweeps += 1 / self._passes
         self._last = event
-        if event in ("Assembly", "FineSolve") and self._hopeless(self.counts):
+        if event in ("Assembly", "FineSolve") and self._should_abandon(self.counts):
             self.abandoned = True
             raise Abandoned("the trial was abandoned")
 
 
 def run_trial(
-    yardstick: Yardstick, setting: Setting, options: Options, hopeless: Callable[[Counts], bool]
+    reference: Reference, setting: SolverConfig, options: Options, should_abandon: Callable[[Counts], bool]
 ) -> Trial:
     """The counts do not depend on which rank owns a level, so one process finds them for any number."""
-    with yardstick.case.open({**options, **setting.options()}) as simulation:
-        tally = _Tally(setting, hopeless)
+    with reference.ivp.open({**options, **setting.options()}) as simulation:
+        tally = _Tally(setting, should_abandon)
         rehearse(simulation.ts, Rehearsal(groups=setting.ranks))
         try:
             with listening(tally):
-                result, deviation = yardstick.solve(simulation)
+                result, deviation = reference.solve(simulation)
         except (ParadinError, PETSc.Error) as error:
             return Trial(dict(tally.counts), np.inf, "" if tally.abandoned else str(error.__cause__ or error))
         if steps := tally.single_steps:

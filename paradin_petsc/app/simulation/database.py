@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.app.simulation.settings import PROCESS_OPTIONS, Options, Settings
+from paradin_petsc.app.simulation.settings import PROCESS_OPTIONS, Options, RunOptions
 from paradin_petsc.parallel import capi
 
 
@@ -31,7 +31,7 @@ def mark_used(names: Iterable[str]) -> None:
         database.hasName(name)
 
 
-def unused_options(settings: Settings, comm: MPI.Comm) -> list[str]:
+def unused_options(settings: RunOptions, comm: MPI.Comm) -> list[str]:
     """The settings that no rank has read. Collective."""
     read_here = {
         name for name in settings.options if capi.get("PetscOptionsUsed", ctypes.c_int, None, name.encode())

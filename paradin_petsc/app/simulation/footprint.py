@@ -5,10 +5,11 @@ import math
 from mpi4py import MPI
 
 from paradin_petsc.app.config import Config
-from paradin_petsc.app.simulation.settings import LEVEL_SOLVER, Settings
+from paradin_petsc.app.simulation.settings import LEVEL_SOLVER, RunOptions, has_our_pc
 from paradin_petsc.app.simulation.stepper import DIRECT
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.memory import available_bytes
+from paradin_petsc.plugin.names import TS_BDF, TS_PARADIN
 
 ENTRY_BYTES = 12
 """A value and its column index."""
@@ -24,7 +25,7 @@ def factor_entries(shape: tuple[int, ...]) -> float:
     return math.prod(shape) * max(planar, 9 * (shortest - 3))
 
 
-def levels_a_group(config: Config, settings: Settings) -> int:
+def levels_a_group(config: Config, settings: RunOptions) -> int:
     """The fewest levels that the busiest time group can hold: an automatic window shrinks to fit."""
     if config.time.periodic and config.time.steps:
         return math.ceil(config.time.steps / settings.time_groups)
@@ -38,30 +39,30 @@ def levels_a_group(config: Config, settings: Settings) -> int:
     return max(math.ceil(levels / settings.time_groups), 1)
 
 
-def _factors_levels(settings: Settings) -> bool:
+def _factors_levels(settings: RunOptions) -> bool:
     options = settings.options
-    if settings.ts_type == "paradin_bdf":  # its levels have PETSc's default solver
+    if settings.ts_type == TS_BDF:  # its levels have PETSc's default solver
         return options.get(f"{LEVEL_SOLVER}pc_type", options.get("pc_type")) in DIRECT
     if settings.all_at_once:
-        ours = (options.get("pc_type") or "paradin").startswith("paradin")
-        return ours and options.get(f"{LEVEL_SOLVER}pc_type", "lu") in DIRECT
+        return has_our_pc(options) and options.get(f"{LEVEL_SOLVER}pc_type", "lu") in DIRECT
     return options.get("pc_type", "lu") in DIRECT
 
 
-def needed_bytes(config: Config, settings: Settings, ranks: int) -> float:
+def needed_bytes(config: Config, settings: RunOptions, ranks: int) -> float:
     """What a rank needs at least."""
     problem = config.problem
     level: float = problem.jacobian_entries * (8 if problem.dense else ENTRY_BYTES)
     shared = level + VECTORS_A_RANK * 8 * problem.unknowns
     if _factors_levels(settings):
-        level += level if problem.dense else ENTRY_BYTES * factor_entries(problem.shape) * len(problem.fields)
+        entry = 8 if settings.ts_type == TS_PARADIN else ENTRY_BYTES  # the kernel's factors have no indices
+        level += level if problem.dense else entry * factor_entries(problem.shape) * len(problem.fields)
     stride = settings.options.get("ts_paradin_jacobian_stride") or ""
     level /= max(1, int(stride[:10])) if stride.isdecimal() else 1
     level += VECTORS_A_LEVEL * 8 * problem.unknowns
     return float(shared + level * levels_a_group(config, settings)) / (ranks / settings.time_groups)
 
 
-def require_memory(config: Config, settings: Settings, comm: MPI.Intracomm) -> None:
+def require_memory(config: Config, settings: RunOptions, comm: MPI.Intracomm) -> None:
     """Collective."""
     needed, available = needed_bytes(config, settings, comm.size), available_bytes(comm)
     if needed <= available:

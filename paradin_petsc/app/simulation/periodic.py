@@ -24,6 +24,7 @@ from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.contexts import context_of
 from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.plugin.names import CIRCULANT
 from paradin_petsc.schemes.formulas import Scheme, Step
 
 PREFIX = "paradin_periodic_"
@@ -128,7 +129,7 @@ def periodic_state(ts: PETSc.TS, scheme: Scheme, ranks: RankGrid) -> tuple[np.nd
         snes.ksp.setType("fgmres")
         snes.ksp.setGMRESRestart(100)
         snes.ksp.setTolerances(max_it=500)
-        snes.ksp.pc.setType("paradin_circulant")
+        snes.ksp.pc.setType(CIRCULANT)
         snes.setFromOptions()
         snes.solve(None, period.x)
         if snes.getConvergedReason() <= 0:

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.plugin.names import KSP_PARAREAL, PARAREAL, PC_TYPES, TS_BDF, TS_PARADIN, TS_TYPES
 
 Options = Mapping[str, str | None]
 
 TIME_RANKS = "paradin_time_ranks"
 LEVEL_SOLVER = "paradin_fine_"
-OUR_TYPES = ("paradin", "paradin_bdf")
 STEP_SIZES = ("ts_dt", "ts_time_step", "ts_paradin_time_steps")
 PROCESS_OPTIONS = (
     *("help", "version", "info", "log_", "options_", "malloc", "memory_view", "objects_dump", "citations"),
@@ -17,13 +17,15 @@ PROCESS_OPTIONS = (
 )
 """Starts of the options that PETSc reads as it initializes or finalizes."""
 
-_ADAPTIVE_TYPES = ("paradin_bdf", "bdf", "arkimex", "dirk", "rosw", "glle", "sundials", "radau5")
+_ADAPTIVE_TYPES = (TS_BDF, "bdf", "arkimex", "dirk", "rosw", "glle", "sundials", "radau5")
 _PC_OPTIONS = ("pc_paradin_", LEVEL_SOLVER, "paradin_coarse_")
 _KSP_REPORTS = ("ksp_monitor", "ksp_view", "ksp_converged_reason")
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunOptions:
+    """The PETSc options of one run, from its config, the environment and the command line."""
+
     options: dict[str, str | None]
     """Everything that the solve sees, without the dash."""
     optional: frozenset[str]
@@ -36,7 +38,11 @@ class Settings:
 
     @property
     def all_at_once(self) -> bool:
-        return self.ts_type in OUR_TYPES
+        return self.ts_type in TS_TYPES
+
+    @property
+    def takes_configured_steps(self) -> bool:
+        return self.ts_type in (TS_PARADIN, "beuler")
 
     @property
     def adaptive(self) -> bool:
@@ -44,19 +50,15 @@ class Settings:
         return self.options.get("ts_adapt_type", default) != "none"
 
 
-def merge_settings(configured: Options, given: Options, ranks: int) -> Settings:
+def merge_settings(configured: Options, given: Options, ranks: int) -> RunOptions:
     """`given` (the command line and the environment) wins, and takes along what only made sense before."""
-    merged = {"ts_type": "paradin", **configured, **given}
+    merged = {"ts_type": TS_PARADIN, **configured, **given}
     if not merged["ts_type"]:
         raise ParadinError("-ts_type needs a value, such as paradin or beuler")
     time_groups = _time_groups(merged.pop(TIME_RANKS, str(ranks)))
-    if merged["ts_type"] in OUR_TYPES:
+    if merged["ts_type"] in TS_TYPES:
         options = dict(merged)
-        if (
-            merged.get("ksp_type") == "parareal"
-            and "ksp_type" not in given
-            and not _is_ours(merged.get("pc_type"))
-        ):
+        if merged.get("ksp_type") == KSP_PARAREAL and "ksp_type" not in given and not has_our_pc(merged):
             del options["ksp_type"]  # it iterates with our PC only
     else:
         if TIME_RANKS in given and time_groups != 1:
@@ -67,7 +69,7 @@ def merge_settings(configured: Options, given: Options, ranks: int) -> Settings:
         options = {**_as_level_solver(_for_stepping(configured)), **_as_level_solver(given)}
         options.pop(TIME_RANKS, None)
     optional = {name for name in configured if name not in given and _may_be_moot(name, configured, merged)}
-    return Settings(options, frozenset(optional & set(options)), time_groups)
+    return RunOptions(options, frozenset(optional & set(options)), time_groups)
 
 
 def _time_groups(text: str | None) -> int:
@@ -76,16 +78,16 @@ def _time_groups(text: str | None) -> int:
     return int(text)
 
 
-def _is_ours(pc_type: str | None) -> bool:
-    return pc_type is None or pc_type.startswith("paradin")
+def has_our_pc(options: Options) -> bool:
+    return options.get("pc_type") in (None, *PC_TYPES)
 
 
 def _for_stepping(configured: Options) -> dict[str, str | None]:
     """The config without what it says about the all-at-once solve."""
     dropped: tuple[str, ...] = ("ts_paradin_", "pc_paradin_", "ksp_parareal_", "paradin_coarse_")
-    if configured.get("ksp_type") == "parareal":
+    if configured.get("ksp_type") == KSP_PARAREAL:
         dropped += ("ksp_",)
-    if "pc_type" in configured and _is_ours(configured["pc_type"]):
+    if "pc_type" in configured and has_our_pc(configured):
         dropped += ("ksp_", "pc_")
     return {
         name: value
@@ -107,9 +109,9 @@ def _as_level_solver(options: Options) -> dict[str, str | None]:
 
 def _may_be_moot(name: str, configured: Options, merged: Options) -> bool:
     """Whether a config option belongs to an object whose type is no longer the one it was written for."""
-    if name.startswith(_PC_OPTIONS) and merged.get("pc_type") not in (None, "paradin_parareal"):
+    if name.startswith(_PC_OPTIONS) and merged.get("pc_type") not in (None, PARAREAL):
         return True
-    if name.startswith("ksp_parareal_") and not _is_ours(merged.get("pc_type")):
+    if name.startswith("ksp_parareal_") and not has_our_pc(merged):
         return True
     for family in ("ts_", "snes_", "ksp_", "pc_", f"{LEVEL_SOLVER}ksp_", f"{LEVEL_SOLVER}pc_"):
         if name.startswith(family) and configured.get(f"{family}type") != merged.get(f"{family}type"):

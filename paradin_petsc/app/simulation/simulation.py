@@ -86,8 +86,10 @@ class Simulation:
         try:
             self.problem = build_problem(config.problem, self.space_comm)
             accessors()  # start-up: a first run compiles them
+            start = time.thread_time()
             with self._timed():
                 self.ts = self._create_ts()
+            self.creation_seconds = time.thread_time() - start
             self._periodic_scheme = self._scheme_of_a_period() if config.time.periodic else None
         except BaseException:
             replace_options(read_options(), self._found)
@@ -106,7 +108,7 @@ class Simulation:
             if self.settings.adaptive:
                 ts.setMaxSNESFailures(UNLIMITED_STEPS)  # it tries again with a smaller step
         own_steps = any(name in options for name in STEP_OPTIONS)
-        if own_steps or self.settings.ts_type not in ("paradin", "beuler"):
+        if own_steps or not self.settings.takes_configured_steps:
             ts.setMaxSteps(UNLIMITED_STEPS)  # the config's count would end such a run early
             ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.setFromOptions()
@@ -128,7 +130,7 @@ class Simulation:
     def _scheme_of_a_period(self) -> Scheme:
         scheme = getattr(context_of(self.ts), "settings", None)
         scheme = scheme.fixed_scheme if scheme else Scheme()
-        if self.settings.ts_type not in ("paradin", "beuler") or scheme.depth > 1:
+        if not self.settings.takes_configured_steps or scheme.depth > 1:
             raise ParadinError(
                 "time.periodic needs -ts_type paradin with the scheme bdf1 or theta, or beuler"
             )

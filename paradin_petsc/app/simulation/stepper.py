@@ -3,7 +3,7 @@
 from petsc4py import PETSc
 
 from paradin_petsc.app.simulation.settings import Options
-from paradin_petsc.blocks.level_solver import parallel_lu, reason_name
+from paradin_petsc.blocks.level_solver import reason_name, use_lu
 
 DIRECT = ("lu", "cholesky", "redundant")
 
@@ -14,16 +14,8 @@ def set_stepper_defaults(ts: PETSc.TS, options: Options) -> None:
     pc_type = options.get("pc_type") or "lu"
     if pc_type in DIRECT:
         ksp.setType("preonly")
-    if pc_type != "lu":
-        return
-    pc = ksp.getPC()
-    pc.setType("lu")
-    if ts.getComm().size > 1:
-        package = parallel_lu()
-        if package:
-            pc.setFactorSolverType(package)
-        elif "pc_type" not in options:
-            pc.setType("redundant")
+    if pc_type == "lu":
+        use_lu(ksp)
 
 
 def describe_stepper(ts: PETSc.TS) -> dict[str, str | int]:

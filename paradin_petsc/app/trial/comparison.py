@@ -12,8 +12,8 @@ from typing import Any
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.plugin.blas import THREAD_VARIABLES
+from paradin_petsc.plugin.names import TS_BDF, TS_TYPES
 from paradin_petsc.plugin.probes import module_command
-from paradin_petsc.plugin.registry import CONTEXT_CLASSES
 
 from .projection import CROWDED, cores, project
 from .runs import Run, difference, probed, read_windows
@@ -67,7 +67,7 @@ class Comparison:
         self._limit = max(LEAST_SECONDS, PATIENCE * self._own.seconds)
         threads_set = any(name in os.environ for name in THREAD_VARIABLES)
         self._variables = {} if threads_set else dict.fromkeys(THREAD_VARIABLES, "1")
-        self._options = [f"{self._dash}ts_type", "paradin_bdf", *self._ending()]
+        self._options = [f"{self._dash}ts_type", TS_BDF, *self._ending()]
 
     def _ending(self) -> list[str]:
         """We take other steps, so the end must be given as a time."""
@@ -95,7 +95,7 @@ class Comparison:
 
     def _our_run(self) -> Run:
         ours = _require_success(self._run(""), "the run with paradin")
-        if ours.status == 0 and ("TS", ours.ts_type) not in CONTEXT_CLASSES:
+        if ours.status == 0 and ours.ts_type not in TS_TYPES:
             raise ParadinError(
                 f"the program kept its TS type, {ours.ts_type}: it must call TSSetFromOptions, and not "
                 "TSSetType after that"

@@ -8,8 +8,9 @@ import pytest
 
 from paradin_petsc.app.planner.kernels import GuessCost, Scaling
 from paradin_petsc.app.planner.path import Network, Work, critical_path, rank_bytes
-from paradin_petsc.app.planner.settings import JACOBI, PARAREAL, Setting
+from paradin_petsc.app.planner.solver_config import SolverConfig
 from paradin_petsc.app.planner.timing import Profile
+from paradin_petsc.plugin.names import JACOBI, PARAREAL
 
 FREE = Network(0.0, np.inf)
 
@@ -24,7 +25,7 @@ def kernels(first=None, **usual):
         pipelined=scaling,
         default_lu=False,
         parareal=lambda *_: scaling,
-        case=SimpleNamespace(spec=SimpleNamespace(grid=(0, 0))),
+        ivp=SimpleNamespace(spec=SimpleNamespace(grid=(0, 0))),
         coarse_guess=lambda *_: GuessCost(first=5, fixed=3, a_step=2, a_level=1),
         vector_bytes=1000,
         matrix_bytes=8000,
@@ -39,14 +40,14 @@ def once(levels, sweeps=1):
 
 def test_the_direct_solver_factors_in_parallel_and_sweeps_in_turn():
     path = critical_path(
-        Setting(8, 20), once(20), kernels({"factor": 7}, factor=30, solve=1, residual=2), FREE
+        SolverConfig(8, 20), once(20), kernels({"factor": 7}, factor=30, solve=1, residual=2), FREE
     )
     assert path == {"factorization": 90, "symbolic factorization": 21, "fine sweeps": 20, "residuals": 12}
 
 
 def test_first_time_work_is_paid_once_however_many_windows():
     counts = {4: Work(10, 20, 10, 10, 10), 3: Work(1, 2, 1, 1, 1)}
-    path = critical_path(Setting(4, 4), counts, kernels({"factor": 7}, factor=30), FREE)
+    path = critical_path(SolverConfig(4, 4), counts, kernels({"factor": 7}, factor=30), FREE)
     assert path == {"factorization": 330, "symbolic factorization": 7}
 
 
@@ -60,7 +61,7 @@ def test_first_time_work_is_paid_once_however_many_windows():
 )
 def test_a_parareal_sweep_is_one_block_on_each_time_grid(choices, fine, coarse, coarse_factors):
     costs = kernels(solve=1, coarse_solve=1, coarse_factor=10)
-    path = critical_path(Setting(64, 64, PARAREAL, **choices), once(64, sweeps=3), costs, FREE)
+    path = critical_path(SolverConfig(64, 64, PARAREAL, **choices), once(64, sweeps=3), costs, FREE)
     assert path == {
         "fine sweeps": 3 * fine,
         "coarse sweeps": 3 * coarse,
@@ -70,7 +71,7 @@ def test_a_parareal_sweep_is_one_block_on_each_time_grid(choices, fine, coarse, 
 
 @pytest.mark.parametrize(("ranks", "stride", "factors"), [(64, 1, 2), (64, 2, 1), (128, 1, 1), (32, 2, 2)])
 def test_idle_ranks_factor_the_coarse_levels_beside_the_fine_ones(ranks, stride, factors):
-    setting = Setting(ranks, 64, PARAREAL, blocks=8, stride=stride)
+    setting = SolverConfig(ranks, 64, PARAREAL, blocks=8, stride=stride)
     path = critical_path(setting, once(64), kernels(factor=10, coarse_factor=10), FREE)
     assert sum(path.values()) == 10 * factors
 
@@ -88,19 +89,21 @@ def test_waves_agree_with_a_schedule_of_every_rank():
                 free[rank] = sent + owned * costs["residual"]
         levels = ranks * owned
         work = Work(1, waves + 1, waves, waves, waves=waves, wave_fronts=levels)
-        path = critical_path(Setting(ranks, levels, pipeline=True), {levels: work}, kernels(**costs), FREE)
+        path = critical_path(
+            SolverConfig(ranks, levels, pipeline=True), {levels: work}, kernels(**costs), FREE
+        )
         assert sum(path.values()) == max(free)
 
 
 def test_the_last_rank_takes_every_step_of_the_coarse_guess():
-    path = critical_path(Setting(10, 40, guess="coarse", guess_coarsening=4), once(40), kernels(), FREE)
+    path = critical_path(SolverConfig(10, 40, guess="coarse", guess_coarsening=4), once(40), kernels(), FREE)
     assert path == {"guess": 5 + 3 + 10 * 2 + 4 * 1}
 
 
 def test_messages_cost_nothing_on_one_rank_and_each_hop_on_many():
     slow = Network(1.0, 1000.0)
-    assert critical_path(Setting(1, 16), once(16), kernels(), slow) == {}
-    one, two = (critical_path(Setting(16, 16), once(16, n), kernels(), slow)["messages"] for n in (1, 2))
+    assert critical_path(SolverConfig(1, 16), once(16), kernels(), slow) == {}
+    one, two = (critical_path(SolverConfig(16, 16), once(16, n), kernels(), slow)["messages"] for n in (1, 2))
     assert 15 * 2 < two - one < 15 * 2 + 20
 
 
@@ -115,11 +118,11 @@ def test_fine_sweeps_agree_with_a_schedule_of_every_level():
             ready = done[n - 1] if n and block_of[n - 1] == block_of[n] else 0
             done[n] = free[owner[n]] = max(ready, free[owner[n]]) + 1
         path = critical_path(
-            Setting(ranks, levels, JACOBI, blocks=blocks), once(levels), kernels(solve=1), FREE
+            SolverConfig(ranks, levels, JACOBI, blocks=blocks), once(levels), kernels(solve=1), FREE
         )
         assert path["fine sweeps"] == done.max()
 
 
 def test_memory_follows_the_levels_that_a_rank_owns():
-    few, many = (rank_bytes(Setting(ranks, 64), once(64), kernels(), 1e9) for ranks in (4, 64))
+    few, many = (rank_bytes(SolverConfig(ranks, 64), once(64), kernels(), 1e9) for ranks in (4, 64))
     assert few == pytest.approx(16e9, rel=1e-3) and many == pytest.approx(1e9, rel=1e-3)

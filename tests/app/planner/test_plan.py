@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 from paradin_petsc.app.cli.plan import parse_plan_arguments
-from paradin_petsc.app.planner.case import Case
+from paradin_petsc.app.planner.ivp import IVP
 from paradin_petsc.app.planner.path import Network
-from paradin_petsc.app.planner.plan import Machine, make_plan
+from paradin_petsc.app.planner.plan import make_plan
+from paradin_petsc.app.planner.space import Machine
 from paradin_petsc.app.problems.builtin import builtin_spec
 from paradin_petsc.errors import ParadinError
 
@@ -124,9 +125,9 @@ def test_bad_numbers_are_named(words, message):
     ],
 )
 def test_what_the_model_does_not_cover_is_refused_before_any_solve(pinned, message):
-    case = Case(builtin_spec("heat", (4, 4)), 1.0, 10, simulate=None)
+    ivp = IVP(builtin_spec("heat", (4, 4)), 1.0, 10, simulate=None)
     with pytest.raises(ParadinError, match=message):
-        make_plan(case, Machine(4, Network(0, 1), 1e9), {}, pinned, 1.0)
+        make_plan(ivp, Machine(4, Network(0, 1), 1e9), {}, pinned, 1.0)
 
 
 @pytest.mark.slow

@@ -16,23 +16,23 @@ class Machine:
 def machine(monkeypatch):
     made = Machine()
     monkeypatch.setattr(timing, "thread_time", lambda: made.now)
-    monkeypatch.setattr(timing.Pace, "_work", lambda self: made.work(1e-3))
+    monkeypatch.setattr(timing.Clock, "_work", lambda self: made.work(1e-3))
     return made
 
 
 def test_a_slow_spell_changes_the_typical_speed_but_no_ratio(machine):
-    pace = timing.Pace()
-    quick = pace.seconds_of(lambda: machine.work(0.01))
+    clock = timing.Clock()
+    quick = clock.seconds_of(lambda: machine.work(0.01))
     machine.slowness = 2.5
-    assert [pace.seconds_of(lambda: machine.work(0.01)) for _ in range(9)] == pytest.approx(9 * [quick])
-    assert (quick, pace.typical) == pytest.approx((0.01, 2.5 ** (18 / 29)))  # 18 of 29 readings were slow
+    assert [clock.seconds_of(lambda: machine.work(0.01)) for _ in range(9)] == pytest.approx(9 * [quick])
+    assert (quick, clock.typical) == pytest.approx((0.01, 2.5 ** (18 / 29)))  # 18 of 29 readings were slow
 
 
 def test_of_long_samples_the_quickest_counts(machine):
-    pace, spells = timing.Pace(), iter([4, 1, 3])
+    clock, spells = timing.Clock(), iter([4, 1, 3])
 
     def work():
         machine.slowness = next(spells)
         machine.work(0.5)
 
-    assert pace.seconds_of(work, 3) == pytest.approx(0.5)
+    assert clock.seconds_of(work, 3) == pytest.approx(0.5)

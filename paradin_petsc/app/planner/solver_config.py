@@ -6,21 +6,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from paradin_petsc.app.planner.case import Case, Options
-from paradin_petsc.blocks import costs
+from paradin_petsc.app.planner.ivp import Options
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator.controller import Controller, Situation
-from paradin_petsc.integrator.settings import Settings, SolverChoices
-from paradin_petsc.lanes.build import kernel
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.options import TABLES
+from paradin_petsc.plugin.names import CIRCULANT, DIRECT, KSP_PARAREAL, PARAREAL
 
-PC_TYPES = DIRECT, JACOBI, PARAREAL, CIRCULANT = (
-    "paradin",
-    "paradin_jacobi",
-    "paradin_parareal",
-    "paradin_circulant",
-)
 OPTION_OF = {
     "window": "ts_paradin_window",
     "guess": "ts_paradin_guess",
@@ -42,7 +33,9 @@ OPTION_OF = {
 
 
 @dataclass(frozen=True)
-class Setting:
+class SolverConfig:
+    """A point of the search: the ranks, and the solver's options as OPTION_OF names them."""
+
     ranks: int
     window: int
     pc: str = DIRECT
@@ -116,64 +109,29 @@ def _parse(option: str, text: str | None) -> Any:
     raise ParadinError(f"-{option} must be a number from 0 to below 1, not '{text}'")
 
 
-def read_choices(options: Options, case: Case, ranks: int) -> dict[str, Any]:
-    """The fields of a Setting that `options` fix, with `auto` and `all` worked out for `ranks`."""
-    chosen = {key: _parse(name, options[name]) for key, name in OPTION_OF.items() if name in options}
-    if chosen.get("ksp") == "parareal":
+def read_choices(options: Options, steps: int) -> dict[str, Any]:
+    """The fields of a SolverConfig that `options` fix. An `auto` leaves its field to the search."""
+    parsed = {key: _parse(name, options[name]) for key, name in OPTION_OF.items() if name in options}
+    chosen = {key: steps if value == "all" else value for key, value in parsed.items() if value != "auto"}
+    if chosen.get("ksp") == KSP_PARAREAL:
         chosen.setdefault("pc", PARAREAL)
     if chosen.get("pipeline"):
         chosen = {"pc": DIRECT, "form": "factored", "ksp": "preonly"} | chosen
-    if chosen.get("form") == "auto":
-        del chosen["form"]
-    if chosen.get("window") == "auto":
-        chosen["window"] = _controller({}, case, ranks).target
-    elif chosen.get("window") == "all":
-        chosen["window"] = case.steps
     return chosen
 
 
-def _controller(chosen: dict[str, Any], case: Case, ranks: int) -> Controller:
-    """The solver's own, which knows what it does with what is left to it."""
-    settings = replace(Settings.by_default(), window=chosen.get("window", "auto"))
-    situation = Situation(
-        ranks, case.spec.unknowns, case.spec.unknowns, has_coarse_grids=True, dense=case.spec.dense
-    )
-    situation = replace(
-        situation,
-        levels_that_fit=chosen.get("window", situation.levels_that_fit),
-        lanes=built.width if (built := kernel()) else 1,
-    )
-    return Controller(settings, SolverChoices(chosen.get("pc")), situation)
+def as_configured(options: Options, steps: int, ranks: int) -> SolverConfig:
+    """A config's own choices, at PETSc's tolerances and one level a rank where it makes none."""
+    chosen = read_choices(options, steps)
+    ksp = "preonly" if chosen.get("pc", DIRECT) == DIRECT else "fgmres"
+    return replace(SolverConfig(ranks, ranks, snes_rtol=1e-8, ksp=ksp, ksp_rtol=1e-5), **chosen)
 
 
-def as_configured(options: Options, case: Case, ranks: int) -> Setting:
-    """What `paradin run` would start with, given only `options`."""
-    chosen = read_choices(options, case, ranks)
-    controller = _controller(chosen, case, ranks)
-    plan = controller.plan(min(controller.target, case.steps))
-    assert plan is not None
-    window, pc = plan.levels, plan.pc_type
-    defaults = Setting(
-        ranks,
-        window,
-        pc,
-        blocks=ranks if pc == JACOBI else costs.quickest_blocks(window, ranks),
-        guess=plan.guess,
-        guess_time_coarsening=chosen.get("guess_coarsening", 4),
-        reuse=controller.reuses,
-        pipeline=controller.pipelines,
-        snes_rtol=1e-8,
-        ksp="preonly" if pc == DIRECT else "fgmres",
-        ksp_rtol=1e-5,
-    )
-    return replace(defaults, **chosen)
-
-
-def tidy(setting: Setting, steps: int) -> Setting:
+def tidy(setting: SolverConfig, steps: int) -> SolverConfig:
     """The same run, said in one way only, and on no more ranks than it can use."""
     window = max(1, min(setting.window, steps))
     kept = {key: getattr(setting, key) for key, name in OPTION_OF.items() if name in setting.options()}
-    tidied = replace(Setting(1, **kept), window=window, stride=min(setting.stride, window))
+    tidied = replace(SolverConfig(1, **kept), window=window, stride=min(setting.stride, window))
     blocks = max(1, min(tidied.blocks, window))
     return replace(tidied, ranks=min(setting.ranks, tidied.useful_ranks), blocks=blocks)
 

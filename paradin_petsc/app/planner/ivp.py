@@ -1,4 +1,4 @@
-"""The problem to plan for, and its smaller copies."""
+"""The initial value problem to plan for, and its smaller copies."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ Options = Mapping[str, str | None]
 
 
 @dataclass(frozen=True)
-class Case:
-    """`simulate` sets a case up on this process alone, as `paradin run` would with these options."""
+class IVP:
+    """A problem with its grid and steps. `simulate` sets one up on this process, as `paradin run` would."""
 
     spec: ProblemSpec
     end: float
     steps: int
-    simulate: Callable[[Case, Options], AbstractContextManager[Any]]
+    simulate: Callable[[IVP, Options], AbstractContextManager[Any]]
 
     @property
     def step_size(self) -> float:
@@ -32,11 +32,11 @@ class Case:
     def open(self, options: Options) -> AbstractContextManager[Any]:
         return self.simulate(self, options)
 
-    def first_steps(self, steps: int) -> Case:
+    def first_steps(self, steps: int) -> IVP:
         return self if steps >= self.steps else replace(self, end=steps * self.step_size, steps=steps)
 
-    def with_unknowns(self, unknowns: float) -> Case:
-        """The same case on a grid of about that many unknowns, if that is a smaller one."""
+    def with_unknowns(self, unknowns: float) -> IVP:
+        """The same problem on a grid of about that many unknowns, if that is a smaller one."""
         if unknowns >= self.spec.unknowns:
             return self
         share = (unknowns / self.spec.unknowns) ** (1 / len(self.spec.grid))
