@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from paradin_petsc.blocks.averaging import Average, Bands
 from paradin_petsc.blocks.fourier import TimeTransform
-from paradin_petsc.blocks.in_lanes import FULL_ENOUGH, solve_in_lanes
+from paradin_petsc.blocks.in_lanes import solve_in_lanes
 from paradin_petsc.blocks.level import LevelMatrix, LevelStore
 from paradin_petsc.blocks.level_solver import LevelSolvers, parallel_lu, use_lu, use_python_pc
 from paradin_petsc.blocks.patterns import on_one_pattern
@@ -149,10 +149,7 @@ class CirculantSolver:
         solvers, modes = self._solvers, self.modes
         numbers, lanes = modes.transform.modes.levels, solvers.kernel.width // 2 if solvers.kernel else 1
         for start in range(0, len(numbers), lanes):
-            team = modes.matrices[start : start + lanes]
-            solvers.use_kernel(
-                team, LABEL, numbers[start], together=lanes > 1 and len(team) >= FULL_ENOUGH * lanes
-            )
+            solvers.use_kernel(modes.matrices[start : start + lanes], LABEL, numbers[start], together=True)
         for k, matrix in zip(numbers, modes.matrices, strict=True):
             if not matrix.factors:
                 real = modes.in_real_numbers(matrix)

@@ -18,11 +18,12 @@ FULL_ENOUGH = 0.75  # of the lanes, for factors side by side: an empty one costs
 
 
 def factor_in_lanes(kernel: Kernel, matrices: Sequence[LevelMatrix], together: bool) -> None:
-    """`together` keeps their factors side by side, for matrices that will be solved at the same time."""
+    """`together` says that they will be solved at once, so that their factors may lie side by side."""
     for pattern, found in by_pattern(kernel, [matrix.csr for matrix in matrices]).items():
         members, values = [matrices[position] for position in found], list(found.values())
         old = [matrix.factors for matrix in members]
-        if together:
+        lanes = pattern.lanes(values[0].dtype)
+        if abreast := together and pattern.fits_lanes and 1 < len(members) >= FULL_ENOUGH * lanes:
             # Factors that another matrix may still use must stay as they are.
             own = old[0] is not None and old.count(old[0]) == len(old) == old[0].filled
             made = [pattern.factor_together(values, old[0] if own else None)] * len(members)
@@ -30,7 +31,7 @@ def factor_in_lanes(kernel: Kernel, matrices: Sequence[LevelMatrix], together: b
             made = pattern.factor_apart(values, old)
         for lane, (matrix, factors) in enumerate(zip(members, made, strict=True)):
             matrix.drop_solver()
-            matrix.factors, matrix.lane, matrix.factored = factors, lane * together, True
+            matrix.factors, matrix.lane, matrix.factored = factors, lane * abreast, True
 
 
 class KernelPC(Factorization):

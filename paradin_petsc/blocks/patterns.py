@@ -65,11 +65,7 @@ _numbers = count()
 def analyse(kernel: Kernel, csr: csr_matrix, levels: int) -> Pattern:
     """Tries more orderings for as long as the factorizations of that many levels can repay it."""
     has, ones = PETSc.Sys.hasExternalPackage, _ones(csr)
-    orderings = (
-        ["amd"] * has("suitesparse")
-        + ["nd"]
-        + (["metisnd"] if has("metis") else ["qmd"] * (not has("suitesparse")))
-    )
+    orderings = ["amd"] * has("suitesparse") + ["nd"] + ["metisnd"] * has("metis")
     # PETSc's orderings take a symmetric pattern with a diagonal for granted.
     graph = ones + ones.T + csr_matrix((np.ones(size := csr.shape[0]), np.arange(size), np.arange(size + 1)))
     mat, best, least = to_petsc(graph.sorted_indices(), MPI.COMM_SELF), None, math.inf

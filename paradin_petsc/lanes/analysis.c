@@ -4,8 +4,8 @@
 
 #include "fronts.h"
 
-// A child joins its parent if that stores this few more zeros, or leaves this small a share of zeros.
-static const int64_t FEW_ZEROS = 8;
+// A child joins its parent if that adds few zeros to a front of few pivots, or leaves a small share of zeros.
+enum { FEW_ZEROS = 16, FEW_PIVOTS = 8 };
 static const double ZERO_SHARE = 0.04;
 
 // The elimination tree of A + A^T. Unknowns are numbered by their place in the given ordering.
@@ -49,7 +49,7 @@ static void grow_tree(Tree *t) {
     }
 }
 
-// Returns the number of fronts.
+// Merges columns into fronts, as relaxed supernodes, and returns the number of fronts.
 static int merge_fronts(Tree *t, int64_t *nonzeros) {
     int count = 0;
     for (int j = 0; j < t->size; j++) t->pivots[j] = 1, nonzeros[j] = t->below[j];
@@ -59,7 +59,7 @@ static int merge_fronts(Tree *t, int64_t *nonzeros) {
         if (p < 0) continue;
         int64_t stored = triangle(t->pivots[j] + t->pivots[p], t->below[p]);
         int64_t added = (int64_t)t->pivots[j] * (t->pivots[p] + t->below[p] - t->below[j]);
-        if (added <= FEW_ZEROS && t->pivots[j] + t->pivots[p] <= FEW_ZEROS) t->top[j] = p;
+        if (added <= FEW_ZEROS && t->pivots[j] + t->pivots[p] <= FEW_PIVOTS) t->top[j] = p;
         if (!added || stored - nonzeros[j] - nonzeros[p] <= ZERO_SHARE * stored) t->top[j] = p;
         if (t->top[j] == p) t->pivots[p] += t->pivots[j], nonzeros[p] += nonzeros[j];
     }
@@ -73,19 +73,17 @@ static void number_in_postorder(Tree *t) {
     for (int j = 0; j < t->size; j++) subtree[j] = 1;
     for (int j = 0; j < t->size; j++)
         if (t->parent[j] >= 0) subtree[t->parent[j]] += subtree[j];
+    int *next_pivot = t->front; // not in use yet
     for (int j = t->size - 1; j >= 0; j--) {
-        if (t->top[j] == j) {
-            int *end = t->parent[j] < 0 ? &roots_end : &free_end[t->top[t->parent[j]]];
-            free_end[j] = *end - t->pivots[j];
-            t->renumbered[j] = *end;
-            *end -= subtree[j];
-        }
+        if (t->top[j] != j) continue;
+        int *end = t->parent[j] < 0 ? &roots_end : &free_end[t->top[t->parent[j]]];
+        next_pivot[j] = free_end[j] = *end - t->pivots[j];
+        *end -= subtree[j];
     }
-    for (int j = 0; j < t->size; j++)
-        if (t->top[j] == j) free_end[j] = t->renumbered[j] - t->pivots[j];
-    for (int j = 0; j < t->size; j++) t->renumbered[j] = free_end[t->top[j]]++;
+    for (int j = 0; j < t->size; j++) t->renumbered[j] = next_pivot[t->top[j]]++;
 }
 
+// Makes the fronts, and leaves in `next` the old place of each new number.
 static void describe_fronts(Analysis *a, Tree *t, const int *given) {
     int *old = t->next, count = 0;
     for (int j = 0; j < t->size; j++) old[t->renumbered[j]] = j, a->number[given[j]] = t->renumbered[j];
@@ -120,7 +118,8 @@ static void list_rows(Analysis *a, Tree *t) {
 static void place_entries(Analysis *a, Tree *t, const int *indptr, const int *indices) {
     int *number = a->number, *row_of = t->mark;
     for (int i = 0; i < t->size; i++)
-        for (int e = indptr[i]; e < indptr[i + 1]; e++) a->fronts[t->front[smaller(number[i], number[indices[e]])]].entries++;
+        for (int e = indptr[i]; e < indptr[i + 1]; e++)
+            a->fronts[t->front[smaller(number[i], number[indices[e]])]].entries++;
     for (int s = 0; s < a->count; s++) a->fronts[s + 1].entries += a->fronts[s].entries;
     for (int i = 0; i < t->size; i++)
         for (int e = indptr[i]; e < indptr[i + 1]; e++) {
@@ -141,6 +140,7 @@ static void place_entries(Analysis *a, Tree *t, const int *indptr, const int *in
     }
 }
 
+// Finds the sizes of the factors and of the work space.
 static void measure(Analysis *a, int64_t *of_children) {
     int64_t height[2] = {0, 0};
     for (Front *f = a->fronts + a->count - 1; f >= a->fronts; f--) {
@@ -189,7 +189,8 @@ static int fill(Analysis *a, Tree *t, int64_t *sums, const int *indptr, const in
 // Returns NULL if memory is short.
 Analysis *analyse(int size, const int *indptr, const int *indices, const int *order) {
     Tree t = {.size = size};
-    int **arrays[] = {&t.place, &t.start, &t.parent, &t.below, &t.top, &t.pivots, &t.renumbered, &t.front, &t.mark, &t.next, &t.earlier};
+    int **arrays[] = {&t.place, &t.start, &t.parent, &t.below, &t.top, &t.pivots,
+                      &t.renumbered, &t.front, &t.mark, &t.next, &t.earlier}; // the last is the long one
     size_t count = sizeof arrays / sizeof *arrays, length = (size_t)size + 1;
     int *scratch = calloc(count * length + indptr[size], sizeof(int));
     int64_t *sums = calloc(length, sizeof(int64_t));

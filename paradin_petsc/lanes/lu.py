@@ -12,6 +12,7 @@ from paradin_petsc.lanes.build import Kernel
 
 SPARE = 7  # as in fronts.h
 CACHE_LINE = 64
+MOST_ENTRIES = 2**30  # of a pattern, whose indices the kernel holds in 32 bits
 # A larger front fills the vectors along its rows, and stays in the caches only if it is factored alone.
 LARGEST_IN_LANES = 450
 
@@ -50,7 +51,7 @@ class Analysis:
         weakref.finalize(self, kernel.symbolic.free_analysis, self._handle).atexit = False
         self._sizes = sizes = _Sizes.from_address(self._handle)
         self.flops: float = sizes.flops
-        self.largest_front: int = sizes.largest
+        self.fits_lanes: bool = sizes.largest <= LARGEST_IN_LANES
         self.factor_entries: int = 4 * SPARE + 2 * sizes.triangle + self.size
         self._work = np.empty(0)
         self._solve_work = _aligned(kernel.width * (self.size + sizes.largest + 2 * SPARE))
@@ -100,7 +101,7 @@ class Analysis:
         found += [
             Factors(self, row, 1) for row in np.empty((len(values) - len(found), self.factor_entries), dtype)
         ]
-        start, most = 0, self.lanes(dtype) if self.largest_front <= LARGEST_IN_LANES else 1
+        start, most = 0, self.lanes(dtype) if self.fits_lanes else 1
         while left := len(values) - start:
             lanes = most if 2 * left >= most else 1
             batch = slice(start, start + min(left, lanes))

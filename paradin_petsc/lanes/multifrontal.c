@@ -43,7 +43,8 @@ INLINE void update_tile(entry *c, int64_t c_stride, const entry *a, const entry 
 INLINE void update_columns(entry *c, int64_t c_stride, const entry *a, const entry *b, int64_t stride, int depth,
                            int rows, const int vectors) {
     int i = 0;
-    for (; i + TILE_ROWS <= rows; i += TILE_ROWS) update_tile(c + i * c_stride, c_stride, a + i, b, stride, depth, TILE_ROWS, vectors);
+    for (; i + TILE_ROWS <= rows; i += TILE_ROWS)
+        update_tile(c + i * c_stride, c_stride, a + i, b, stride, depth, TILE_ROWS, vectors);
     for (; i < rows; i++) update_tile(c + i * c_stride, c_stride, a + i, b, stride, depth, 1, vectors);
 }
 
@@ -93,7 +94,8 @@ static void add_child(const Dense *f, const entry *child, int order, const int *
         for (int j = split; j < order; j++) add(row + to[j], child + split * stride + j);
     }
     for (int i = 1; i < order; i++)
-        for (int j = 0; j < smaller(i, split); j++) add(f->columns + to[j] * f->stride + to[i], child + i * stride + j);
+        for (int j = 0; j < smaller(i, split); j++)
+            add(f->columns + to[j] * f->stride + to[i], child + i * stride + j);
     for (int i = split; i < order; i++) {
         entry *row = f->complement + (to[i] - f->pivots) * f->complement_stride;
         for (int j = split; j < order; j++) add(row + (to[j] - f->pivots), child + i * stride + j);
@@ -102,8 +104,10 @@ static void add_child(const Dense *f, const entry *child, int order, const int *
 
 static void add_values(const Dense *f, const Entry *e, const Entry *stop, const double *const *values) {
     for (; e < stop; e++) {
-        entry *place = e->row <= e->column ? f->rows + e->row * f->stride + e->column : f->columns + e->column * f->stride + e->row;
-        UNROLLED (int i = 0; i < LANES * PARTS; i++) place->part[i] += values[i / PARTS][(int64_t)e->source * PARTS + i % PARTS];
+        entry *place = e->row <= e->column ? f->rows + e->row * f->stride + e->column
+                                           : f->columns + e->column * f->stride + e->row;
+#define VALUE(i) values[i / PARTS % LANES][(int64_t)e->source * PARTS + i % PARTS]
+        put(place, get(place) + EACH(VALUE));
     }
 }
 
@@ -130,7 +134,8 @@ INLINE void store(Target target, int64_t at, const entry *strip, int length) {
 
 // `values` has the entries of each lane's matrix. `work` has room for two panels and two stacks,
 // and `waiting` for the number of each front.
-void factor(const Analysis *a, const double *const *values, double *const *factors, int apart, entry *work, int *waiting) {
+void factor(const Analysis *a, const double *const *values, double *const *factors, int apart, entry *work,
+            int *waiting) {
     static const entry zeros[2 * SPARE];
     Target target = {factors, apart};
     entry *tops[] = {work + 2 * a->panel, work + 2 * a->panel + a->stack};
@@ -174,12 +179,15 @@ INLINE vector coefficients(const double *strip, int i, const int size) {
 }
 
 // The strips of `count` pivots from `j` on, each indexed by the rows of the front. Returns the next strip.
-INLINE const double *find_strips(const double **strips, const double *first, int j, int m, const int count, const int size) {
+INLINE const double *find_strips(const double **strips, const double *first, int j, int m, const int count,
+                                 const int size) {
     UNROLLED (int p = 0; p < count; p++) strips[p] = first - (j + p + 1) * size, first += (m - j - p - 1) * size;
     return first;
 }
 
-INLINE const double *forward_group(const double *first, entry *own, entry *sums, int j, int m, const int count, const int size) {
+// Solves for `count` pivots from `j` on, and takes their terms off the `sums` of the later rows.
+INLINE const double *forward_group(const double *first, entry *own, entry *sums, int j, int m, const int count,
+                                   const int size) {
     const double *strips[GROUP], *next = find_strips(strips, first, j, m, count, size);
     vector known[GROUP];
     UNROLLED (int p = 0; p < count; p++) {
@@ -196,7 +204,7 @@ INLINE const double *forward_group(const double *first, entry *own, entry *sums,
     return next;
 }
 
-// `known` is zero before the rows that are solved.
+// The same backwards, from the `end` of their strips. `known` is zero before the rows that are solved.
 INLINE const double *backward_group(const double *end, const double *diagonal, entry *own, entry *known, int j, int m,
                                     const int count, const int size) {
     const double *strips[GROUP], *first = end - (count * (m - j) - count * (count + 1) / 2) * size;
@@ -209,7 +217,8 @@ INLINE const double *backward_group(const double *end, const double *diagonal, e
         }
     UNROLLED (int p = count - 1; p >= 0; p--) {
         sums[p] = summed(sums[p]) + times(get(own + j + p), coefficient(diagonal, j + p, size));
-        UNROLLED (int q = count - 1; q > p; q--) sums[p] = less(sums[p], sums[q], coefficient(strips[p], j + q, size));
+        UNROLLED (int q = count - 1; q > p; q--)
+            sums[p] = less(sums[p], sums[q], coefficient(strips[p], j + q, size));
         put(own + j + p, sums[p]);
         put(known + j + p, sums[p]);
     }
@@ -242,9 +251,10 @@ INLINE void substitute(const Analysis *a, const double *factors, int transposed,
     }
 }
 
-// Replaces each of the `count` consecutive right-hand sides by its solution. Each has the factors in its own lane,
-// or else all have the `shared` factors of one lane. `work` has room for a level and a front, and is aligned at its end.
-void solve(const Analysis *a, const double *factors, int shared, int transposed, const double *rhs, double *solutions, int count, entry *work, entry *end) {
+// Solves for `count` consecutive right-hand sides. Each has the factors in its own lane,
+// or else all have the `shared` factors of one lane. `work` has room for a level and a front, up to its aligned `end`.
+void solve(const Analysis *a, const double *factors, int shared, int transposed, const double *rhs,
+           double *solutions, int count, entry *work, entry *end) {
     for (int64_t i = 0; i < a->size; i++)
         UNROLLED (int p = 0; p < LANES * PARTS; p++)
             work[a->number[i]].part[p] = p / PARTS < count ? rhs[(p / PARTS * a->size + i) * PARTS + p % PARTS] : 0;
@@ -252,5 +262,6 @@ void solve(const Analysis *a, const double *factors, int shared, int transposed,
     else substitute(a, factors, transposed, work, end, LANES * PARTS);
     for (int64_t i = 0; i < a->size; i++)
         UNROLLED (int p = 0; p < LANES * PARTS; p++)
-            if (p / PARTS < count) solutions[(p / PARTS * a->size + i) * PARTS + p % PARTS] = work[a->number[i]].part[p];
+            if (p / PARTS < count)
+                solutions[(p / PARTS * a->size + i) * PARTS + p % PARTS] = work[a->number[i]].part[p];
 }
