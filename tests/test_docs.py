@@ -10,6 +10,7 @@ from paradin_petsc.plugin.registry import CONTEXT_CLASSES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BENCHMARK_PAGES = sorted((ROOT / "benchmarks").rglob("*.md"))
 OPTIONS_PAGE = (ROOT / "docs/options.md").read_text()
 DEFAULTS = {
     family + name: "" if default is None else str(default).lower()
@@ -29,12 +30,33 @@ def test_options_page_lists_every_type():
     assert {(kind.upper(), name) for kind, name in listed} == set(CONTEXT_CLASSES)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page_names_only_real_options_and_files(page):
+def short_name(page):
+    return str(page.relative_to(ROOT))
+
+
+def anchors(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def leads_somewhere(page, link):
+    name, _, anchor = link.partition("#")
+    target = page.parent / name if name else page
+    return target.exists() and (not anchor or anchor in anchors(target))
+
+
+@pytest.mark.parametrize("page", PAGES + BENCHMARK_PAGES, ids=short_name)
+def test_page_names_only_real_options_files_and_headings(page):
     text = page.read_text()
     assert set(re.findall(OUR_OPTION, text)) <= set(DEFAULTS)
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)]+)", text)
+    assert [link for link in links if not leads_somewhere(page, link)] == []
+
+
+def test_manual_is_small_enough_to_take_in():
+    assert len(PAGES) <= 9
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 14_000
 
 
 def test_readme_links_every_page():

@@ -1,4 +1,4 @@
-"""The checkpoint file. docs/output.md describes the format, which every later release must read.
+"""The checkpoint file. docs/configs.md describes the format, which every later release must read.
 
     paradin-checkpoint VERSION \\n   one line of JSON \\n   levels, newest first   SHA-256 of all before
 

@@ -1,4 +1,4 @@
-"""The results on disk. docs/output.md describes the format, which every later release must read.
+"""The results on disk. docs/configs.md describes the format, which every later release must read.
 
     heat.vtk.series               the index: ParaView's file series, plus the record of the run
     heat_levels/u_000040.vtk      one file a level
