@@ -12,7 +12,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.census.programs import Program, Test
-from paradin_petsc.app.trial.runs import Run, execute, launched, probed, read_record
+from paradin_petsc.app.trial.runs import PROBE, Run, execute, launched, probed, read_record
+from paradin_petsc.plugin.building import ensure_built
 from paradin_petsc.plugin.toolchain import Toolchain
 
 # The limit is on processor time, so that a busy machine gives the same census. This one ends a deadlock.
@@ -32,6 +33,8 @@ class Runner:
         root = cache / _digest(toolchain.library.resolve().name, toolchain.directory)
         self.folder = root / program.name.replace("/", "-")
         self._binary = self.folder / "program"
+        source = Path(__file__).with_name("first_solve.c")
+        self._probe = [ensure_built(toolchain, source, "libfirst_solve.so", PROBE.read_text(), ["-ldl"])]
 
     def build(self) -> bool:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -53,6 +56,7 @@ class Runner:
                 [str(self._binary), *arguments, "-nox"],
                 ranks,
                 record=record,
+                preload=self._probe,
                 folder=Path(scratch),
                 variables=UNSET,
                 seconds=WALL_FACTOR * seconds,
@@ -79,6 +83,6 @@ class Runner:
         """The whole program on two ranks. The command and its output stay in ours.log."""
         record = self.folder / "last"
         run = self._run(test, arguments, 2, record, 3 * self._seconds)
-        by_hand = shlex.join(launched([str(self._binary), *arguments, "-nox"], 2, record))
+        by_hand = shlex.join(launched([str(self._binary), *arguments, "-nox"], 2, record, self._probe))
         (self.folder / "ours.log").write_text(f"cd {shlex.quote(str(self.folder))}; {by_hand}\n{run.output}")
         return run

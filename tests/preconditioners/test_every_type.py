@@ -1,18 +1,23 @@
-"""Every type that PETSc has registered gives the right answer, a failed reason or an error."""
+"""Every type that PETSc has registered gives the right answer, a failed reason or a foreseen error."""
 
 import ctypes
 
 import pytest
 import scipy.sparse as sp
 import time_matrices as matrices
-from linear_solves import WORLD, Solver, distance, random_rhs, refused, to_mat
+from linear_solves import WORLD, Solver, distance, options, random_rhs, refused, to_mat
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 from paradin_petsc import ParadinError
-from paradin_petsc.blocks.rows import has_entries
+from paradin_petsc.blocks.level_solver import use_lu
+from paradin_petsc.blocks.rows import has_entries, to_petsc
+from paradin_petsc.errors import explain
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.parallel.layout import even_bounds
+from paradin_petsc.plugin.names import PC_TYPES
 
 pytestmark = pytest.mark.slow
 
@@ -20,6 +25,13 @@ pytestmark = pytest.mark.slow
 OUTSIDE = ("cuda", "cusparse", "hip", "kokkos", "viennacl", "amgx", "matlab")
 # PETSc cannot convert a matrix to these; tests/blocks/test_rows.py builds the common ones by hand.
 NOT_FROM_AIJ = ("constantdiagonal", "diagonal", "nest", "mpiadj", "mpisell", "kaij", "seqkaij", "mpikaij")
+FORESEEN = {
+    "ksp_type pipebcgs": "PETSc: Divide by zero",  # when an exact PC leaves it a residual of zero
+    "ksp_type pipelcg": "restarts without end",
+    "pc_type mpi": "waits for ranks that serve it",
+    "pc_type eisenstat": "fails in PETSc on more than one rank",
+    **{f"pc_type {name}": "has no time structure" for name in PC_TYPES},
+}
 
 
 def registered(kind):
@@ -31,13 +43,42 @@ def registered(kind):
     return [name for name in found if not any(word in name for word in OUTSIDE)]
 
 
-def outcome(text, matrix, mat=None):
-    """Whether the solve has converged, which it may only to the right answer."""
+def fails_without_us(option, comm):
+    """Whether PETSc raises an error too, when a KSP of its own solves one level with this option."""
+    comm = comm.Dup()  # like ours, it is not PETSC_COMM_WORLD
+    rows = slice(*even_bounds(12, comm.size)[comm.rank : comm.rank + 2])
+    mat, ksp = to_petsc(matrices.varying(6, 12)[:12, :12][rows], comm), PETSc.KSP().create(comm)
+    x, b = mat.createVecs()
+    b.array[:] = random_rhs(12)[rows]
+    ksp.setOperators(mat)
+    if option.startswith("ksp"):
+        use_lu(ksp)
+    try:
+        with options(f"-{option}"):
+            ksp.setFromOptions()
+            ksp.solve(b, x)
+    except PETSc.Error:
+        return True
+    finally:
+        for item in (ksp, mat, x, b):
+            item.destroy()
+    return False
+
+
+def outcome(text, matrix, mat=None, option=None, comm=WORLD):
+    """Whether the solve has converged, which it may only to the right answer.
+
+    An error passes only if it is foreseen for `option`, or if PETSc alone cannot use that on `comm` either.
+    """
     rhs = random_rhs(matrix.shape[0])
     try:
         with Solver(matrix, f"-ksp_rtol 1e-10 {text}", mat) as solver:
             found, converged = solver.solve(rhs), solver.reason > 0
-    except (ParadinError, PETSc.Error):
+    except (ParadinError, PETSc.Error) as error:
+        if option in FORESEEN:
+            assert FORESEEN[option] in explain(error)
+        elif not (option and "PETSc: " in explain(error) and fails_without_us(option, comm)):
+            raise
         converged = False
     assert len(set(WORLD.allgather(converged))) == 1
     if converged:
@@ -77,7 +118,8 @@ def test_as_the_matrix(kind):
 def test_as_the_outer_ksp(kind):
     for pc in ("paradin", "paradin_parareal -pc_paradin_blocks 3"):
         if kind not in ("preonly", "none") or pc == "paradin":  # one application, as with any PC
-            converged = outcome(f"-ksp_type {kind} -pc_type {pc}", matrices.varying(6, 12))
+            option = f"ksp_type {kind}"
+            converged = outcome(f"-{option} -pc_type {pc}", matrices.varying(6, 12), option=option)
             assert converged or kind not in ("gmres", "fgmres", "bcgs", "richardson", "parareal", "preonly")
 
 
@@ -90,8 +132,11 @@ def test_as_a_level_solver(option):
         pytest.skip("it uses SuperLU_DIST, whose second set of factors on a communicator crashes PETSc 3.18")
     matrix, ranks = matrices.varying(6, 12), f"-pc_paradin_space_ranks {WORLD.size}"
     solved = [
-        outcome(f"-pc_type paradin -ksp_type preonly -paradin_fine_{option}", matrix),
-        outcome(f"-pc_type paradin_parareal -paradin_fine_{option} {ranks}", matrix),
-        outcome(f"-pc_type paradin_parareal -paradin_coarse_{option}", matrix),
+        outcome(text, matrix, option=option, comm=comm)
+        for text, comm in (
+            (f"-pc_type paradin -ksp_type preonly -paradin_fine_{option}", MPI.COMM_SELF),
+            (f"-pc_type paradin_parareal -paradin_fine_{option} {ranks}", WORLD),
+            (f"-pc_type paradin_parareal -paradin_coarse_{option}", MPI.COMM_SELF),
+        )
     ]
     assert all(solved) or option.split()[1] not in ("redundant", "jacobi", "asm", "gamg", "gmres", "bcgs")

@@ -3,10 +3,7 @@
 
    .state.RANK    doubles: the time, the steps, the converged reason, and this rank's part of the state
    .facts         lines of name=value
-   .view          TSView, for a TS of ours
-
-   -probe_end T   record the first solve, and end it exactly at T, even where the program sets its end in code
-   -probe_stop    leave the program after the first solve */
+   .view          TSView, for a TS of ours */
 #define _GNU_SOURCE 1 /* for RTLD_NEXT */
 #include <petscts.h>
 
@@ -148,23 +145,10 @@ PetscErrorCode TSStep(TS ts)
 PetscErrorCode TSSolve(TS ts, Vec u)
 {
   PetscErrorCode (*solve)(TS, Vec) = (PetscErrorCode(*)(TS, Vec))dlsym(RTLD_NEXT, "TSSolve");
-  PetscErrorCode         code;
-  PetscBool              ends, stops;
-  PetscReal              end, own_end, time;
-  PetscInt               own_steps;
-  TSExactFinalTimeOption own_finish;
+  PetscErrorCode code;
+  PetscReal      time;
 
   if (busy) return solve(ts, u);
-  PetscCall(PetscOptionsGetReal(NULL, NULL, "-probe_end", &end, &ends));
-  PetscCall(PetscOptionsHasName(NULL, NULL, "-probe_stop", &stops));
-  PetscCall(TSGetMaxTime(ts, &own_end));
-  PetscCall(TSGetMaxSteps(ts, &own_steps));
-  PetscCall(TSGetExactFinalTime(ts, &own_finish));
-  if (ends) {
-    PetscCall(TSSetMaxTime(ts, end));
-    PetscCall(TSSetMaxSteps(ts, 100000000));
-    PetscCall(TSSetExactFinalTime(ts, TS_EXACTFINALTIME_MATCHSTEP));
-  }
   PetscCall(RecordFacts(ts));
   Enter(1);
   code = solve(ts, u);
@@ -173,16 +157,5 @@ PetscErrorCode TSSolve(TS ts, Vec u)
   PetscCall(TSGetSolveTime(ts, &time));
   PetscCall(RecordState(ts, u, time));
   PetscCall(RecordFacts(ts));
-  PetscCall(RecordView(ts));
-  if (stops) {
-    MPI_Finalize();
-    _exit(0);
-  }
-  if (ends) {
-    busy = 1; /* for good */
-    PetscCall(TSSetMaxTime(ts, own_end));
-    PetscCall(TSSetMaxSteps(ts, own_steps));
-    PetscCall(TSSetExactFinalTime(ts, own_finish));
-  }
-  return 0;
+  return RecordView(ts);
 }

@@ -13,7 +13,7 @@ from paradin_petsc.plugin.building import ensure_built
 from paradin_petsc.plugin.toolchain import find_toolchain
 
 from .critical_path import UNTIMED, critical_path, read_log
-from .runs import probed
+from .runs import ensure_probe, probed
 
 TRACER = Path(__file__).with_name("trace.c")
 LABELS = (UNTIMED, "outside", "solve")  # numbered as in probe.c
@@ -44,10 +44,10 @@ def project(
     command: Sequence[str], groups: int, variables: Mapping[str, str | None], seconds: float
 ) -> Projection:
     """`command` is that of one rank, and asks for `groups` time groups."""
-    tracer = ensure_built(find_toolchain(), TRACER, "libparadin_trace.so")
+    preload = [ensure_built(find_toolchain(), TRACER, "libparadin_trace.so"), ensure_probe()]
     with tempfile.TemporaryDirectory() as folder:
         changes = {**variables, **(CROWDED if groups > cores() else {}), "PARADIN_TRACE": f"{folder}/"}
-        run = probed(command, groups, preload=[tracer], variables=changes, seconds=seconds)
+        run = probed(command, groups, preload=preload, variables=changes, seconds=seconds)
         if run.status is None:
             raise ParadinError(f"the traced run took more than {seconds:.0f} s")
         if run.status or run.reason < 0:

@@ -24,6 +24,7 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.plugin.building import ensure_built
 from paradin_petsc.plugin.toolchain import find_toolchain
 
+PROBE = Path(__file__).with_name("probe.c")
 GRACE_SECONDS = 5
 _HEADER = 3  # doubles ahead of the state
 _WINDOWS = re.compile(
@@ -141,13 +142,12 @@ def execute(
 
 @cache
 def ensure_probe() -> Path:
-    source = Path(__file__).with_name("probe.c")
-    return ensure_built(find_toolchain(), source, "libparadin_probe.so", libraries=["-ldl"])
+    return ensure_built(find_toolchain(), PROBE, "libparadin_probe.so", libraries=["-ldl"])
 
 
 def launched(command: Sequence[str], ranks: int, record: Path, preload: Sequence[Path] = ()) -> list[str]:
-    """`env` comes after mpiexec, so that the libraries go into the ranks only."""
-    libraries = [*map(str, preload), str(ensure_probe()), *os.environ.get("LD_PRELOAD", "").split()]
+    """`preload` is by default the probe. `env` comes after mpiexec, so that only the ranks get it."""
+    libraries = [*map(str, preload or [ensure_probe()]), *os.environ.get("LD_PRELOAD", "").split()]
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, "env", f"LD_PRELOAD={':'.join(libraries)}", f"PARADIN_PROBE={record}", *command]
 
