@@ -18,7 +18,6 @@ from paradin_petsc.app.planner.stand_ins import first_transform, last_share
 from paradin_petsc.app.planner.timing import Clock, Profile, medians, profile_windows, repeated
 from paradin_petsc.blocks.patterns import analyse
 from paradin_petsc.lanes.build import kernel
-from paradin_petsc.lanes.lu import LARGEST_IN_LANES
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.space import Space
 from paradin_petsc.newton import guesses
@@ -100,8 +99,8 @@ class Kernels:
         self.factor_bytes = 0  # where the levels get PETSc's LU, as the baseline does
         if lanes:
             fronts = analyse(lanes, self._matrix, 1)
-            self.factor_bytes, front = 8 * fronts.factor_entries, fronts.largest_front
-            self.process_bytes += 32 * front**2 * (width if front <= LARGEST_IN_LANES else 1)  # work space
+            self.factor_bytes = 8 * fronts.factor_entries
+            self.process_bytes += self.factor_bytes * (width // 4 if fronts.fits_lanes else 1)  # work space
 
     def _profile(self, options: Options, levels: int) -> Profile:
         """The median of several, where they are cheap."""

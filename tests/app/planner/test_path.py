@@ -45,6 +45,14 @@ def test_the_direct_solver_factors_in_parallel_and_sweeps_in_turn():
     assert path == {"factorization": 90, "symbolic factorization": 21, "fine sweeps": 20, "residuals": 12}
 
 
+@pytest.mark.parametrize(("owned", "seconds"), [(1, 10), (3, 30), (5, 24), (8, 24), (17, 58)])
+def test_levels_that_fill_the_lanes_are_factored_as_a_batch(owned, seconds):
+    costs = kernels()
+    costs.fine = Scaling(Profile(1, {"factor": 10}, {}), Profile(8, {"factor": 24}, {}))
+    path = critical_path(SolverConfig(4, 4 * owned), once(4 * owned), costs, FREE)
+    assert path == {"factorization": seconds}
+
+
 def test_first_time_work_is_paid_once_however_many_windows():
     counts = {4: Work(10, 20, 10, 10, 10), 3: Work(1, 2, 1, 1, 1)}
     path = critical_path(SolverConfig(4, 4), counts, kernels({"factor": 7}, factor=30), FREE)
