@@ -13,6 +13,7 @@ from paradin_petsc.levels.single_step import SingleSteps
 from paradin_petsc.levels.tolerances import SolverTolerance
 
 LINEARITY = 0.25  # a step whose equation is this close to linear has no nearer solution
+FIELD_SHARE = 0.1  # of the scale against which an unknown is measured, this comes from its whole field
 # Where along a step its curvature is measured; not halfway, which a symmetric pair of roots hides.
 PROBE = 0.3
 SAME_ROOT = 0.05  # of the step
@@ -46,30 +47,29 @@ def is_steppers_root(level: Level, single_steps: SingleSteps, from_start: bool) 
     ):
         return True  # one update made the whole move
     start, largest = level.residual_at(u1), partial(_largest, level, tolerance.fields(level))
-    if (linearized := level.verdict.linearized) is None:
-        linearized = level.jacobian.times(u - u1)
-    weights, weighted = level.jacobian.row_weights, np.empty((2, len(u)))
-    np.multiply(start, weights, out=weighted[1])
-    np.add(start, linearized, out=weighted[0])
-    weighted[0] *= weights
-    gap, size = largest(weighted)
-    linear = [
-        off <= LINEARITY * whole < np.inf for off, whole in zip(gap.tolist(), size.tolist(), strict=True)
-    ]
-    if all(linear):
+
+    def is_small(error: np.ndarray, whole: np.ndarray, share: float = LINEARITY) -> np.ndarray:
+        """For each field. Each unknown answers mostly to its own part, as it can change its root alone."""
+        excess = np.maximum(np.abs(error) - (1 - FIELD_SHARE) * share * np.abs(whole), 0)
+        worst, size = largest(np.array([excess, whole]))
+        return np.asarray((worst <= FIELD_SHARE * share * size) & (size < np.inf))
+
+    linearized = (
+        level.jacobian.times(u - u1) if level.verdict.linearized is None else level.verdict.linearized
+    )
+    gap, weights = start + linearized, level.jacobian.row_weights
+    if (safe := is_small(weights * gap, weights * start)).all():
         return True
     moved, state = largest(np.array([u - u1, u]))
-    safe = (moved <= STILL * state) | linear
-    if safe.all():
+    if (safe := safe | (moved <= STILL * state)).all():
         return True
     # A constraint has no residual to compare with. So see how far from the level a first update would land.
-    if (size < np.inf).all():
-        (miss,) = largest(level.jacobian.solve(start + linearized, level)[None])
-        if (safe := safe | (miss <= LINEARITY * moved)).all():
-            return True
+    finite = level.equation.space.everywhere(np.isfinite(gap).all())
+    if finite and (safe := safe | is_small(level.jacobian.solve(gap, level), u - u1, LINEARITY / 2)).all():
+        return True
     # The Jacobian may be old or only approximate, so let the function itself decide.
-    (bend,) = largest(weights * (level.residual_at(u1 + PROBE * (u - u1)) - (1 - PROBE) * start)[None])
-    if (safe | ((bend <= 2 * LINEARITY * PROBE * (1 - PROBE) * size) & (size < np.inf))).all():
+    bend = level.residual_at(u1 + PROBE * (u - u1)) - (1 - PROBE) * start
+    if (safe | is_small(weights * bend, weights * start, 2 * LINEARITY * PROBE * (1 - PROBE))).all():
         return True
     # Take the step as the stepper would. All groups do this at the same time.
     stepped = single_steps.solve(level.step, level.earlier)

@@ -7,6 +7,7 @@ from integrator.programs import (
     Ode,
     allen_cahn,
     assert_same,
+    laplacian,
     notices,
     reaction,
     refusal,
@@ -198,3 +199,19 @@ def test_a_jacobian_from_before_a_penalty_ended_passes_no_wrong_level(stiffness,
     )
     ours = solve(program, f"-ts_paradin_window {text} -ts_paradin_pipeline {pipeline}")
     assert ours.u[0] == pytest.approx(target(0.5) + 0.1 * np.cos(np.arange(6, 13) / 10).sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("largest_move", [3.0, 5.0])
+def test_a_large_move_in_a_field_hides_no_other_root_beside_it(largest_move):
+    """The first unknown falls to 0.3. Its next step has three roots, and the guess falls to another."""
+    diffusion, first = 1e-6 * laplacian(40), np.arange(40) == 0
+    push = np.linspace(0, largest_move, 40)
+
+    def f(t, u):
+        return diffusion @ u + push + first * (3 * (u - u**3) if t > 3.5 else -1.3)
+
+    def jacobian(t, u):
+        return diffusion + np.diag(first * 3 * (1 - 3 * u**2) * (t > 3.5))
+
+    program = Ode(f, jacobian, 4.2 * first, 1.0, 4)
+    assert_same(solve(program, watch=True), stepped(program, watch=True))
