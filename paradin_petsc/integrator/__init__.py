@@ -10,8 +10,7 @@ from paradin_petsc.integrator.client import (
     set_time_communicator,
     set_time_steps,
 )
-from paradin_petsc.integrator.ts import Paradin, ParadinBdf
-from paradin_petsc.integrator.view import describe
+from paradin_petsc.integrator.ts import Paradin, ParadinBdf, describe
 
 __all__ = [
     "Memory",

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.newton.guesses import CoarseGrid
+from paradin_petsc.parallel.faults import Faults
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,44 @@ class Observer(Protocol):
         """Called on every rank after the window's levels. True on any rank stops the solve."""
 
 
+class Reporter:
+    """Tells an observer of the levels when their window ends. Those of a cut window wait for the next."""
+
+    def __init__(self, observer: Observer, faults: Faults) -> None:
+        self._observer, self._faults = observer, faults
+        self._levels: list[tuple[int, float, np.ndarray | None]] = []
+        self._newton = self._linear = 0
+
+    def add(self, last: int, levels: list[tuple[float, np.ndarray | None]], newton: int, linear: int) -> None:
+        """The `levels` end with step number `last`. Only the group that solved one has its state."""
+        self._levels += [(number, *level) for number, level in enumerate(levels, last - len(levels) + 1)]
+        self._newton, self._linear = self._newton + newton, self._linear + linear
+
+    def end(self, memory: Memory, norms: tuple[float, ...]) -> bool:
+        """Returns whether the observer wants the solve to stop. Collective."""
+        faults, levels, stop = self._faults, self._levels, False
+        if not levels:
+            return False
+        with faults.at(""):
+            for number, time, state in levels:
+                if state is not None:
+                    self._observer.level(number, time, state)
+        faults.agree()
+        earlier = -min(2, len(memory.times))
+        last_two = memory.times[-1], memory.states[-1], memory.times[earlier], memory.states[earlier]
+        end = WindowEnd(levels[-1][0], *last_two, len(levels), self._newton, self._linear, norms, memory)
+        self._levels, self._newton, self._linear = [], 0, 0
+        with faults.at(""):
+            stop = self._observer.window(end)
+        stop, failed = faults.ranks.on_any_rank(stop, faults)
+        if failed:
+            faults.agree()
+        return stop
+
+
 @dataclass(frozen=True)
 class Rehearsal:
-    """Makes a run on one process behave as a run on many would, for the planner to listen to."""
-
     groups: int | None = None  # whose number decides when Jacobians are renewed
-    distinct_levels: bool = False  # equal Jacobians do not share their factors
 
 
 @dataclass

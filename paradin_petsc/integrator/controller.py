@@ -8,12 +8,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 from paradin_petsc.blocks import costs
-from paradin_petsc.integrator.settings import Settings, SolverChoices
+from paradin_petsc.integrator.options import SolverChoices, TSOptions
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.newton.records import Plan, Record
 from paradin_petsc.newton.rules import Reuse
+from paradin_petsc.plugin.names import CIRCULANT, DIRECT, PARAREAL
 
 LONGEST = 1_000_000  # levels in a window of `all`
 LONGEST_FIRST = 32  # levels in a first window that starts from a constant guess
@@ -23,20 +25,35 @@ SHORTEST_FOR_COARSE_GUESS = 16  # extrapolation serves shorter windows better
 SMALLEST_FOR_REUSE = 256  # on smaller levels, a new Jacobian costs no more than one more iteration
 EXPECTED_PARAREAL_ITERATIONS = 4.0
 EXPECTED_CIRCULANT_ITERATIONS, MANY_CIRCULANT_ITERATIONS = 3.0, 12  # past many, its windows are too long
-DIRECT, PARAREAL, CIRCULANT = "paradin", "paradin_parareal", "paradin_circulant"
 ITERATION_SOLVES = 1  # what an iteration costs beside its sweep, in level solves
 ITERATIVE_RENEWAL = 0.75  # assembly and an incomplete factorization, likewise
-MOST_ITERATIONS, MOST_UNDER_ERROR_CONTROL = 50, 7  # there, a shorter step is the better cure
 LONGEST_WAIT = 32
 
 
 def level_bytes(rows: int, level_size: int, stride: int = 1) -> float:
-    """A level's objects and vectors, and its share of the matrices and sparse factors on a rank, roughly."""
+    """Estimates a level's objects and vectors, and its share of the matrices and factors, on a rank."""
     return 20_000 + 8.0 * rows * (30 + (30 + 6 * math.log2(level_size + 1)) / stride)
+
+
+class Policy(NamedTuple):
+    """Says what a stepper asks of its windows. The defaults suit a fixed scheme."""
+
+    guess: str | None = None  # the scheme's own way to a first iterate
+    solver_options: str = "window"  # what -ksp_* and -pc_* address by default
+    keeps_jacobians: bool = False  # even where a new one costs little
+    shift_drift: float = 1e-9  # a matrix serves steps whose shift differs from its own by this share
+    most_iterations: int = 50
+    levels_a_group: int | None = None  # unless the user gives a length
+    shortens_steps: bool = False  # it answers a failed window with a shorter step
+
+
+FIXED_SCHEME = Policy()
 
 
 @dataclass(frozen=True)
 class Situation:
+    """Describes the problem and the machine, as far as they bear on a window."""
+
     groups: int
     rows: int  # the most that a rank has of a level
     level_size: int
@@ -44,9 +61,8 @@ class Situation:
     has_coarse_grids: bool = False
     dense: bool = False
     factors_levels: bool = True
-    adaptive: bool = False
-    swept_groups: int | None = None  # in a rehearsal
     lanes: int = 1  # the levels that a rank factors at a time
+    swept_groups: int | None = None  # in a rehearsal
 
 
 class Backoff:
@@ -66,33 +82,35 @@ class Backoff:
         self._patience = max(1, self._patience // 2)
 
 
-class Attempt(Enum):
-    FIRST = auto()
+class Retry(Enum):
+    NO = auto()
     LINE_SEARCH = auto()  # the waves have failed, or Parareal has
     NEW_JACOBIANS = auto()  # in every iteration
-    NONE = auto()
+    EXHAUSTED = auto()
 
 
 class Controller:
-    def __init__(self, settings: Settings, choices: SolverChoices, situation: Situation) -> None:
-        self._settings, self._choices, self._situation = settings, choices, situation
-        self._groups, self._automatic = situation.groups, settings.window == "auto"
+    def __init__(
+        self, options: TSOptions, choices: SolverChoices, situation: Situation, policy: Policy = FIXED_SCHEME
+    ) -> None:
+        self._options, self._choices, self._situation, self._policy = options, choices, situation, policy
+        self._own_guess = options.guess or policy.guess
+        self._groups, self._automatic = situation.groups, options.window == "auto"
         free = self._automatic and choices.window_pc is None and situation.level_size >= SMALLEST_FOR_REUSE
-        keeps = free or settings.variable or choices.programs_solver
-        self.reuses = keeps if settings.reuse_jacobian is None else settings.reuse_jacobian
+        keeps = free or policy.keeps_jacobians or choices.programs_solver
+        self.reuses = keeps if options.reuse_jacobian is None else options.reuse_jacobian
         self.pipelines = choices.pipeline_asked or (
-            settings.pipeline is None
-            and free
-            and not (choices.tuned or choices.pipeline_obstacle or situation.dense)
+            options.pipeline is None and free and not (choices.tuned or situation.dense)
         )
-        self._pc_type = "paradin" if choices.pipeline_asked else choices.window_pc
+        self._pc_type = DIRECT if choices.pipeline_asked else choices.window_pc
         self._parareal_iterations = EXPECTED_PARAREAL_ITERATIONS
         self._circulant_iterations, self._circulant_longest = EXPECTED_CIRCULANT_ITERATIONS, LONGEST
-        self.asked = LONGEST if isinstance(settings.window, str) else settings.window
+        unless_given = self._groups * policy.levels_a_group if policy.levels_a_group else LONGEST
+        self.asked = unless_given if isinstance(options.window, str) else options.window
         self.size = self.target = self._target()
         if self._automatic and self._guess(self.size) not in COARSE_GUESSES:
             self.size = min(self.size, LONGEST_FIRST)
-        self.attempt = Attempt.FIRST
+        self._retry = Retry.NO
         # The first guess is the worst, and wants a line search.
         self._pipelining, self._growth = Backoff(0 if choices.pipeline_asked else 1), Backoff()
         self._just_grew = False
@@ -102,9 +120,7 @@ class Controller:
 
     def _target(self) -> int:
         situation = self._situation
-        if situation.adaptive and isinstance(self._settings.window, str):
-            return self._groups  # size and order change only between windows
-        if not self._automatic:
+        if self._policy.levels_a_group or not self._automatic:
             return min(self.asked, self._groups * max(1, situation.levels_that_fit))
         most = max(1, min(MOST_LEVELS_A_GROUP, situation.levels_that_fit // 2))
         lanes = 1 if self.reuses or situation.dense else situation.lanes  # kept factors are better few
@@ -124,7 +140,7 @@ class Controller:
         return costs.parareal_sweep(levels, costs.quickest_blocks(levels, self._groups), self._groups)
 
     def _cost(self, pc_type: str, levels: int) -> float:
-        """In solves a level. The direct solver takes one, and the others must be clearly quicker."""
+        """Counts solves a level. The direct solver takes one, and the others must be clearly quicker."""
         if pc_type == DIRECT:
             return 0.8
         if pc_type == PARAREAL:
@@ -136,7 +152,7 @@ class Controller:
         return costs.circulant_cost(levels, self._groups, self._circulant_iterations) / levels
 
     def _most_linear_iterations(self, pc_type: str, levels: int) -> int | None:
-        """For a PC that is on trial. Past this many, Parareal has cost twice what the direct solver would."""
+        """Limits a PC on trial. Past this many, Parareal has cost twice what the direct solver would."""
         if self._pc_type or pc_type == DIRECT:
             return None
         if pc_type == CIRCULANT:
@@ -144,63 +160,53 @@ class Controller:
         return math.ceil(2 * levels / self._parareal_sweep(levels))
 
     def _guess(self, levels: int) -> str:
-        if self._settings.variable:
-            return self._settings.guess or "predict"
         coarse = self._situation.has_coarse_grids and levels >= SHORTEST_FOR_COARSE_GUESS
-        return self._settings.guess or ("coarse" if coarse else "extrapolate")
+        return self._own_guess or ("coarse" if coarse else "extrapolate")
 
     def _renewal_cost(self, pipelined: bool) -> float:
-        """In Newton iterations. Renewals run in parallel, and only the waves' iterations do too."""
-        if not self.reuses or self._settings.update_tol or self.attempt is Attempt.NEW_JACOBIANS:
+        """Counts Newton iterations. Renewals run in parallel, and only the waves' iterations do too."""
+        if not self.reuses or self._options.update_tol or self._retry is Retry.NEW_JACOBIANS:
             return 0.0
         solves = costs.SPARSE_FACTOR_SOLVES if self._situation.factors_levels else ITERATIVE_RENEWAL
-        return solves / (
-            ITERATION_SOLVES + (1 if pipelined else self._situation.swept_groups or self._groups)
-        )
+        groups = self._situation.swept_groups or self._groups
+        return solves / (ITERATION_SOLVES + (1 if pipelined else groups))
 
     def plan(self, steps_left: int) -> Plan | None:
-        """The next attempt. None says that windows cannot take the next step."""
-        levels, retry = min(self.size, steps_left), self.attempt is Attempt.NEW_JACOBIANS
-        if self.attempt is Attempt.NONE or not levels:
-            self.attempt = Attempt.FIRST
+        """Plans the next solve. None says that windows cannot take the next step."""
+        levels, retry = min(self.size, steps_left), self._retry is Retry.NEW_JACOBIANS
+        if self._retry is Retry.EXHAUSTED or not levels:
+            self._retry = Retry.NO
             self._grow()
             return None
-        if (
-            self._automatic
-            and self.attempt is Attempt.FIRST
-            and steps_left == levels + 1 > 2
-            and self._groups > 1
-        ):
+        if self._automatic and self._retry is Retry.NO and steps_left == levels + 1 > 2 and self._groups > 1:
             levels += 1  # alone, the last step would have no parallelism in time
         pc_type = self._pc_type or min((DIRECT, PARAREAL, CIRCULANT), key=lambda pc: self._cost(pc, levels))
         most_linear_iterations = self._most_linear_iterations(pc_type, levels)
         pipelined = self._choices.for_levels or (
             self.pipelines
-            and self.attempt is Attempt.FIRST
+            and self._retry is Retry.NO
             and not most_linear_iterations
             and self._pipelining.ready()
         )
         cost = self._renewal_cost(pipelined)
+        last_try = retry and levels == 1 and not self._policy.shortens_steps  # it starts as a stepper would
         return Plan(
             levels,
-            # The last try starts where the time stepper would.
-            "constant"
-            if self._seems_linear or (retry and levels == 1 and not self._situation.adaptive)
-            else self._guess(levels),
+            "constant" if self._seems_linear or last_try else self._guess(levels),
             pipelined,
             pc_type,
             most_linear_iterations,
-            MOST_UNDER_ERROR_CONTROL if self._situation.adaptive else MOST_ITERATIONS,
-            stride=1 if retry else self._settings.jacobian_stride,
-            renew=self._reuse.is_spent(cost) or self.attempt is not Attempt.FIRST,
+            self._policy.most_iterations,
+            stride=1 if retry else self._options.jacobian_stride,
+            renew=self._reuse.is_spent(cost) or self._retry is not Retry.NO,
             renewal_cost=cost,
             joint_renewal=self._reuse.slow_iteration,
             retry=retry,
         )
 
     def hear(self, record: Record) -> bool:
-        """Whether the levels that were solved are to be used."""
-        plan, adaptive = record.plan, self._situation.adaptive
+        """Returns whether the levels that were solved are to be used."""
+        plan = record.plan
         self._reuse.hear(record)
         self._hear_of_linearity(record)
         each = record.linear_iterations / max(1, record.iterations)
@@ -213,15 +219,15 @@ class Controller:
             (self._pipelining.succeeded if record.reason > 0 else self._pipelining.failed)()
         other_solver = record.reason < 0 and plan.pipelined and not self._choices.for_levels
         if other_solver or (plan.most_linear_iterations and record.linear_solver_failed):
-            self.attempt = Attempt.LINE_SEARCH
+            self._retry = Retry.LINE_SEARCH
             return False
-        self.attempt = Attempt.FIRST if record.solved else Attempt.NEW_JACOBIANS
+        self._retry = Retry.NO if record.solved else Retry.NEW_JACOBIANS
         if record.complete:
             self._succeeded(record)
         elif not record.solved and record.stale and not plan.retry:
             pass  # new Jacobians may be all that it needs
-        elif adaptive and not record.solved and (plan.pipelined or plan.levels == 1):
-            self.attempt = Attempt.NONE
+        elif self._policy.shortens_steps and not record.solved and (plan.pipelined or plan.levels == 1):
+            self._retry = Retry.EXHAUSTED
         else:
             self.shrink(plan.levels, record.solved)
         return bool(record.solved)
@@ -231,8 +237,7 @@ class Controller:
         once = record.complete and record.iterations == 1
         if self._seems_linear and not once:
             self._linearity.failed()
-        free = not (self._settings.guess or self._settings.variable)
-        self._seems_linear = free and once and (self._seems_linear or self._linearity.ready())
+        self._seems_linear = not self._own_guess and once and (self._seems_linear or self._linearity.ready())
 
     def _hear_of_circulant(self, record: Record, iterations: float) -> None:
         """The Jacobian changes less in a shorter window, and the iterations fall about in proportion."""

@@ -4,20 +4,14 @@ from __future__ import annotations
 
 import ctypes
 from dataclasses import replace
-from typing import Protocol
 from weakref import WeakValueDictionary
 
 from petsc4py import PETSc
 
 from paradin_petsc.integrator.client import Client, Memory
-from paradin_petsc.integrator.run import Run
+from paradin_petsc.integrator.stepper import Stepper
 from paradin_petsc.parallel import capi
 from paradin_petsc.plugin.accessors import accessors
-
-
-class Stepper(Protocol):
-    run: Run | None
-
 
 _steppers: WeakValueDictionary[int, Stepper] = WeakValueDictionary()  # by the handle of the TS
 _under_way: dict[int, tuple[Client, Memory]] = {}
@@ -33,8 +27,8 @@ def carry_history(ts: PETSc.TS, stepper: Stepper) -> None:
 def _carry(handle: int, collecting: bool) -> int:
     """TSResize calls it twice: to collect the vectors that it moves, and after TSReset to return them."""
     try:
-        if collecting and (run := _steppers[handle].run):
-            _under_way[handle] = run.client, _collect(ctypes.c_void_p(handle), run)
+        if collecting and (stepper := _steppers.get(handle)) and stepper.history:
+            _under_way[handle] = stepper.program.client, _collect(ctypes.c_void_p(handle), stepper)
         elif not collecting and handle in _under_way:
             client, memory = _under_way.pop(handle)
             client.memory = _moved(ctypes.c_void_p(handle), memory)
@@ -47,10 +41,10 @@ def _name(level: int) -> bytes:
     return b"paradin:level:%d" % level
 
 
-def _collect(ts: ctypes.c_void_p, run: Run) -> Memory:
-    memory = run.pace.memory(run.history)
+def _collect(ts: ctypes.c_void_p, stepper: Stepper) -> Memory:
+    memory = stepper.memory()
     for level, state in enumerate(memory.states):
-        vec = run.equation.x.duplicate()
+        vec = stepper.program.equation.x.duplicate()
         capi.assign(vec, state)
         capi.call("TSResizeRegisterVec", ts, _name(level), vec)
         vec.destroy()
@@ -58,7 +52,7 @@ def _collect(ts: ctypes.c_void_p, run: Run) -> Memory:
 
 
 def _moved(ts: ctypes.c_void_p, memory: Memory) -> Memory | None:
-    """None if the program has left a level behind."""
+    """Gives None if the program has left a level behind."""
     vecs = [capi.pointer("TSResizeRetrieveVec", ts, _name(level)) for level in range(len(memory.times))]
     states = [capi.vec_values(v.value, capi.get("VecGetLocalSize", capi.Int, v)) for v in vecs if v.value]
     return replace(memory, states=tuple(states)) if len(states) == len(vecs) else None

@@ -5,16 +5,15 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Iterator
 
-import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator.settings import FAMILY, Settings
+from paradin_petsc.integrator.options import FAMILY
 from paradin_petsc.levels.equation import Equation, callback
 from paradin_petsc.newton.line_search import NEWTON_TYPES
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.options import option_text, options_under
-from paradin_petsc.plugin.accessors import Hook, SolverHook, accessors
+from paradin_petsc.plugin.accessors import SolverHook, accessors
 from paradin_petsc.plugin.registry import programs_own_type
 
 _DEFAULT_TS_TOLERANCE = 1e-4
@@ -30,15 +29,16 @@ def adaptor_type(ts: PETSc.TS) -> str:
     return capi.type_name(capi.pointer("TSGetAdapt", ts)) or "none"
 
 
-def refuse_unsupported(ts: PETSc.TS, variable: bool) -> None:
+def refuse_unsupported(ts: PETSc.TS, adaptors: bool) -> None:
+    """`adaptors` says that the stepper goes by one, and so can also replay a trajectory."""
     name = f"-ts_type {ts.getType()}"
-    if not variable and adaptor_type(ts) != "none":
+    if not adaptors and adaptor_type(ts) != "none":
         raise ParadinError(
             f"{name} cannot take adaptive steps (TSAdapt {adaptor_type(ts)}): use -ts_type paradin_bdf, "
             "or add -ts_adapt_type none and set -ts_dt"
         )
     guarded = accessors().refuse_later(ts)
-    if capi.pointer("TSGetTrajectory", ts) and not (variable and guarded):
+    if capi.pointer("TSGetTrajectory", ts) and not (adaptors and guarded):
         raise ParadinError(f"{name} cannot save a trajectory, which adjoints need: use -ts_type beuler")
     if callback("TSGetI2Function", ts) or capi.pointer("TS2GetSolution", ts, None):
         raise ParadinError(f"{name} cannot solve second-order equations (TSSetI2Function, TS2SetSolution)")
@@ -51,7 +51,7 @@ def refuse_unsupported(ts: PETSc.TS, variable: bool) -> None:
 
 
 def why_single_steps(equation: Equation) -> str:
-    """What the program has told its SNES that means something for one level only, or ''."""
+    """Names what the program has told its SNES that means something for one level only, if anything."""
     snes = equation.snes
     for hook, name in _SOLVER_HOOKS.items():
         if hook in accessors().solver_hooks(snes):
@@ -63,25 +63,27 @@ def why_single_steps(equation: Equation) -> str:
     return "" if equation.operator else f"the SNES type {snes.getType()} has no Jacobian, and no DM gives one"
 
 
-def notices(equation: Equation, settings: Settings) -> Iterator[str]:
-    """What windows do otherwise than the program asked."""
-    ts, snes, prefix = equation.ts, equation.snes, equation.ts.getOptionsPrefix() or ""
+def solver_notices(equation: Equation) -> Iterator[str]:
+    """Says what windows do otherwise than the program asked of its SNES."""
+    snes = equation.snes
     if accessors().has_own_monitor(snes, len(options_under(f"{snes.getOptionsPrefix() or ''}snes_monitor"))):
         yield "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
     if snes.getType() not in (*NEWTON_TYPES, "ksponly", None) and not equation.has_bounds:
         yield f"the SNES type {snes.getType()} serves only single steps; windows use Newton's method"
     elif snes.hasNPC():
         yield "the nonlinear preconditioner serves only single steps; windows use Newton's method"
-    if settings.variable:
-        return
-    lost, own = [], programs_own_type(ts)
+
+
+def scheme_notices(ts: PETSc.TS, scheme: str) -> Iterator[str]:
+    """Says what of the program's own method has given way to fixed steps of `scheme`."""
+    lost, own, prefix = [], programs_own_type(ts), ts.getOptionsPrefix() or ""
     if own not in ("", "beuler") and option_text(f"{prefix}{FAMILY}scheme") is None:
         lost.append(f"scheme ({own})")
     tolerant = any(not isinstance(tol, float) or tol != _DEFAULT_TS_TOLERANCE for tol in ts.getTolerances())
     if (tolerant or option_text(f"{prefix}ts_rtol")) and option_text(f"{prefix}ts_adapt_type") != "none":
         lost.append("error control (-ts_rtol, -ts_atol)")
     if lost:
-        steps = "backward Euler" if settings.scheme == "bdf1" else settings.scheme
+        steps = "backward Euler" if scheme == "bdf1" else scheme
         theta = f"to keep it, use -{prefix}{FAMILY}scheme theta"
         cures = {"theta": theta, "cn": f"{theta} -{prefix}{FAMILY}theta_endpoint"}
         cure = cures.get(own, f"-{prefix}ts_type paradin_bdf has error control, with BDF of order 1 to 5")
@@ -89,20 +91,3 @@ def notices(equation: Equation, settings: Settings) -> Iterator[str]:
             f"the program's own {' and '.join(lost)} gave way to fixed {steps} steps of "
             f"{ts.getTimeStep():g}; {cure}"
         )
-
-
-def takes_one_linear_solve(ts: PETSc.TS) -> bool:
-    """Whether the SNES is ksponly, though the program has not said that its equation is linear."""
-    return bool(ts.getSNES().getType() == "ksponly" and ts.getProblemType() != PETSc.TS.ProblemType.LINEAR)
-
-
-def runs_code_between_steps(ts: PETSc.TS, hooks: int) -> bool:
-    """Such code could change the function's parameters."""
-    if hooks & (Hook.MONITOR | Hook.BETWEEN_STEPS):
-        return True
-    if capi.has("TSGetRunSteps") and capi.get("TSGetRunSteps", capi.Int, ts) < np.iinfo(PETSc.IntType).max:
-        return True
-    # TSSolve numbers the DM's output before each step. A program's own loop over TSStep does not.
-    number = capi.Int()
-    capi.call("DMGetOutputSequenceNumber", ts.getDM(), ctypes.byref(number), None)
-    return bool(number.value != ts.getStepNumber())

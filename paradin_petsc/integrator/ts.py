@@ -1,10 +1,9 @@
-"""The TS types paradin and paradin_bdf. docs/options.md lists their options."""
+"""The TS types paradin and paradin_bdf, and the driver through which they serve a program."""
 
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,14 +12,103 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator import support
+from paradin_petsc.integrator.adaptor import Adaptor
+from paradin_petsc.integrator.bdf import AdaptiveStepper, BdfStepper
+from paradin_petsc.integrator.client import Memory, Reporter
+from paradin_petsc.integrator.fixed import FixedStepper
+from paradin_petsc.integrator.options import FAMILY, TSOptions
+from paradin_petsc.integrator.program import Changes, Program, runs_code_between_steps
 from paradin_petsc.integrator.resize import carry_history
-from paradin_petsc.integrator.run import Run
-from paradin_petsc.integrator.settings import FAMILY, Settings
-from paradin_petsc.integrator.variable_bdf import AdaptivePace, is_adaptive
-from paradin_petsc.integrator.view import view_run
+from paradin_petsc.integrator.stepper import Attempt, Stepper
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.contexts import Context
+from paradin_petsc.parallel.contexts import Context, context_of
+from paradin_petsc.parallel.faults import notice
 from paradin_petsc.parallel.options import option_text, read_options
+from paradin_petsc.plugin.accessors import accessors
+
+Reason = PETSc.TS.ConvergedReason
+_READS_TS = "the program's function reads the TS's own time or state"
+
+
+class Driver:
+    """Takes one step for TSStep: it follows the program, has the stepper attempt the step, and delivers."""
+
+    def __init__(self, program: Program, stepper: Stepper) -> None:
+        self.program, self.stepper, self.adaptor = program, stepper, Adaptor(program)
+        self.failure = ""  # why the last step could not be taken
+        self._reporter: Reporter | None = None
+
+    def step(self, ts: PETSc.TS) -> None:
+        stepper, tally = self.stepper, self.stepper.tally
+        newton, linear = tally.newton_iterations, tally.linear_iterations
+        changes = self._follow_program(ts)
+        while True:
+            attempt = stepper.attempt(ts, may_skip=self._reporter is not None and not changes.looks)
+            if accepted := self.adaptor.accepts(ts, attempt, changes.stage_checks):
+                stepper.accept(ts, attempt)
+                self.failure = ""
+                break
+            capi.assign(ts.getSolution(), stepper.history.states[-1])
+            accessors().count(ts, rejections=1)
+            again = stepper.reject(ts, attempt, accessors().most_rejections(ts))
+            self.failure = attempt.failure or self.failure
+            if not again:
+                self._fail(ts, attempt)
+                break
+        iterations = tally.newton_iterations - newton, tally.linear_iterations - linear
+        accessors().count(ts, *iterations)
+        if self._reporter:
+            self._reporter.add(ts.getStepNumber() + 1, attempt.levels if accepted else [], *iterations)
+            if attempt.ends_window or not accepted:
+                stop = self._reporter.end(stepper.memory(ts.getTimeStep()), stepper.residual_norms)
+                if stop and accepted:
+                    ts.setConvergedReason(Reason.CONVERGED_USER)
+        self.program.note(ts)
+
+    def _follow_program(self, ts: PETSc.TS) -> Changes:
+        stepper = self.stepper
+        runs_code = stepper.holds_next_state and runs_code_between_steps(ts)
+        changes = self.program.changes(ts, stepper.history, stepper.function_changed(runs_code), runs_code)
+        if changes.stage_callbacks:
+            stepper.fall_back("the program has stage callbacks")
+        if changes.moved:
+            self._restart(ts)
+        elif changes.altered and not changes.runs_code:
+            stepper.fall_back(_READS_TS)
+        stepper.follow(ts, changes)
+        return changes
+
+    def _restart(self, ts: PETSc.TS) -> None:
+        """The state, the time or the matrices are new to us."""
+        program, stepper, is_first = self.program, self.stepper, not self.stepper.history
+        stepper.refuse_unsupported(ts)
+        state, client = capi.values_of(ts.getSolution()), program.client
+        checksum = np.abs(state) @ np.linspace(1, 2, len(state))
+        program.require_same("the state or the time", ts.getTime(), ts.getTimeStep(), checksum)
+        memory, client.memory, self.failure = client.memory or Memory((), ()), None, ""
+        stepper.restart(ts, state, memory)
+        reads_state, reads_time = program.examine_function(ts) if is_first else (False, False)
+        if reads_state and len(stepper.start_fractions) > 1:  # the TS's solution lags behind such parts
+            raise ParadinError(
+                "-ts_type paradin_bdf cannot choose the steps of a function that reads the TS's own solution "
+                "or step number: use -ts_type paradin or beuler"
+            )
+        stepper.fall_back(_READS_TS if reads_state or reads_time else "")
+        stepper.fall_back(program.ranks.world.allreduce(support.why_single_steps(program.equation), max))
+        for message in support.solver_notices(program.equation) if is_first else ():
+            program.say(message)
+        self._reporter = None if client.observer is None else Reporter(client.observer, program.faults)
+
+    def _fail(self, ts: PETSc.TS, attempt: Attempt) -> None:
+        ts.setConvergedReason(ts.getConvergedReason() or Reason.DIVERGED_STEP_REJECTED)
+        end = attempt.limit
+        if not end and ts.getConvergedReason() == Reason.DIVERGED_STEP_REJECTED:
+            end = f"the step from t = {ts.getTime():.10g} was rejected too often (-ts_max_reject)"
+        causes = ": ".join(filter(None, (self.failure, end)))
+        self.failure = f"{causes}; {self.stepper.doubt}" if self.stepper.doubt else causes
+        if not self._reporter:
+            notice(self.program.ranks.world, self.failure)
 
 
 def _drop_outgrown_vectors(ts: PETSc.TS) -> None:
@@ -34,101 +122,106 @@ def _drop_outgrown_vectors(ts: PETSc.TS) -> None:
 
 
 class Paradin(Context):
-    """Solves many steps at once, and hands them to TSSolve one by one."""
+    """Solves many steps of a fixed scheme at once, and hands them to TSSolve one by one."""
 
     retire = ("TSSetType", b"euler")
-    variable = False
 
     def __init__(self) -> None:
         super().__init__()
-        self.settings = Settings.by_default(self.variable)
-        self.run: Run | None = None
+        self.options = TSOptions.by_default()
+        self.program: Program | None = None  # apart from the driver, as PETSc calls back while that is made
+        self.driver: Driver | None = None
         self._solver_chosen: bool | None = None
+
+    def stepper_class(self, ts: PETSc.TS) -> type[Stepper]:
+        return FixedStepper
 
     def create(self, ts: PETSc.Object) -> None:
         super().create(ts)
         ts.getSNES()  # petsc4py's TS type passes its options on to a SNES that it takes for granted
 
     def setFromOptions(self, ts: PETSc.TS) -> None:
-        settings = replace(self.settings, **read_options(ts, FAMILY))
-        if settings != self.settings:
+        options = replace(self.options, **read_options(ts, FAMILY))
+        if options != self.options:
             self.reset(ts)
-        self.settings = settings
-        if self._solver_chosen is None:
-            # After this call PETSc fills in its default, which then looks like the program's choice.
-            self._solver_chosen = ts.getSNES().getKSP().pc.getType() is not None
+        self.options = options
+        # After this call PETSc fills in its default, which then looks like the program's choice.
+        self._solver_chosen = self._has_solver(ts)
 
-    def _start(self, ts: PETSc.TS) -> None:
-        chosen = (
-            ts.getSNES().getKSP().pc.getType() is not None
-            if self._solver_chosen is None
-            else self._solver_chosen
-        )
+    def _has_solver(self, ts: PETSc.TS) -> bool:
+        known = self._solver_chosen
+        return ts.getSNES().getKSP().pc.getType() is not None if known is None else known
+
+    def _start(self, ts: PETSc.TS, kind: type[Stepper]) -> Driver:
+        self.reset(ts)
+        keep_solver = self._has_solver(ts) or option_text(f"{ts.getOptionsPrefix() or ''}pc_type") is not None
         _drop_outgrown_vectors(ts)
-        self.run = Run(ts, self.settings)
+        kind.refuse_unsupported(ts)
+        self.program = program = Program(ts)
         try:
-            self.run.start(ts, chosen or option_text(f"{ts.getOptionsPrefix() or ''}pc_type") is not None)
+            self.driver = Driver(program, kind(ts, program, self.options, keep_solver))
         except ParadinError:
             self.reset(ts)
             raise
-        self.run.equation.ts = None
-        carry_history(ts, self)
+        program.equation.ts = None
+        carry_history(ts, self.driver.stepper)
+        return self.driver
 
-    @contextmanager
-    def _running(self, ts: PETSc.TS) -> Iterator[Run]:
-        if self.run is None:
+    def _lend(self, ts: PETSc.TS, work: Callable[[Program], None]) -> None:
+        """The equation has the TS only for this work: a lasting reference would keep it alive."""
+        if (program := self.program) is None:
             raise ParadinError("the TS has taken no step yet")
-        equation = self.run.equation
-        outer, equation.ts = equation.ts, ts
+        outer, program.equation.ts = program.equation.ts, ts
         try:
-            yield self.run
+            work(program)
         finally:
-            equation.ts = outer
-
-    def _fits(self, ts: PETSc.TS, run: Run) -> bool:
-        same_pace = not self.variable or is_adaptive(ts) == isinstance(run.pace, AdaptivePace)
-        return same_pace and run.equation.x.getSizes() == ts.getSolution().getSizes()
+            program.equation.ts = outer
 
     def step(self, ts: PETSc.TS) -> None:
-        if self.run is None or not self._fits(ts, self.run):
-            self.reset(ts)
-            self._start(ts)
-        with self._running(ts) as run, np.errstate(all="ignore"):
-            run.step(ts)
+        kind, sizes, driver = self.stepper_class(ts), ts.getSolution().getSizes(), self.driver
+        if driver is None or type(driver.stepper) is not kind or driver.program.equation.x.sizes != sizes:
+            driver = self._start(ts, kind)
+        with np.errstate(all="ignore"):
+            self._lend(ts, lambda program: driver.step(ts))
 
     def rollback(self, ts: PETSc.TS) -> None:
-        with self._running(ts) as run:
-            run.roll_back(ts)
+        if self.driver is None:
+            raise ParadinError("the TS has taken no step yet")
+        capi.assign(ts.getSolution(), self.driver.stepper.roll_back())
 
     def interpolate(self, ts: PETSc.TS, time: float, u: PETSc.Vec) -> None:
-        run = self.run
-        capi.assign(u, run.history.at(time, run.pace.degree) if run else capi.values_of(ts.getSolution()))
+        driver = self.driver
+        capi.assign(u, driver.stepper.interpolate(time) if driver else capi.values_of(ts.getSolution()))
 
     def formSNESFunction(self, *arguments: Any) -> None:
         _, x, f, ts = arguments[0] if len(arguments) == 1 else arguments  # petsc4py 3.18 passes a tuple
-        with self._running(ts) as run:
-            run.equation.stage_function(x, f)
+        self._lend(ts, lambda program: program.equation.stage_function(x, f))
 
     def formSNESJacobian(
         self, snes: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, pmat: PETSc.Mat, ts: PETSc.TS
     ) -> None:
-        with self._running(ts) as run:
-            run.equation.stage_jacobian(x, operator, pmat)
+        self._lend(ts, lambda program: program.equation.stage_jacobian(x, operator, pmat))
 
     def view(self, ts: PETSc.TS, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == "ascii":
-            view_run(viewer, self.settings, self.run)
+            viewer.printfASCII(f"  scheme: {self.stepper_class(ts).scheme_of(self.options)}\n")
+            viewer.printfASCII(f"  window: {self.options.window}; guess: {self.options.guess or 'auto'}\n")
+            if self.driver:
+                self.driver.stepper.view(viewer)
 
     def reset(self, ts: PETSc.Object) -> None:
-        if self.run is not None:
-            self.run.destroy()
-        self.run = None
+        if self.driver:
+            self.driver.stepper.destroy()
+        if self.program:
+            self.program.destroy()
+        self.driver = self.program = None
 
 
 class ParadinBdf(Paradin):
-    """The same, with BDF of variable order and step size, and the program's linear solver on the levels."""
+    """Solves windows of BDF steps of variable order, whose sizes follow the error or else the adaptor."""
 
-    variable = True
+    def stepper_class(self, ts: PETSc.TS) -> type[Stepper]:
+        return AdaptiveStepper if support.adaptor_type(ts) in ("basic", "dsp") else BdfStepper
 
     def create(self, ts: PETSc.Object) -> None:
         super().create(ts)
@@ -139,17 +232,16 @@ class ParadinBdf(Paradin):
     def setFromOptions(self, ts: PETSc.TS) -> None:
         super().setFromOptions(ts)
         # Every time group saves a trajectory, and PETSc wants the folder to itself.
-        name, group = (
-            f"{ts.getOptionsPrefix() or ''}ts_trajectory_dirname",
-            MPI.COMM_WORLD.rank // ts.comm.size,
-        )
+        name = f"{ts.getOptionsPrefix() or ''}ts_trajectory_dirname"
+        group = MPI.COMM_WORLD.rank // ts.comm.size
         if group and (folder := option_text(name)) and not folder.endswith(f".group{group}"):
             PETSc.Options().setValue(name, f"{folder}.group{group}")
 
     def evaluatestep(self, ts: PETSc.TS, order: int, u: PETSc.Vec) -> bool:
-        """The adaptor takes the error from the difference between this and the solution."""
-        if self.run is None or not isinstance(pace := self.run.pace, AdaptivePace):
-            return False
-        capi.assign(u, capi.values_of(ts.getSolution()) + pace.error)
-        pace.consulted = True
-        return True
+        return self.driver is not None and self.driver.adaptor.evaluate(ts, u)
+
+
+def describe(ts: PETSc.TS) -> dict[str, str | int]:
+    """Tells what a TS of our types did in its last solve."""
+    driver: Driver | None = getattr(context_of(ts), "driver", None)
+    return {} if driver is None else driver.stepper.describe() | {"failure": driver.failure}

@@ -52,6 +52,11 @@ class Jacobians(ABC):
     def renew(self, levels: Sequence[Level], first: int, stride: int, doubt: bool) -> None:
         """The levels before `first` are final. Runs of `stride` equal steps may share one."""
 
+    @property
+    def first_matrix(self) -> LevelMatrix | None:
+        """Gives the matrix of the group's first level, if it has a solver of ours."""
+        return None
+
     def factor(self, layout: Layout) -> None:  # noqa: B027
         """Make now whatever solves need."""
 
@@ -97,9 +102,9 @@ class OwnJacobian(Jacobian):
 class OwnJacobians(Jacobians):
     """Each level has a copy of its matrices and a KSP, so that all can be factored at once."""
 
-    def __init__(self, equation: Equation, solvers: LevelSolvers, drift: float, share_equal: bool) -> None:
+    def __init__(self, equation: Equation, solvers: LevelSolvers, drift: float) -> None:
         super().__init__(equation, solvers, drift)
-        self._stores = [LevelStore(equation.space.comm, equation.first_row, share_equal) for _ in "ab"]
+        self._stores = [LevelStore(equation.space.comm, equation.first_row) for _ in "ab"]
         self._kept: list[OwnJacobian] = []
         self._last_mass: tuple[csr_matrix, np.ndarray] | None = None
 

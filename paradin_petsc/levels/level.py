@@ -117,7 +117,6 @@ class Level:
         self.age = 0  # the updates that its Jacobian has made, counting another level's or window's as one
         self.iterations = 0
         self._rhs: np.ndarray | None = None
-        self._predicted: np.ndarray | None = None
         self._term_sizes: np.ndarray | None = None
         self.fresh = False  # its last update came from a new Jacobian, or only followed one that passed
         self.correction_size: float | None = None  # of the last one, if the next can be compared with it
@@ -155,34 +154,28 @@ class Level:
         )
         return np.full(len(u), np.nan) if found is None else found
 
-    def right_side(self, earlier: np.ndarray) -> np.ndarray:
-        """Of its linear system, once the levels before it have moved by `earlier`."""
-        formula, b, self._predicted = self.step.formula, self.jacobian.b, None
+    def solve(self) -> None:
+        """Takes one Newton update, once the levels before it have moved by `earlier_updates`."""
+        formula, b, earlier, predicted = self.step.formula, self.jacobian.b, self.earlier_updates, None
         if b is not None and not formula.predictor:
-            return np.asarray(carried(b, formula.memory, earlier) - self.residual)
-        if self.equation.space.everywhere(not earlier[-1].any()):  # it moves if any before it does
-            return -self.residual
-        self.correction_size = None  # the next is not what Newton left of the last
-        if formula.predictor:
-            # A guess follows the predictor. A solved level follows the scheme, but for its stiff modes.
-            weights = formula.memory if self.iterations else formula.predictor
-            self._predicted = np.dot(weights[::-1], earlier[-len(weights) :])
-        self.residual = self.residual_at(self.u if self._predicted is None else self.u + self._predicted)
-        return -self.residual
-
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """Take one Newton update, and return it."""
-        update = self.jacobian.solve(rhs, self)
-        ratio = self.step.formula.alpha / self.jacobian.formula.alpha
+            rhs = carried(b, formula.memory, earlier) - self.residual
+        else:
+            if not self.equation.space.everywhere(not earlier[-1].any()):  # it moves if any before it does
+                self.correction_size = None  # the next is not what Newton left of the last
+                if formula.predictor:
+                    # A guess follows the predictor. A solved level follows the scheme, but for stiff modes.
+                    weights = formula.memory if self.iterations else formula.predictor
+                    predicted = np.dot(weights[::-1], earlier[-len(weights) :])
+                self.residual = self.residual_at(self.u if predicted is None else self.u + predicted)
+            rhs = -self.residual
+        self.correction = self.jacobian.solve(rhs, self)
+        ratio = formula.alpha / self.jacobian.formula.alpha
         # A matrix for another step size is off by this ratio on smooth modes, and not at all on stiff ones.
         if ratio != 1:
-            update *= 2 / (1 + ratio)
-        self.correction = update
-        if self._predicted is not None:
-            update = update + self._predicted
-        self.u += update
+            self.correction *= 2 / (1 + ratio)
+        self.update[:] = self.correction if predicted is None else self.correction + predicted
+        self.u += self.update
         self.was_updated(rhs)
-        return np.asarray(update)
 
     def was_updated(self, rhs: np.ndarray | None = None) -> None:
         """Without `rhs`, a solver of the whole window has left its answer in `update`."""

@@ -111,6 +111,9 @@ def extrapolated(window: Span) -> np.ndarray:
     return np.asarray(guess)
 
 
+FROM_HISTORY = {"constant": constant, "predict": predicted, "extrapolate": extrapolated}
+
+
 def _time_at(steps: Sequence[Step], position: float) -> float:
     index = min(int(position), len(steps) - 1)
     return steps[index].start + (position - index) * steps[index].size

@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 import ctypes
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.errors import ParadinError, explain, root_cause
 from paradin_petsc.levels.jacobians import OwnJacobians
 from paradin_petsc.levels.tolerances import SolverTolerance
-from paradin_petsc.newton.inner_stop import InnerTest
 from paradin_petsc.newton.operator import SpaceTimeOperator
 from paradin_petsc.newton.records import Record
 from paradin_petsc.newton.rules import needs_renewal, renewal_stride, stalls
-from paradin_petsc.newton.window import Window
+from paradin_petsc.newton.window import Window, read_options_as
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import context_of
-from paradin_petsc.parallel.options import option_as, option_text
+from paradin_petsc.parallel.options import option_text
 from paradin_petsc.preconditioners import Direct, PararealIteration
 from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.iteration import mean_norm
 
-Reason = PETSc.SNES.ConvergedReason
+Reason, LinearReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
+LEAST_REDUCTION = 0.1  # of a linear residual; before that, the iterate says little about the solution's size
 RESTART = 100
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc")
 _INSPECTING = ("snes_test_jacobian", "snes_compare_explicit")  # these need the entries of the Jacobian
@@ -35,43 +36,29 @@ _RADII = {"snes_tr_deltamin": 1e-12, "snes_tr_deltamax": 1e10, "snes_tr_delta0":
 _OWN_INNER_TEST = ("ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test", "snes_ksp_ew")
 
 
-@dataclass(frozen=True)
-class UpdateTest:
-    """The paper's test, which stands in for that of the levels."""
+class UpdateTest(NamedTuple):
+    """The paper stops Newton by the norm of its update, and a linear solve at a share of that tolerance."""
 
     tolerance: float
     norm: str
     safety_factor: float
 
 
-def read_options_as(snes: PETSc.SNES, kind: str) -> None:
-    """For a window's SNES. Its type, and a nonlinear preconditioner, may be meant for single steps."""
-    prefix = snes.getOptionsPrefix() or ""
-    with option_as(f"{prefix}snes_type", kind), option_as(f"{prefix}npc_snes_type", None):
-        snes.setFromOptions()
-
-
 class LineSearchNewton:
     """Serves windows of one length and default PC. The options have the last word on `snes`."""
 
     def __init__(
-        self,
-        snes: PETSc.SNES,
-        window: Window,
-        x: PETSc.Vec,
-        update_test: UpdateTest | None,
-        make_transfer: Callable[[int], Transfer],
+        self, window: Window, update_test: UpdateTest | None, make_transfer: Callable[[int], Transfer]
     ) -> None:
         assert isinstance(window.jacobians, OwnJacobians)
-        self.snes, self.pc_type = snes, window.plan.pc_type
+        self.snes, self.pc_type = (snes := window.create_snes()), window.plan.pc_type
         self._window, self._jacobians, self._update_test = window, window.jacobians, update_test
-        self._x, self._f, self._work = x, x.duplicate(), x.duplicate()
+        self._work, self._first_linear_norm = window.x.duplicate(), 0.0
         self._norms: list[float] = []
         self._loaded: object = None  # what the operator holds
         self._attached = self._renewed = False
         self._solved = 0
         self._quiet = 0  # iterations in a row after which all levels met the -snes_* tolerances
-        snes.setFunction(self._function, self._f)
         self._configure()
         prefix, pc = snes.getOptionsPrefix() or "", context_of(snes.ksp.pc)
         ours = isinstance(pc, TimePC) and pc.settings.space_ranks in (None, window.layout.ranks.space_ranks)
@@ -123,26 +110,28 @@ class LineSearchNewton:
             iteration.norm = test.norm
             ksp.setTolerances(rtol=0.0, atol=tolerance)
         elif all(option_text(prefix + name) is None for name in _OWN_INNER_TEST):
-            ksp.setConvergenceTest(InnerTest(tolerance, test.norm, self._work))
+            ksp.setConvergenceTest(partial(self._inner_test, tolerance, test.norm))
+
+    def _inner_test(self, tolerance: float, norm: str, ksp: PETSc.KSP, iteration: int, left: float) -> int:
+        """A Krylov method sees only the residual that is `left`, so the error is taken to shrink with it."""
+        if iteration == 0:
+            self._first_linear_norm = left
+        if left == 0 or not math.isfinite(left):
+            return int(LinearReason.DIVERGED_NANORINF if left else LinearReason.CONVERGED_ATOL)
+        if (reduction := left / self._first_linear_norm) <= LEAST_REDUCTION:
+            ksp.buildSolution(self._work)
+            if reduction * mean_norm(self._work, norm) <= tolerance:
+                return int(LinearReason.CONVERGED_ATOL)
+        return int(LinearReason.DIVERGED_DTOL if reduction > ksp.divtol else 0)
 
     def _rows(self, vec: PETSc.Vec) -> np.ndarray:
         return np.asarray(vec.array_r).reshape(self._window.layout.shape)
 
-    def _on_any_group(self, *flags: bool) -> np.ndarray:
-        agreed = np.array(flags, np.intc)
-        self._window.layout.ranks.world.Allreduce(MPI.IN_PLACE, agreed, MPI.MAX)
-        return agreed
-
-    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        self._window.load(self._rows(x))
-        f.array_w[:] = np.ravel(self._window.residuals())
-        self._window.faults.agree()
-
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, pmat: PETSc.Mat) -> None:
         window, plan, first = self._window, self._window.plan, len(self._norms) < 2
         due = needs_renewal(plan, window.levels, 0 if first else len(self._norms) - 1)
-        if self._on_any_group(due or not (self._attached and plan.renewal_cost))[0]:
-            window.load(self._rows(x))
+        if window.layout.ranks.on_any_rank(due or not (self._attached and plan.renewal_cost))[0]:
+            window.load(x)
             stride = renewal_stride(self._norms, plan.stride)
             self._jacobians.renew(window.levels, 0, stride, plan.retry and first)
             window.faults.agree()
@@ -161,15 +150,15 @@ class LineSearchNewton:
         self._operator.load(self._jacobians.system(self._window.layout, memory))
 
     def _attach(self) -> None:
-        self._attached = self._window.attach_jacobians()
-        missing, changed = self._on_any_group(not self._attached, self._loaded != self._contents())
+        attached, ranks = self._jacobians.attach(self._window.levels), self._window.layout.ranks
+        missing, changed = ranks.on_any_rank(not attached, self._loaded != self._contents())
         self._attached = not missing
         if changed and not missing:
             self._load_operator()
 
     def _assess(self, updated: bool) -> None:
         window, layout = self._window, self._window.layout
-        window.load(self._rows(self._x))
+        window.load(window.x)
         if updated:
             shows_update = self.snes.getType() == "newtonls"
             window.updates[window.workspace.depth :] = (
@@ -178,7 +167,7 @@ class LineSearchNewton:
             layout.fill_earlier(window.updates)
             for level in window.levels:
                 level.was_updated()
-        window.assess(list(self._rows(self._f).copy()))
+        window.assess(list(self._rows(window.f).copy()))
         self._solved, quiet = layout.leading(
             window.leading(lambda level: level.passed),
             window.leading(lambda level: level.verdict.residual_passes),
@@ -193,17 +182,15 @@ class LineSearchNewton:
         if iteration == 0 and self._window.plan.renew:
             self._attach()  # -snes_lag_jacobian may keep them all the same
         if iteration and test:
-            self._solved, self._quiet = (
-                count * (mean_norm(snes.getSolutionUpdate(), test.norm) < test.tolerance),
-                0,
-            )
+            small = mean_norm(snes.getSolutionUpdate(), test.norm) < test.tolerance
+            self._solved, self._quiet = count * small, 0
         if self._solved == count or self.needs_sweeps:
             return int(Reason.CONVERGED_SNORM_RELATIVE if test else Reason.CONVERGED_FNORM_RELATIVE)
         return int(Reason.DIVERGED_DTOL if stalls(self._norms) else 0)
 
     @property
     def needs_sweeps(self) -> bool:
-        """Whether the norm that PETSc's solvers go by is blind to the errors that are left."""
+        """Tells whether the norm that PETSc's solvers go by is blind to the errors that are left."""
         return self._solved < self._window.layout.count and self._quiet > 1
 
     def solve(self) -> Record:
@@ -217,7 +204,7 @@ class LineSearchNewton:
         if self._solved < window.layout.count and not self.needs_sweeps:
             if self._attached and (reason > 0 or reason in _MAY_HAVE_SOLVED):
                 # SNES stopped by itself. It may have met round-off, or moved since the last test.
-                self._function(snes, self._x, self._f)
+                window.function(snes, window.x, window.f)
                 self._assess(True)
                 self._quiet *= 2
             elif reason not in (Reason.DIVERGED_DTOL, Reason.DIVERGED_MAX_IT):
@@ -235,21 +222,21 @@ class LineSearchNewton:
             tuple(self._norms),
             reason,
             linear_solver_failed=reason == Reason.DIVERGED_LINEAR_SOLVE,
-            stale=solved < window.layout.count and bool(self._on_any_group(window.stale)[0]),
+            stale=solved < window.layout.count and window.layout.ranks.on_any_rank(window.stale)[0],
             renewed=self._renewed,
         )
 
     def _scale_trust_region(self) -> None:
         """Newer PETSc gives its radii in absolute units, which need not be the program's."""
         snes, setter = self.snes, "SNESNewtonTRSetTolerances"
-        if snes.getType() == "newtontr" and capi.has(setter) and 0 < (size := self._x.norm()) < np.inf:
+        if snes.getType() == "newtontr" and capi.has(setter) and 0 < (size := self._window.x.norm()) < np.inf:
             options = PETSc.Options(snes.getOptionsPrefix())
             capi.call(setter, snes, *(options.getReal(name, share * size) for name, share in _RADII.items()))
 
     def _run(self) -> None:
         self._scale_trust_region()
         try:
-            self.snes.solve(None, self._x)
+            self.snes.solve(None, self._window.x)
         except PETSc.Error as error:
             ksp = self.snes.getKSP()
             if context_of(ksp.pc) or not isinstance(root_cause(error), PETSc.Error):
@@ -262,5 +249,5 @@ class LineSearchNewton:
             ) from None
 
     def destroy(self) -> None:
-        for item in (self.snes, self._operator, self._f, self._work):
+        for item in (self.snes, self._operator, self._work):
             item.destroy()

@@ -13,20 +13,34 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.sweep import forward_sweep
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.newton.records import Record
 from paradin_petsc.newton.rules import diverges, needs_renewal, renewal_stride, stalls
-from paradin_petsc.newton.window import Window
+from paradin_petsc.newton.window import Window, read_options_as
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown
+from paradin_petsc.parallel.options import help_once
+from paradin_petsc.plugin.names import SNES_PARADIN
 
 Reason = PETSc.SNES.ConvergedReason
 WINDOW_ATTRIBUTE = "paradin_window"
 # Tags of the messages from a group to the next. Only an update has a body, and only an update has a sequel.
 UPDATE, FINISHED, GAVE_UP = 2, 3, 4
+
+
+def pipelined_snes(window: Window) -> PETSc.SNES:
+    snes = window.create_snes()
+    snes.setType(SNES_PARADIN)
+    prefix, ksp = snes.getOptionsPrefix() or "", snes.getKSP()
+    ksp.setOptionsPrefix(f"{prefix}paradin_unused_")
+    ksp.setType("preonly")
+    ksp.pc.setType("none")
+    with help_once(prefix, hide=True):
+        read_options_as(snes, SNES_PARADIN)
+    snes.setErrorIfNotConverged(False)
+    snes.setAttr(WINDOW_ATTRIBUTE, window)
+    return snes
 
 
 class PipelinedNewton(Context):
@@ -38,7 +52,7 @@ class PipelinedNewton(Context):
             raise ParadinError(
                 "-snes_type paradin solves the windows of -ts_type paradin or paradin_bdf only"
             )
-        window.load(x.array_r.reshape(window.layout.shape))
+        window.load(x)
         window.record = record = _Waves(window, snes.getTolerances()[3]).run()
         x.array_w[:] = window.u.ravel()
         for iteration, norm in enumerate(record.norms):
@@ -54,7 +68,7 @@ class PipelinedNewton(Context):
 
 
 class _Waves:
-    """One time group's part in one solve."""
+    """Plays one time group's part in one solve."""
 
     def __init__(self, window: Window, most_iterations: int) -> None:
         self._window, self._levels, self._layout = window, window.levels, window.layout
@@ -73,14 +87,10 @@ class _Waves:
         window, plan = self._window, self._window.plan
         linear = window.jacobians.linear_iterations
         if not plan.renew:
-            window.attach_jacobians()
+            window.jacobians.attach(self._levels)
         renew = needs_renewal(plan, self._levels, 0)
         going = bool(self._levels) and self._assess()
-        if (
-            plan.guess not in (*COARSE_GUESSES, "predict")
-            and not plan.renew
-            and self._layout.ranks.groups > 2
-        ):
+        if plan.guess in ("constant", "extrapolate") and not plan.renew and self._layout.ranks.groups > 2:
             # One reduction is quicker than passing the word along all the groups whose guess is good.
             (self._known,) = self._layout.leading(window.leading(lambda level: level.passed))
         if self._levels:
@@ -134,14 +144,15 @@ class _Waves:
 
     def _sweep(self) -> bool:
         with logged("FineSolve", len(self._levels) - self._first):
-            forward_sweep(self._levels[self._first :], self._window.updates)
+            for level in self._levels[self._first :]:
+                level.solve()
         if self._window.faults.in_group():
             return False
         self._send(UPDATE)
         return True
 
     def _assess(self) -> bool:
-        """False if Newton cannot go on like this."""
+        """Judges the levels that are still open, and returns whether Newton can go on like this."""
         open_levels = self._levels[self._first :]
         self._window.assess(self._window.residuals(self._first))
         self._norms.append(math.hypot(*(level.norm for level in self._levels)))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from paradin_petsc.levels.acceptance import Tolerance
 from paradin_petsc.levels.equation import Equation
@@ -17,13 +18,21 @@ from paradin_petsc.newton.records import Plan, Record
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.parallel.options import option_as
 from paradin_petsc.schemes.formulas import Step
 from paradin_petsc.schemes.history import History
 
 
+def read_options_as(snes: PETSc.SNES, kind: str) -> None:
+    """Sets up a window's SNES. The options' type, and nonlinear preconditioner, may be for single steps."""
+    prefix = snes.getOptionsPrefix() or ""
+    with option_as(f"{prefix}snes_type", kind), option_as(f"{prefix}npc_snes_type", None):
+        snes.setFromOptions()
+
+
 @dataclass
 class Workspace:
-    """What all windows of a run work with."""
+    """Holds what all windows of a run work with."""
 
     equation: Equation
     tolerance: Tolerance
@@ -52,6 +61,23 @@ class Window:
         self.steps: Sequence[Step] = ()
         self.stale = False
         self._before = self.states[:depth]
+        sizes = self.u.size, layout.count * layout.level_size
+        self.x = PETSc.Vec().createMPI(sizes, comm=layout.ranks.world)
+        self.f = self.x.duplicate()
+
+    def create_snes(self) -> PETSc.SNES:
+        """Makes a SNES for the all-at-once system, with the tolerances of the TS's own."""
+        equation, snes = self.workspace.equation, PETSc.SNES().create(self.layout.ranks.world)
+        snes.setOptionsPrefix(equation.ts.getOptionsPrefix())
+        snes.incrementTabLevel(equation.ts.getTabLevel() + 1)
+        snes.setTolerances(*equation.snes.getTolerances())
+        snes.setFunction(self.function, self.f)
+        return snes
+
+    def function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        self.load(x)
+        f.array_w[:] = np.ravel(self.residuals())
+        self.faults.agree()
 
     def begin(self, plan: Plan, steps: Sequence[Step], history: History) -> None:
         self.plan, self.steps, self.stale = plan, steps, False
@@ -63,13 +89,10 @@ class Window:
         for level in self.levels:
             level.begin(self.steps[level.number])
 
-    def load(self, u: np.ndarray) -> None:
-        """Collective."""
-        self.u[:] = u
+    def load(self, x: PETSc.Vec) -> None:
+        """Takes `x` as the iterate. Collective."""
+        self.u[:] = x.array_r.reshape(self.layout.shape)
         self.layout.fill_earlier(self.states, self._before)
-
-    def attach_jacobians(self) -> bool:
-        return self.jacobians.attach(self.levels)
 
     def residuals(self, first: int = 0) -> list[np.ndarray]:
         with logged("Residual"):
@@ -82,19 +105,23 @@ class Window:
             self.stale |= level.has_jacobian and not level.fresh and bool(level.iterations)
 
     def leading(self, test: Callable[[Level], bool], most: int | None = None) -> int:
-        """How many of this group's levels, from its first, pass `test`."""
+        """Counts this group's levels, from its first, that pass `test`."""
         levels = self.levels[:most]
         return next((i for i, level in enumerate(levels) if not test(level)), len(levels))
 
     def trusted(self, solved: int) -> int:
-        """How many of this group's `solved` leading levels are the roots that a stepper would find."""
+        """Counts those of this group's `solved` leading levels that are the roots a stepper would find."""
         single_steps, from_start = self.workspace.single_steps, self.plan.guess == "constant"
         return self.leading(lambda level: is_steppers_root(level, single_steps, from_start), solved)
 
     def state(self, number: int) -> np.ndarray:
-        """A level's values, on every group. Collective."""
+        """Gives a copy of a level's values to every group. Collective."""
         layout = self.layout
         mine = number in layout.levels
         state = self.u[number - layout.levels.start].copy() if mine else np.empty(len(layout.rows))
         layout.ranks.time.Bcast(state, layout.owner(number))
         return state
+
+    def destroy(self) -> None:
+        self.x.destroy()
+        self.f.destroy()

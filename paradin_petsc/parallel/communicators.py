@@ -127,6 +127,14 @@ class RankGrid:
         self.group: int = self.time.rank
         self.space_ranks = space_ranks
 
+    def on_any_rank(self, *flags: object) -> list[bool]:
+        """Tells for each flag whether some rank has it, so that all decide alike. Collective."""
+        if self.world.size == 1:
+            return [bool(flag) for flag in flags]
+        agreed = np.array([bool(flag) for flag in flags], np.intc)
+        self.world.Allreduce(MPI.IN_PLACE, agreed, MPI.MAX)
+        return [bool(flag) for flag in agreed.tolist()]
+
     def destroy(self) -> None:
         """Give the communicators back, with no message left on them. Not collective."""
         if self._loan.borrower is self:

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from paradin_petsc.integrator.controller import Controller, Situation
-from paradin_petsc.integrator.settings import Settings, SolverChoices
+from paradin_petsc.integrator.options import SolverChoices, TSOptions
 from paradin_petsc.newton.records import Record
 
 MANY = 10**6
 
 
 def controller(groups, rows=10**5, fit=100, **settings):
-    chosen = replace(Settings.by_default(), **settings)
+    chosen = replace(TSOptions.by_default(), **settings)
     return Controller(chosen, SolverChoices(), Situation(groups, rows, rows, fit))
 
 
@@ -62,7 +62,7 @@ def test_jacobians_are_renewed_once_the_extra_iterations_have_cost_as_much():
 def test_new_jacobians_for_every_level_fill_the_lanes():
     def size(**settings):
         situation = Situation(2, 10**5, 10**5, 100, lanes=8)
-        return Controller(replace(Settings.by_default(), **settings), SolverChoices(), situation).size
+        return Controller(replace(TSOptions.by_default(), **settings), SolverChoices(), situation).size
 
     assert (size(), size(reuse_jacobian=False)) == (2, 16)
 

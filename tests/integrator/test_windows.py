@@ -18,7 +18,7 @@ from integrator.programs import (
 )
 from petsc4py import PETSc
 
-from paradin_petsc.integrator import observe, resume, run
+from paradin_petsc.integrator import observe, resume, windows
 from paradin_petsc.integrator.controller import level_bytes
 
 HARD = {
@@ -93,7 +93,7 @@ def test_a_steady_state_keeps_its_windows():
 
 @pytest.mark.parallel([1, 2])
 def test_a_window_of_all_is_cut_to_the_memory(monkeypatch, capfd):
-    monkeypatch.setattr(run, "available_bytes", lambda comm: 3.5 * level_bytes(7, 7))
+    monkeypatch.setattr(windows, "available_bytes", lambda comm: 3.5 * level_bytes(7, 7))
     ours = solve(reaction(), "-ts_paradin_window all")
     assert_same(ours, stepped(reaction()))
     assert ours.facts["window"] == 3 * WORLD.size

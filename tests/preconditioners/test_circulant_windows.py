@@ -10,7 +10,7 @@ from integrator.test_tutorials import compiled, solution, tutorial  # noqa: F401
 from paradin_petsc.app.planner.events import listening
 from paradin_petsc.blocks import costs
 from paradin_petsc.integrator.controller import Controller, Situation
-from paradin_petsc.integrator.settings import Settings, SolverChoices
+from paradin_petsc.integrator.options import SolverChoices, TSOptions
 from paradin_petsc.newton.records import Record
 
 CIRCULANT = "-pc_type paradin_circulant"
@@ -75,7 +75,7 @@ def test_petscs_advection_tutorial_matches_crank_nicolson(tutorial):  # noqa: F8
 
 def controller(groups, pc_type=None, **situation):
     facts = Situation(groups, 10**5, 10**5, 100, has_coarse_grids=True, **situation)
-    return Controller(Settings.by_default(), SolverChoices(pc_type), facts)
+    return Controller(TSOptions.by_default(), SolverChoices(pc_type), facts)
 
 
 def window(control, linear, failed=False):

@@ -128,7 +128,7 @@ class Simulation:
         self._seconds += time.perf_counter() - start
 
     def _scheme_of_a_period(self) -> Scheme:
-        scheme = getattr(context_of(self.ts), "settings", None)
+        scheme = getattr(context_of(self.ts), "options", None)
         scheme = scheme.fixed_scheme if scheme else Scheme()
         if not self.settings.takes_configured_steps or scheme.depth > 1:
             raise ParadinError(

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
+from paradin_petsc.errors import ParadinError
 from paradin_petsc.lanes.build import kernel
 from paradin_petsc.levels.equation import Equation
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.contexts import context_of
 from paradin_petsc.parallel.options import defaults, option_text, tuning_options
+from paradin_petsc.plugin import names
 from paradin_petsc.schemes.formulas import Scheme
 
 FAMILY = "ts_paradin_"
@@ -21,15 +23,14 @@ _FIT_FOR_PIPELINE = {
     "pc_paradin_form": ("auto", "factored"),
     "pc_paradin_fine_form": ("auto", "factored"),
     "pc_paradin_space_ranks": ("auto",),
-    "snes_type": ("newtonls", "paradin"),
+    "snes_type": ("newtonls", names.SNES_PARADIN),
 }
 
 
 @dataclass(frozen=True)
-class Settings:
-    """docs/options.md says what each means. `variable` is for paradin_bdf."""
+class TSOptions:
+    """Holds the -ts_paradin_* options. docs/options.md says what each means."""
 
-    variable: bool
     window: str | int
     scheme: str
     theta: float
@@ -48,28 +49,23 @@ class Settings:
     safety_factor: float
 
     @classmethod
-    def by_default(cls, variable: bool = False) -> Settings:
-        return cls(variable, **defaults(FAMILY))
+    def by_default(cls) -> TSOptions:
+        return cls(**defaults(FAMILY))
 
     @property
     def fixed_scheme(self) -> Scheme:
         return Scheme(self.scheme, self.theta, self.theta_endpoint)
 
-    def idle_options(
-        self, prefix: str, adaptive: bool, has_coarse_grids: bool, for_levels: bool
-    ) -> Iterator[str]:
-        """A notice for each option that was given and has no effect."""
-        stem, fixed = f"-{prefix}{FAMILY}", not self.variable
-        theta = (fixed and self.scheme == "theta", f"-{prefix}ts_type paradin {stem}scheme theta")
-        coarse = (
-            self.guess in COARSE_GUESSES or (has_coarse_grids and not self.guess),
-            f"{stem}guess coarse",
-        )
+    def idle(self, prefix: str, unused: Container[str], has_grids: bool, for_levels: bool) -> Iterator[str]:
+        """Gives a notice for each option that was set and has no effect. The stepper names the `unused`."""
+        stem, fixed = f"-{prefix}{FAMILY}", f"-{prefix}ts_type {names.TS_PARADIN}"
+        theta = ("scheme" not in unused and self.scheme == "theta", f"{fixed} {stem}scheme theta")
+        coarse = (self.guess in COARSE_GUESSES or (has_grids and not self.guess), f"{stem}guess coarse")
         paper = (bool(self.update_tol), f"{stem}update_tol")
         needs = {
-            "scheme": (fixed, f"-{prefix}ts_type paradin"),
-            "max_order": (self.variable, f"-{prefix}ts_type paradin_bdf"),
-            "time_steps": (not adaptive, f"-{prefix}ts_adapt_type none"),
+            "scheme": ("scheme" not in unused, fixed),
+            "max_order": ("max_order" not in unused, f"-{prefix}ts_type {names.TS_BDF}"),
+            "time_steps": ("time_steps" not in unused, f"-{prefix}ts_adapt_type none"),
             "pipeline": (bool(self.pipeline) or not for_levels, f"{stem}solver_options window"),
             **dict.fromkeys(("theta", "theta_endpoint"), theta),
             **dict.fromkeys(("guess_coarsening", "guess_time_coarsening"), coarse),
@@ -78,38 +74,33 @@ class Settings:
         for name, (met, cure) in needs.items():
             if not met and option_text(prefix + FAMILY + name) is not None:
                 yield f"{stem}{name} has no effect without {cure}"
-        if adaptive and option_text(f"{prefix}snes_rtol") is not None:
-            yield f"-{prefix}snes_rtol has no effect on adaptive windows: -{prefix}ts_rtol stops Newton there"
-        if adaptive and option_text(name := f"{prefix}ts_adapt_time_step_increase_delay") is not None:
-            yield f"-{name} has no effect: after any change, the size is held for as many steps as the order"
         if option_text(f"{prefix}snes_lag_jacobian") is not None and for_levels:
             yield f"-{prefix}snes_lag_jacobian has no effect on windows: see {stem}reuse_jacobian"
 
 
 @dataclass(frozen=True)
 class SolverChoices:
-    """What the user has said of SNES, KSP and PC. Monitors and views say nothing."""
+    """Sums up what the user has said of SNES, KSP and PC. Monitors and views say nothing."""
 
     window_pc: str | None = None
     for_levels: bool = False  # -ksp_* and -pc_* are meant for one step, and so cannot serve a window
     programs_solver: bool = False  # the TS's own KSP serves the levels
-    tuned: bool = False  # whoever gives options to PETSc's solvers wants to see them at work
+    tuned: bool = False  # options or a matrix-free Jacobian call for PETSc's Newton and KSP
     pipeline_asked: bool = False
-    pipeline_obstacle: str = ""
 
 
 def levels_choices(programs_solver: bool) -> SolverChoices:
-    return SolverChoices("paradin", True, programs_solver, pipeline_asked=True)
+    return SolverChoices(names.DIRECT, True, programs_solver, pipeline_asked=True)
 
 
 def _tunes(prefix: str, *families: str) -> bool:
-    """Whether an option of these families says how to solve, and not only what to show or when to stop."""
+    """Tells whether an option of these families says how to solve, and not what to show or when to stop."""
     given = tuning_options(*(prefix + family for family in families))
     return any(name.removeprefix(prefix) not in _PASSIVE for name in given)
 
 
 def _kernel_serves(equation: Equation, prefix: str) -> bool:
-    """Whether the program asks only for PETSc's plain LU of a large sparse matrix, as the kernel gives it."""
+    """The kernel stands in for PETSc's plain LU of a large sparse matrix, and for nothing else."""
     pc, operator = equation.snes.getKSP().pc, equation.operator
     given = tuning_options(f"{prefix}pc_")
     plain = (
@@ -123,23 +114,27 @@ def _kernel_serves(equation: Equation, prefix: str) -> bool:
     return bool(plain and sparse and equation.size >= SMALLEST_FOR_KERNEL and kernel())
 
 
-def read_solver_choices(equation: Equation, settings: Settings) -> SolverChoices:
+def read_solver_choices(equation: Equation, options: TSOptions, addressee: str) -> SolverChoices:
+    """-ksp_* and -pc_* go to the `addressee`, the levels or the window, unless an option says otherwise."""
     ts = equation.ts
     prefix, ksp = ts.getOptionsPrefix() or "", ts.getSNES().getKSP()
     pc_type, ksp_type = (option_text(f"{prefix}{kind}_type") for kind in ("pc", "ksp"))
-    ours = ksp.pc.getType() if context_of(ksp.pc) else "paradin_parareal" if ksp_type == "parareal" else None
-    asked = bool(settings.pipeline) or option_text(f"{prefix}snes_type") == "paradin"
-    levels = (settings.solver_options or ("levels" if settings.variable else "window")) == "levels"
-    if levels and not ours and not settings.update_tol:
-        return levels_choices(
-            programs_solver=not (_tunes(prefix, "paradin_fine_") or _kernel_serves(equation, prefix))
-        )
+    implied = names.PARAREAL if ksp_type == names.KSP_PARAREAL else None
+    ours = ksp.pc.getType() if context_of(ksp.pc) else implied
+    asked = bool(options.pipeline) or option_text(f"{prefix}snes_type") == names.SNES_PARADIN
+    if (options.solver_options or addressee) == "levels" and not ours and not options.update_tol:
+        return levels_choices(not (_tunes(prefix, "paradin_fine_") or _kernel_serves(equation, prefix)))
     pc_type = pc_type or ours
-    obstacles = [f"-{prefix}pc_type {pc_type}"] if pc_type not in (None, "paradin") else []
+    obstacles = [f"-{prefix}pc_type {pc_type}"] if pc_type not in (None, names.DIRECT) else []
     for name, fitting in _FIT_FOR_PIPELINE.items():
         if (text := option_text(prefix + name)) is not None and text.strip().lower() not in fitting:
             obstacles.append(f"-{prefix}{name} {text}".strip())
-    obstacles += [f"-{prefix}{FAMILY}update_tol"] * bool(settings.update_tol)
+    obstacles += [f"-{prefix}{FAMILY}update_tol"] * bool(options.update_tol)
     obstacles += ["a matrix-free Jacobian"] * equation.matrix_free
-    tuned = _tunes(prefix, "snes_", "ksp_", "pc_")
-    return SolverChoices(pc_type, False, False, tuned, asked, obstacles[0] if obstacles else "")
+    if asked and obstacles:
+        raise ParadinError(
+            f"-{prefix}ts_paradin_pipeline and -{prefix}snes_type paradin solve level by level, as "
+            f"-pc_type paradin does, so they cannot go with {obstacles[0]}: drop one"
+        )
+    tuned = bool(obstacles) or _tunes(prefix, "snes_", "ksp_", "pc_")
+    return SolverChoices(pc_type, tuned=tuned, pipeline_asked=asked)

@@ -55,7 +55,7 @@ def backward_euler(equation, steps, intervals):
 
 
 def window_snes(ts):
-    return context_of(ts).run.ahead.solver.snes
+    return context_of(ts).driver.stepper.solver.snes
 
 
 @pytest.mark.parallel(2)
@@ -105,7 +105,7 @@ def test_the_jacobian_matches_finite_differences(scheme, pc):
     # PETSc's endpoint form is for constant mass matrices.
     with started(reaction("implicit" if "endpoint" in scheme else "mass", size=3, steps=7), text) as ts:
         ts.solve(ts.getSolution())
-        context_of(ts).run.equation.ts = ts  # as during a step
+        context_of(ts).program.equation.ts = ts  # as during a step
         snes, random = window_snes(ts), np.random.default_rng(WORLD.rank)
         u, direction, above, below = vectors = [snes.getSolution().duplicate() for _ in range(4)]
         u.array[:], direction.array[:] = random.uniform(0.5, 1, (2, u.local_size))
@@ -119,7 +119,7 @@ def test_the_jacobian_matches_finite_differences(scheme, pc):
         operator.mult(direction, below)
         above.axpy(-2e-6, below)
         assert above.norm() < 1e-7 * 2e-6 * below.norm()
-        context_of(ts).run.equation.ts = None
+        context_of(ts).program.equation.ts = None
         for vector in vectors:
             vector.destroy()
 

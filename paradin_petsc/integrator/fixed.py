@@ -1,0 +1,69 @@
+"""The stepper of -ts_type paradin: a scheme of the table, on the steps that the program gives."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator.client import Memory
+from paradin_petsc.integrator.controller import LONGEST
+from paradin_petsc.integrator.options import TSOptions
+from paradin_petsc.integrator.program import Program
+from paradin_petsc.integrator.stepper import COINCIDENT, Stepper
+from paradin_petsc.integrator.support import scheme_notices
+from paradin_petsc.levels.level import Level
+from paradin_petsc.newton.guesses import EXTRAPOLATED_LEVELS
+from paradin_petsc.schemes.formulas import Sizes, Step
+from paradin_petsc.schemes.history import History
+
+
+def _bends(level: Level) -> bool:
+    """Tells whether a solved level's equation is so far from linear that one linear solve would miss it."""
+    start = level.earlier[-1]
+    near, middle = (level.residual_at(start + share * (level.u - start)) for share in (0, 0.5))
+    return not level.tolerance.is_negligible(level, (near - 2 * middle + level.residual) / 4)
+
+
+class FixedStepper(Stepper):
+    follows_adaptors, unused_options = False, ("max_order",)
+
+    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions, keep_solver: bool) -> None:
+        self._scheme, self.name, self._one_linear_solve = options.fixed_scheme, options.scheme, False
+        self._depth, self._kept = self._scheme.depth, max(EXTRAPOLATED_LEVELS, self._scheme.depth + 1)
+        super().__init__(ts, program, options, keep_solver)
+
+    @staticmethod
+    def scheme_of(options: TSOptions) -> str:
+        return str(options.fixed_scheme)
+
+    def memory(self, next_size: float = 0.0) -> Memory:
+        count = max(2, self._depth)
+        return Memory(self.history.times[-count:], tuple(self.history.states[-count:]))
+
+    def restart(self, ts: PETSc.TS, state: np.ndarray, memory: Memory) -> None:
+        for message in () if self.history else scheme_notices(ts, self.name):
+            self.program.say(message)
+        super().restart(ts, state, memory)
+        linear = ts.getProblemType() == PETSc.TS.ProblemType.LINEAR
+        self._one_linear_solve = ts.getSNES().getType() == "ksponly" and not linear
+
+    def _step(self, time: float, sizes: Sizes) -> Step:
+        return Step(time, sizes[0], self._scheme.formula(sizes))
+
+    def _usable_history(self, size: float) -> History:
+        return self.history.spaced(size * COINCIDENT) if self._depth > 1 else self.history
+
+    def _solve_window(self, ts: PETSc.TS, history: History, parts: list[float] | None) -> None:
+        if self.options.window == "all" and self._steps_left(ts) > LONGEST:
+            raise ParadinError(
+                f"-ts_paradin_window all needs an end within {LONGEST:,} steps: "
+                "set -ts_max_steps or -ts_max_time, or use -ts_paradin_window auto"
+            )
+        super()._solve_window(ts, history, parts)
+        if (window := self._window) is not None and self._one_linear_solve:
+            bends = any(_bends(level) for level in window.levels[:1] if level.number < window.record.solved)
+            self.program.faults.agree()
+            if self.program.ranks.on_any_rank(bends)[0]:
+                # One linear solve a step is then a scheme of its own, unlike a converged window.
+                self.fall_back("the SNES is ksponly on a nonlinear equation (try -snes_type newtonls)")

@@ -1,0 +1,173 @@
+"""The program as all time groups see it: its copies, its function, and what it changes between steps."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.integrator.client import client_of
+from paradin_petsc.levels.equation import Equation
+from paradin_petsc.levels.space import Space
+from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.communicators import RankGrid, join
+from paradin_petsc.parallel.faults import Faults, notice
+from paradin_petsc.parallel.options import option_text
+from paradin_petsc.plugin.accessors import Hook, accessors
+from paradin_petsc.schemes.history import History
+
+_USE_PETSC_WORLD = "create them on PETSC_COMM_WORLD, or run a Python script by `paradin exec --split-world`"
+
+
+class Changes(NamedTuple):
+    """What the program has done since the last step, and what it does around the next, on any rank."""
+
+    moved: bool  # the state, the time or the matrices
+    restarted: bool
+    hides_restart: bool  # PETSc asks for one after every step, as the solution is opened for writing
+    resized: bool
+    new_end: bool
+    altered: bool  # the function
+    runs_code: bool
+    looks: bool  # at the steps
+    stage_callbacks: bool
+    stage_checks: bool
+    failed: bool
+
+
+def _find_ranks(ts: PETSc.TS) -> RankGrid:
+    space, world = ts.comm.tompi4py(), MPI.COMM_WORLD
+    for name, part in (("solution Vec", ts.getSolution()), ("DM", ts.getDM())):
+        if MPI.Comm.Compare(space, part.comm.tompi4py()) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ParadinError(
+                f"the {name} is on a communicator of {part.comm.size} ranks, such as MPI_COMM_WORLD, and "
+                f"the TS on one of {space.size}: {_USE_PETSC_WORLD}"
+            )
+    if (time := client_of(ts).time_comm) is not None:
+        joined = join(time, space)
+        ranks = RankGrid(joined, space.size)
+        joined.Free()
+        return ranks
+    asked = option_text("paradin_time_ranks")
+    if asked not in (None, "1"):
+        group = PETSc.COMM_WORLD.tompi4py()
+        if group.size == world.size:
+            raise ParadinError(
+                f"-paradin_time_ranks {asked} came too late to split the ranks: give it on the command line, "
+                "with -dll_append $(paradin plugin), under `paradin exec`, or after `import paradin_petsc`"
+            )
+        if MPI.Comm.Compare(space, group) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ParadinError(
+                "-paradin_time_ranks needs a TS on PETSC_COMM_WORLD, and this one is on another "
+                f"communicator: {_USE_PETSC_WORLD}"
+            )
+        return RankGrid(world, space.size)
+    if asked is None and space.size > 1:
+        notice(
+            space, f"all {space.size} ranks work in space; -paradin_time_ranks T makes T groups work in time"
+        )
+    return RankGrid(space, space.size)
+
+
+def schedule_of(ts: PETSc.TS) -> tuple[float, int, bool, list[float]]:
+    """Reads the numbers that make a `Timeline`."""
+    matches = capi.get("TSGetExactFinalTime", ctypes.c_int, ts) == PETSc.TS.ExactFinalTime.MATCHSTEP
+    count, times = capi.Int(), ctypes.POINTER(ctypes.c_double)()
+    getter = "TSGetEvaluationTimes" if capi.has("TSGetEvaluationTimes") else "TSGetTimeSpan"
+    capi.call(getter, ts, ctypes.byref(count), ctypes.byref(times))
+    return ts.getMaxTime(), ts.getMaxSteps(), matches, times[: count.value] if times else []
+
+
+def runs_code_between_steps(ts: PETSc.TS) -> bool:
+    """Such code could change the function's parameters."""
+    if accessors().hooks(ts) & (Hook.MONITOR | Hook.BETWEEN_STEPS):
+        return True
+    if capi.has("TSGetRunSteps") and capi.get("TSGetRunSteps", capi.Int, ts) < np.iinfo(PETSc.IntType).max:
+        return True
+    # TSSolve numbers the DM's output before each step. A program's own loop over TSStep does not.
+    number = capi.Int()
+    capi.call("DMGetOutputSequenceNumber", ts.getDM(), ctypes.byref(number), None)
+    return bool(number.value != ts.getStepNumber())
+
+
+class Program:
+    """Links the copies of a TS, one on each time group. `say` gives a notice once."""
+
+    def __init__(self, ts: PETSc.TS) -> None:
+        self.client, self.ranks = client_of(ts), _find_ranks(ts)
+        self.equation, self.faults = Equation(ts, Space(self.ranks.space)), Faults(self.ranks)
+        self.say = cache(partial(notice, self.ranks.world))
+        self._size, self._end, self._state_number = 0.0, 0.0, -1
+        self._was_opened = False
+
+    def require_same(self, what: str, *values: float) -> None:
+        """The time groups must all be running the same program on the same data."""
+        finite = [float(value) if math.isfinite(value) else 0.0 for value in values]
+        bounds = np.array([finite, [-value for value in finite]])
+        self.ranks.time.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        if self.ranks.on_any_rank(not np.allclose(bounds[0], -bounds[1], 1e-10, 0))[0]:
+            raise ParadinError(
+                f"the time groups differ in {what}: each must set up the same problem, "
+                "whatever its rank in MPI_COMM_WORLD"
+            )
+
+    def note(self, ts: PETSc.TS) -> None:
+        """Remembers how a step leaves the TS."""
+        self._size, self._end = ts.getTimeStep(), ts.getMaxTime()
+        self._state_number = ts.getSolution().stateGet()
+
+    def changes(self, ts: PETSc.TS, history: History, altered: bool, runs_code: bool) -> Changes:
+        """Compares the TS with `history` and the last note. One reduction also spreads the two flags."""
+        hooks, solution = accessors().hooks(ts), ts.getSolution()
+        same = history and ts.getTime() == history.times[-1] and self.equation.is_prepared
+        moved, restart, opened, *rest = self.ranks.on_any_rank(
+            not (same and capi.holds(solution, history.states[-1])),
+            hooks & Hook.RESTART,
+            solution.stateGet() != self._state_number,
+            ts.getTimeStep() != self._size,
+            ts.getMaxTime() != self._end,
+            altered,
+            runs_code,
+            hooks & ~Hook.RESTART,
+            hooks & Hook.STAGE,
+            hooks & Hook.STAGE_CHECK,
+            self.faults,
+        )
+        hidden, self._was_opened = restart and opened and self._was_opened, restart and opened
+        changes = Changes(moved, restart and not hidden, hidden, *rest)
+        if changes.failed:
+            self.faults.agree()
+        return changes
+
+    def examine_function(self, ts: PETSc.TS) -> list[bool]:
+        """Finds whether it reads the TS's solution or step number, and its time. Collective."""
+        solution, time, size, number = ts.getSolution(), ts.getTime(), ts.getTimeStep(), ts.getStepNumber()
+        state = capi.values_of(solution)
+        ramp = np.linspace(1, 2, len(state))
+        function = partial(self.equation.residual, time + size, state, ramp)
+        sample = partial(self.faults.attempt, "function", time + size, function)
+        plain = sample()
+        capi.assign(solution, 1.25 * state + np.abs(state).max(initial=0) / 8)
+        ts.setStepNumber(number + 1)
+        at_other_state = sample()
+        ts.setStepNumber(number)
+        capi.assign(solution, state)
+        ts.setTime(time + size)
+        at_other_time = sample()
+        ts.setTime(time)
+        self.faults.agree()
+        assert plain is not None
+        if not self.ranks.on_any_rank(not np.isfinite(plain).all())[0]:
+            self.require_same("their function", np.abs(plain) @ ramp)
+        changed = np.abs(np.array([at_other_state, at_other_time]) - plain) > 1e-9 * np.abs(plain)
+        return self.ranks.on_any_rank(*changed.any(axis=1))
+
+    def destroy(self) -> None:
+        self.equation.destroy()
+        self.ranks.destroy()
