@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from paradin_petsc import __version__
+from paradin_petsc.app.trial.installation import probe
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.lanes.build import Kernel, build_every_form
 from paradin_petsc.plugin.loader import ensure_loader
-from paradin_petsc.plugin.probes import probe
 
 CONFIGS = (Path(__file__).parents[2] / "configs").resolve()
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")

@@ -77,9 +77,6 @@ def shortcuts(s: SolverConfig, space: SearchSpace) -> Iterator[Move]:
     if s.ksp != "preonly" and s.ksp_rtol < 0.1:
         yield {"ksp_rtol": _rounded(min(0.1, max(10 * s.ksp_rtol, 1e-3)))}, 0.7
         yield {"ksp": "preonly", "reuse": True}, SAME
-    if space.kernels.ivp.spec.dense and s.pc == DIRECT:
-        form = "product" if s.form == "factored" else "factored"
-        yield from (({"form": form, "blocks": math.ceil(s.window / n)}, SAME) for n in (8, 32, s.window))
     yield from _other_guesses(s)
     if s.pc == PARAREAL:
         yield from _other_cycles(s)

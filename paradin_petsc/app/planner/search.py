@@ -37,6 +37,20 @@ class _Offer:
     """Of the setting that it came from, in margins."""
 
 
+def whole_run(counts: Counts, scale: float, running: bool = False) -> Counts:
+    """The counts of a trial, for a run with `scale` times its steps.
+
+    A run makes the circulant's first factors only once. One window cannot tell whether later ones keep them,
+    so a trial that is still `running` gets the benefit of the doubt, and a finished one does not.
+    """
+    whole = {n: Work(*(scale * number for number in vars(work).values())) for n, work in counts.items()}
+    for n, work in counts.items():
+        if work.mode_renewals and (work.windows > 1 or running):
+            later = (work.mode_renewals - 1) / max(work.windows - 1, 1)
+            whole[n].mode_renewals = 1 + later * (whole[n].windows - 1)
+    return whole
+
+
 class Search:
     """Tries settings on the grid of one reference."""
 
@@ -46,6 +60,7 @@ class Search:
         spec = reference.ivp.spec
         share = (spec.unknowns / space.kernels.ivp.spec.unknowns) ** (2 / len(spec.grid))
         self._margin = ERROR_MARGIN * max(share, SMALLEST_SHARE)
+        self._scale = space.kernels.ivp.steps / reference.ivp.steps
         self.accurate: list[Candidate] = []
         self.inaccurate: list[Candidate] = []
         self.failure = ""
@@ -113,15 +128,6 @@ class Search:
             self._failed[offer.kind] += not self._learn(setting, trial, offer)
             self.longest_trial = max(self.longest_trial, time.process_time() - start)
 
-    def _whole_run(self, counts: Counts) -> Counts:
-        scale = self.space.kernels.ivp.steps / self.reference.ivp.steps
-        whole = {n: Work(*(scale * number for number in vars(work).values())) for n, work in counts.items()}
-        for n, work in counts.items():
-            if work.windows > 1 and work.mode_renewals:  # a run makes its first factors only once
-                later = (work.mode_renewals - 1) / (work.windows - 1)
-                whole[n].mode_renewals = 1 + later * (whole[n].windows - 1)
-        return whole
-
     def _try(self, setting: SolverConfig, last_moment: float) -> Trial:
         self.space.expected(setting, 1, 1, 1)  # times any kernel that is new, which a trial must not nest
         calls = count()
@@ -129,7 +135,7 @@ class Search:
         def should_abandon(counts: Counts) -> bool:
             if next(calls) % (1 + 32 // setting.window):
                 return time.process_time() > last_moment
-            spent = self.space.price(setting, self._whole_run(counts)).seconds
+            spent = self.space.price(setting, whole_run(counts, self._scale, running=True)).seconds
             return spent > PATIENCE * self.best_seconds or time.process_time() > last_moment
 
         return run_trial(self.reference, setting, self.space.options, should_abandon)
@@ -137,7 +143,7 @@ class Search:
     def _learn(self, setting: SolverConfig, trial: Trial, offer: _Offer) -> bool:
         """Offer the neighbours of a setting that was tried. True if it was a step forward."""
         self.failure = trial.failure or self.failure
-        candidate = self.space.price(setting, self._whole_run(trial.counts), trial.deviation)
+        candidate = self.space.price(setting, whole_run(trial.counts, self._scale), trial.deviation)
         self.tried[setting] = candidate.seconds
         if trial.deviation == math.inf:
             if not self.accurate and setting.window > 1:

@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from time import thread_time
 
 import numpy as np
 from mpi4py import MPI
@@ -86,10 +87,10 @@ class Simulation:
         try:
             self.problem = build_problem(config.problem, self.space_comm)
             accessors()  # start-up: a first run compiles them
-            start = time.thread_time()
+            start = thread_time()
             with self._timed():
                 self.ts = self._create_ts()
-            self.creation_seconds = time.thread_time() - start
+            self.creation_seconds = thread_time() - start
             self._periodic_scheme = self._scheme_of_a_period() if config.time.periodic else None
         except BaseException:
             replace_options(read_options(), self._found)

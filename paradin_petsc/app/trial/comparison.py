@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from paradin_petsc.app.trial.installation import module_command
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.plugin.blas import THREAD_VARIABLES
 from paradin_petsc.plugin.names import TS_BDF, TS_TYPES
-from paradin_petsc.plugin.probes import module_command
 
 from .projection import CROWDED, cores, project
 from .runs import Run, difference, probed, read_windows

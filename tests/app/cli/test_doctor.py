@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.app.cli import doctor
-from paradin_petsc.plugin.probes import identify_blas
+from paradin_petsc.app.trial.installation import identify_blas
 from paradin_petsc.plugin.toolchain import find_toolchain
 
 DOCTOR = [sys.executable, "-m", "paradin_petsc", "doctor"]

@@ -8,6 +8,7 @@ import pytest
 
 from paradin_petsc.app.planner.kernels import GuessCost, Scaling
 from paradin_petsc.app.planner.path import Network, Work, critical_path, rank_bytes
+from paradin_petsc.app.planner.search import whole_run
 from paradin_petsc.app.planner.solver_config import SolverConfig
 from paradin_petsc.app.planner.timing import Profile
 from paradin_petsc.plugin.names import JACOBI, PARAREAL
@@ -51,6 +52,15 @@ def test_levels_that_fill_the_lanes_are_factored_as_a_batch(owned, seconds):
     costs.fine = Scaling(Profile(1, {"factor": 10}, {}), Profile(8, {"factor": 24}, {}))
     path = critical_path(SolverConfig(4, 4 * owned), once(4 * owned), costs, FREE)
     assert path == {"factorization": seconds}
+
+
+@pytest.mark.parametrize(
+    ("windows", "renewals", "running", "expected"),
+    [(1, 1, True, 1), (1, 1, False, 5), (2, 1, False, 1), (2, 2, False, 10)],
+)
+def test_the_first_factors_of_the_modes_do_not_count_against_a_trial(windows, renewals, running, expected):
+    counts = {8: Work(windows=windows, mode_renewals=renewals)}
+    assert whole_run(counts, 5, running)[8].mode_renewals == expected
 
 
 def test_first_time_work_is_paid_once_however_many_windows():

@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..errors import ParadinError
+from paradin_petsc.errors import ParadinError
 
 # A function that only this BLAS has; the one that gives its thread count; the variable that sets it.
 _BLAS_FAMILIES = {
@@ -26,7 +26,7 @@ _BLAS_FAMILIES = {
 
 def module_command(module: str) -> list[str]:
     """Like `python -m`, but a package of our name in the current folder does not run in our place."""
-    path = f"[*filter(None, sys.path), {str(Path(__file__).parents[2])!a}]"
+    path = f"[*filter(None, sys.path), {str(Path(__file__).parents[3])!a}]"
     code = f"import sys; sys.path = {path}; import runpy; runpy.run_module({module!a}, run_name='__main__')"
     return [sys.executable, "-c", code]
 
