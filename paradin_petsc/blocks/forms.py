@@ -9,8 +9,10 @@ import numpy as np
 
 from paradin_petsc.blocks import conditioning
 from paradin_petsc.blocks.factored import FactoredSolver
+from paradin_petsc.blocks.level import LevelStore
 from paradin_petsc.blocks.level_solver import LevelSolvers
 from paradin_petsc.blocks.product_solver import ProductFailure, ProductLimits, ProductSolver
+from paradin_petsc.blocks.streaming import StreamingSolver, may_stream
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.events import logged
@@ -36,7 +38,8 @@ class BlockSolver:
         self.system, self.solvers, self._exact, self._event = system, solvers, exact, event
         self.form, self.reason = ("factored", "the default") if form == "auto" else (form, "as asked")
         self.bounds, self._limits = even_bounds(system.layout.count, blocks or 1), limits
-        self.solver: FactoredSolver | ProductSolver
+        self.solver: FactoredSolver | ProductSolver | StreamingSolver
+        self.round_stores: list[LevelStore] = []  # given these, an exact solve may stream
         if form == "product":
             self._estimate = estimate = conditioning.estimate(system)
             if not estimate.invertible_diagonal_b:
@@ -51,6 +54,10 @@ class BlockSolver:
     def set_up(self) -> None:
         """Factor the levels. It is a step apart, so that nothing global comes between the time grids' LUs."""
         system, bounds, solvers = self.system, self.bounds, self.solvers
+        if self.form == "factored" and self.round_stores and may_stream(system, solvers):
+            self.solver = StreamingSolver(system, solvers, self.round_stores)
+            self.reason += "; factors are kept once a second solve or a Krylov method needs them"
+            return
         if self.form == "factored":
             self.solver = FactoredSolver(system, bounds[[0, -1]] if self._exact else bounds, solvers)
             return

@@ -179,14 +179,14 @@ class LevelSolvers:
             self.use_kernel([matrix], label, level)
         self._use_ksp(matrix, label, level, configure)
 
-    def _suits_kernel(self, matrix: LevelMatrix) -> bool:
+    def suits_kernel(self, matrix: LevelMatrix) -> bool:
         return self.kernel is not None and not matrix.is_dense and matrix.entries <= MOST_ENTRIES
 
     def use_kernel(
         self, matrices: Iterable[LevelMatrix], label: str, level: int, together: bool = False
     ) -> None:
         """Give sparse matrices the kernel's factors. Those for which they are unsound are left unfactored."""
-        distinct = list(filter(self._suits_kernel, dict.fromkeys(matrices)))
+        distinct = list(filter(self.suits_kernel, dict.fromkeys(matrices)))
         stale = [
             m for m in distinct if not m.factored or (m.factors and m.factors.lanes > 1 and not together)
         ]
@@ -264,7 +264,7 @@ class LevelSolvers:
     def _set_up_lu(self, matrix: LevelMatrix, place: tuple[str, int]) -> bool:
         """PETSc's LU where it is safe, else one that pivots."""
         # A matrix that suits the kernel is here because its factors without pivoting were unsound.
-        if not self._suits_kernel(matrix) and (matrix.ksp is None or matrix.ksp.pc.getType() != "python"):
+        if not self.suits_kernel(matrix) and (matrix.ksp is None or matrix.ksp.pc.getType() != "python"):
             pivots = matrix.is_dense or (matrix.comm.size > 1 and parallel_lu())
             # Under Newton, a matrix that was safe once is trusted until its LU fails.
             known = matrix.ksp is not None and not self.probes

@@ -9,6 +9,7 @@ from paradin_petsc.blocks import conditioning, costs
 from paradin_petsc.blocks.circulant import CirculantSolver, Modes
 from paradin_petsc.blocks.coarsening import Coarsening
 from paradin_petsc.blocks.forms import BlockSolver
+from paradin_petsc.blocks.streaming import StreamingSolver
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.errors import ParadinError
@@ -35,10 +36,15 @@ class Direct(TimePC):
 
     def build(self, pc: PETSc.PC, system: Bidiagonal, grids: TimeGrids) -> BlockSolver:
         blocks = self.settings.blocks
-        return grids.add(system, blocks and min(blocks, system.layout.count), True, "fine")
+        solver = grids.add(system, blocks and min(blocks, system.layout.count), True, "fine")
+        if self._matrix:
+            solver.round_stores = [self._stores.get(0, name, system.layout) for name in "ab"]
+        return solver
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         super().preSolve(pc, ksp, rhs, solution)
+        if isinstance(solver := getattr(self.method, "solver", None), StreamingSolver):
+            solver.once = self._is_the_solver(ksp)
         if self.method and self.outside and self._is_the_solver(ksp):
             raise ParadinError(
                 f"{self.outside} entries of the matrix lie outside its block bidiagonal, "

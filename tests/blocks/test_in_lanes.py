@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import time_matrices as matrices
 from linear_solves import PC_FAILED, PC_TYPES, WORLD, Solver, random_rhs
 
-from paradin_petsc.blocks import level_solver, patterns
+from paradin_petsc.blocks import level_solver, patterns, streaming
 from paradin_petsc.lanes.build import FORMS, Kernel, kernel
 from paradin_petsc.lanes.lu import Analysis
 from paradin_petsc.parallel.contexts import context_of
@@ -140,6 +140,41 @@ def test_without_a_compiler_petsc_serves(monkeypatch, pc):
     monkeypatch.setattr(level_solver, "kernel", lambda: None)
     with Solver(all_at_once(varying(20)), f"-pc_type {pc} -pc_paradin_blocks 9") as solver:
         assert solver.error() < 1e-10 and "vector lanes" not in solver.view
+
+
+@pytest.fixture
+def streams(monkeypatch):
+    monkeypatch.setattr(streaming, "FEWEST_ENTRIES", 0)
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("levels", [31, 48, 53])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_first_direct_solve_keeps_no_factors(streams, work, levels, transpose):
+    def matrix(steps):
+        return sp.block_diag(steps, "csr") - sp.kron(
+            sp.diags(np.linspace(0.5, 1, levels - 1), -1), steps[0] / 9
+        )
+
+    with Solver(matrix(varying(levels)), DIRECT) as solver:
+        assert solver.error(transpose) < 1e-12 and "vector lanes" in solver.view
+        solver.change(matrix(varying(levels + 1)[1:]))
+        assert solver.error(transpose) < 1e-12 and not any(a.factors for a in levels_of(solver))
+        assert solver.error(not transpose) < 1e-12 and all(a.factors for a in levels_of(solver))
+        assert solver.error(transpose) < 1e-12
+    assert WORLD.allreduce(sum(work["batches"])) == 3 * levels and work["analyses"] == 1
+
+
+def test_under_a_krylov_method_the_levels_are_factored_once(streams, work):
+    with Solver(all_at_once(varying(40)), "-pc_type paradin") as solver:
+        assert solver.error() < 1e-12 and sum(work["batches"]) == 40
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("text", [DIRECT, "-pc_type paradin"])
+@pytest.mark.parametrize("fault, cause", [(np.nan, "NaN"), (0.0, "singular")])
+def test_a_broken_level_is_named_in_a_solve_too(streams, text, fault, cause):
+    test_a_broken_level_is_named(text, fault, cause)
 
 
 def test_work_and_memory_grow_no_faster_than_the_levels(work):
