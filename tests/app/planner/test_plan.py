@@ -50,6 +50,7 @@ def test_the_printed_command_takes_the_planned_counts_and_keeps_the_error(launch
 def test_a_pipelined_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
     problem = [CONFIGS / "burgers.yaml", *sets(grid_nx=11, grid_ny=11, time_steps=60)]
     pinned = ["-ts_paradin_pipeline", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]
+    pinned += ["-snes_rtol", "0.01"]  # a looser one, which a quick machine reaches, may cut a window short
     plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 1, *pinned])
     run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=3)
     assert run["method"]["pipelined_windows"] == plan["counts"]["windows"] == 10
