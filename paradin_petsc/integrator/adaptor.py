@@ -20,6 +20,8 @@ _NAMES = [b"bdf%d" % order for order in range(HIGHEST_ORDER + 1)]  # the adaptor
 
 
 class Adaptor:
+    """Has the last word on each step: by the stage checks, and then by TSAdaptChoose."""
+
     def __init__(self, program: Program) -> None:
         self._program, self._consulted = program, False
         self._error: np.ndarray | None = None

@@ -56,7 +56,7 @@ class BdfStepper(Stepper):
     policy = Policy("predict", "levels", keeps_jacobians=True)
     start_fractions: tuple[int, ...] = (128, 128, 64, 32, 16, 8, 4, 2)  # they keep a start's low orders brief
 
-    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions, keep_solver: bool) -> None:
+    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
         self.program, self._control = program, StepControl(options.max_order)
         norm = option_text(f"{ts.getOptionsPrefix() or ''}ts_adapt_wnormtype") or ""
         self._largest = norm.lower().endswith("infinity")
@@ -66,7 +66,7 @@ class BdfStepper(Stepper):
         self._mode_verdict = (math.inf, 0.0)  # by that time, steps must have outgrown that size
         self._depth = options.max_order + 1
         self._kept = max(options.max_order + 4, len(self.start_fractions) + 1)
-        super().__init__(ts, program, options, keep_solver)
+        super().__init__(ts, program, options)
 
     @staticmethod
     def scheme_of(options: TSOptions) -> str:
@@ -166,8 +166,8 @@ class AdaptiveStepper(BdfStepper):
     )
     start_fractions = (2, 2)  # the second half gives an estimate for both
 
-    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions, keep_solver: bool) -> None:
-        super().__init__(ts, program, options, keep_solver)
+    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
+        super().__init__(ts, program, options)
         self._limits = Limits()
         self._index = 0  # of the equation as a DAE, once it has been examined after a start
         self._origin = 0.0  # the time of that start

@@ -18,7 +18,7 @@ from paradin_petsc.parallel.faults import Faults
 
 @dataclass(frozen=True)
 class Memory:
-    """All that a scheme needs to go on as if it had not stopped. The levels end with the current one.
+    """Holds all that a scheme needs to go on as if it had not stopped. The levels end with the current one.
 
     `order` and `next_size` are 0 where the scheme does not choose them.
     """
@@ -31,7 +31,7 @@ class Memory:
 
 @dataclass(frozen=True)
 class WindowEnd:
-    """The last level of a window and the one before it, and what the window took."""
+    """Holds the last level of a window and the one before it, and what the window took."""
 
     step: int
     time: float
@@ -51,7 +51,7 @@ class Observer(Protocol):
     def level(self, step: int, time: float, state: np.ndarray) -> None: ...
 
     def window(self, end: WindowEnd) -> bool:
-        """Called on every rank after the window's levels. True on any rank stops the solve."""
+        """It is called on every rank after the window's levels. True on any rank stops the solve."""
 
 
 class Reporter:
@@ -89,11 +89,6 @@ class Reporter:
         return stop
 
 
-@dataclass(frozen=True)
-class Rehearsal:
-    groups: int | None = None  # whose number decides when Jacobians are renewed
-
-
 @dataclass
 class Client:
     time_comm: MPI.Intracomm | None = None
@@ -101,7 +96,7 @@ class Client:
     coarse_grids: Callable[[int], CoarseGrid] | None = None
     observer: Observer | None = None
     memory: Memory | None = None
-    rehearsal: Rehearsal = Rehearsal()
+    swept_groups: int | None = None  # renew Jacobians as a run on this many time groups would
 
 
 def client_of(ts: PETSc.TS) -> Client:
@@ -135,7 +130,3 @@ def observe(ts: PETSc.TS, observer: Observer) -> None:
 def resume(ts: PETSc.TS, memory: Memory) -> None:
     """The TS's own time and solution stand for the last level of `memory`."""
     client_of(ts).memory = memory
-
-
-def rehearse(ts: PETSc.TS, rehearsal: Rehearsal) -> None:
-    client_of(ts).rehearsal = rehearsal

@@ -13,8 +13,7 @@ from typing import NamedTuple
 from paradin_petsc.blocks import costs
 from paradin_petsc.integrator.options import SolverChoices, TSOptions
 from paradin_petsc.newton.guesses import COARSE_GUESSES
-from paradin_petsc.newton.records import Plan, Record
-from paradin_petsc.newton.rules import Reuse
+from paradin_petsc.newton.rules import Plan, Record
 from paradin_petsc.plugin.names import CIRCULANT, DIRECT, PARAREAL
 
 LONGEST = 1_000_000  # levels in a window of `all`
@@ -62,7 +61,7 @@ class Situation:
     dense: bool = False
     factors_levels: bool = True
     lanes: int = 1  # the levels that a rank factors at a time
-    swept_groups: int | None = None  # in a rehearsal
+    swept_groups: int | None = None  # that a sweep crosses, if not `groups`
 
 
 class Backoff:
@@ -116,7 +115,9 @@ class Controller:
         self._just_grew = False
         self._linearity, self._seems_linear = Backoff(), False
         self._fewest = math.inf  # iterations of any window
-        self._reuse = Reuse()
+        # Jacobians are kept until the iterations above the fewest with them have cost as much as a renewal.
+        self._fewest_with_these, self._extra = math.inf, 0.0
+        self._slow_iteration = 0  # where a group of the last window renewed; all do so there in the next
 
     def _target(self) -> int:
         situation = self._situation
@@ -198,27 +199,27 @@ class Controller:
             most_linear_iterations,
             self._policy.most_iterations,
             stride=1 if retry else self._options.jacobian_stride,
-            renew=self._reuse.is_spent(cost) or self._retry is not Retry.NO,
+            renew=self._extra >= cost or self._retry is not Retry.NO,
             renewal_cost=cost,
-            joint_renewal=self._reuse.slow_iteration,
+            joint_renewal=self._slow_iteration,
             retry=retry,
         )
 
     def hear(self, record: Record) -> bool:
         """Returns whether the levels that were solved are to be used."""
-        plan = record.plan
-        self._reuse.hear(record)
+        plan, iterations, self._slow_iteration = record.plan, max(1, record.iterations), record.slow_iteration
+        self._fewest_with_these = min(iterations, math.inf if record.renewed else self._fewest_with_these)
+        self._extra = 0 if record.renewed else self._extra + iterations - self._fewest_with_these
         self._hear_of_linearity(record)
-        each = record.linear_iterations / max(1, record.iterations)
+        each = record.linear_iterations / iterations
         if plan.pc_type == CIRCULANT:
             self._hear_of_circulant(record, each)
         elif plan.most_linear_iterations:
             self._parareal_iterations = math.inf if record.linear_solver_failed else each
             self.target = self._target()
-        if plan.pipelined and not self._choices.for_levels:
+        if has_other := plan.pipelined and not self._choices.for_levels:
             (self._pipelining.succeeded if record.reason > 0 else self._pipelining.failed)()
-        other_solver = record.reason < 0 and plan.pipelined and not self._choices.for_levels
-        if other_solver or (plan.most_linear_iterations and record.linear_solver_failed):
+        if (has_other and record.reason < 0) or (plan.most_linear_iterations and record.linear_solver_failed):
             self._retry = Retry.LINE_SEARCH
             return False
         self._retry = Retry.NO if record.solved else Retry.NEW_JACOBIANS

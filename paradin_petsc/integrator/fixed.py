@@ -28,10 +28,10 @@ def _bends(level: Level) -> bool:
 class FixedStepper(Stepper):
     follows_adaptors, unused_options = False, ("max_order",)
 
-    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions, keep_solver: bool) -> None:
+    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
         self._scheme, self.name, self._one_linear_solve = options.fixed_scheme, options.scheme, False
         self._depth, self._kept = self._scheme.depth, max(EXTRAPOLATED_LEVELS, self._scheme.depth + 1)
-        super().__init__(ts, program, options, keep_solver)
+        super().__init__(ts, program, options)
 
     @staticmethod
     def scheme_of(options: TSOptions) -> str:

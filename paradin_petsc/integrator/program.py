@@ -26,7 +26,7 @@ _USE_PETSC_WORLD = "create them on PETSC_COMM_WORLD, or run a Python script by `
 
 
 class Changes(NamedTuple):
-    """What the program has done since the last step, and what it does around the next, on any rank."""
+    """Says what the program has done since the last step, and what it does around the next, on any rank."""
 
     moved: bool  # the state, the time or the matrices
     restarted: bool
@@ -99,8 +99,8 @@ def runs_code_between_steps(ts: PETSc.TS) -> bool:
 class Program:
     """Links the copies of a TS, one on each time group. `say` gives a notice once."""
 
-    def __init__(self, ts: PETSc.TS) -> None:
-        self.client, self.ranks = client_of(ts), _find_ranks(ts)
+    def __init__(self, ts: PETSc.TS, chose_solver: bool) -> None:
+        self.client, self.ranks, self.chose_solver = client_of(ts), _find_ranks(ts), chose_solver
         self.equation, self.faults = Equation(ts, Space(self.ranks.space)), Faults(self.ranks)
         self.say = cache(partial(notice, self.ranks.world))
         self._size, self._end, self._state_number = 0.0, 0.0, -1

@@ -11,7 +11,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator import support
 from paradin_petsc.integrator.client import Memory
 from paradin_petsc.integrator.controller import Policy
 from paradin_petsc.integrator.options import TSOptions
@@ -68,7 +67,7 @@ class Stepper(ABC):
     _depth: int  # the most levels that a step looks back on
     _kept: int  # levels in the history
 
-    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions, keep_solver: bool) -> None:
+    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
         self.program, self.options = program, options
         self.history = self._history_before = History(self._kept)
         self.residual_norms: tuple[float, ...] = ()
@@ -76,21 +75,18 @@ class Stepper(ABC):
         self._single_steps_because = ""
         self._given = options.time_steps or program.client.time_steps
         self._timeline, self._usual_size = Timeline(*schedule_of(ts), self._given), 0.0
-        self._solver_tolerance, self._degree = SolverTolerance(), 1
         self._window: Window | None = None
         self._next = 0  # the window's first level that has not been given out
         self._delivered = False  # whether the TS has got a step from the window
+        self._degree = 1  # of the polynomial within the last step
         self._rejections = self._lone_steps = self._undisturbed = 0
-        self.solver = WindowSolver(program, options, self.policy, self._tolerance(), self._depth, keep_solver)
+        self._solver_tolerance = SolverTolerance()
+        self.solver = WindowSolver(program, options, self.policy, self._tolerance(), self._depth)
         self.tally = self.solver.tally
         prefix, has_grids = ts.getOptionsPrefix() or "", program.client.coarse_grids is not None
         idle = options.idle(prefix, self.unused_options, has_grids, self.solver.choices.for_levels)
         for message in (*misspelt_options(prefix), *idle):
             program.say(message)
-
-    @classmethod
-    def refuse_unsupported(cls, ts: PETSc.TS) -> None:
-        support.refuse_unsupported(ts, cls.follows_adaptors)
 
     @staticmethod
     @abstractmethod
@@ -116,7 +112,7 @@ class Stepper(ABC):
         self._interrupt(ts.getStepNumber() > 0 and bool(self.history))
         if self.history:
             if not equation.is_prepared:
-                self.solver.workspace.jacobians.forget()
+                self.solver.jacobians.forget()
             equation.prepare()  # the program may have set new callbacks or matrices
         earlier = History(self.history.kept, memory.times[:-1], memory.states[:-1])
         self.history, self._usual_size = earlier.then(ts.getTime(), state), 0.0

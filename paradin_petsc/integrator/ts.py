@@ -82,7 +82,7 @@ class Driver:
     def _restart(self, ts: PETSc.TS) -> None:
         """The state, the time or the matrices are new to us."""
         program, stepper, is_first = self.program, self.stepper, not self.stepper.history
-        stepper.refuse_unsupported(ts)
+        support.refuse_unsupported(ts, stepper.follows_adaptors)
         state, client = capi.values_of(ts.getSolution()), program.client
         checksum = np.abs(state) @ np.linspace(1, 2, len(state))
         program.require_same("the state or the time", ts.getTime(), ts.getTimeStep(), checksum)
@@ -154,12 +154,12 @@ class Paradin(Context):
 
     def _start(self, ts: PETSc.TS, kind: type[Stepper]) -> Driver:
         self.reset(ts)
-        keep_solver = self._has_solver(ts) or option_text(f"{ts.getOptionsPrefix() or ''}pc_type") is not None
+        has_solver = self._has_solver(ts) or option_text(f"{ts.getOptionsPrefix() or ''}pc_type") is not None
         _drop_outgrown_vectors(ts)
-        kind.refuse_unsupported(ts)
-        self.program = program = Program(ts)
+        support.refuse_unsupported(ts, kind.follows_adaptors)
+        self.program = program = Program(ts, has_solver)
         try:
-            self.driver = Driver(program, kind(ts, program, self.options, keep_solver))
+            self.driver = Driver(program, kind(ts, program, self.options))
         except ParadinError:
             self.reset(ts)
             raise

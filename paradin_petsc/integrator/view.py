@@ -12,7 +12,7 @@ from paradin_petsc.preconditioners.cycles import grids_of
 
 
 def view_solver(viewer: PETSc.Viewer, solver: WindowSolver, tally: Tally, single_steps_because: str) -> None:
-    ranks, controller, matrix = solver.ranks, solver.controller, solver.workspace.jacobians.first_matrix
+    ranks, controller, matrix = solver.ranks, solver.controller, solver.jacobians.first_matrix
 
     def say(line: str) -> None:
         viewer.printfASCII(f"  {line}\n")
@@ -23,7 +23,7 @@ def view_solver(viewer: PETSc.Viewer, solver: WindowSolver, tally: Tally, single
         f"{tally.single_steps} single steps{single_steps_because and ' because '}{single_steps_because}"
     )
     say(f"Jacobians are {'kept while they work well' if controller.reuses else 'never reused'}")
-    if solver.workspace.equation.by_differences:
+    if solver.jacobians.equation.by_differences:
         say("the Jacobian lacks the RHSFunction, so it is found by differences")
     if controller.pipelines:
         left = tally.left_to_line_search
@@ -59,9 +59,9 @@ def _view_on_all_groups(snes: PETSc.SNES, viewer: PETSc.Viewer, groups: int) -> 
 
 def describe_solver(solver: WindowSolver, tally: Tally) -> dict[str, str | int]:
     """Names the solvers that worked last. `level_pc` is that of this group's first level, if it is ours."""
-    snes, matrix = solver.snes, solver.workspace.jacobians.first_matrix
+    snes, matrix = solver.snes, solver.jacobians.first_matrix
     by_program = solver.choices.programs_solver or not snes
-    ksp = (solver.workspace.equation.snes if by_program else snes).getKSP()
+    ksp = (solver.jacobians.equation.snes if by_program else snes).getKSP()
     facts: dict[str, str | int] = {
         "window": tally.longest,
         "windows": tally.windows + tally.single_steps,

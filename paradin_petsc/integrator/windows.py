@@ -19,14 +19,14 @@ from paradin_petsc.integrator.options import SolverChoices, TSOptions, levels_ch
 from paradin_petsc.integrator.program import Program
 from paradin_petsc.levels.acceptance import Tolerance
 from paradin_petsc.levels.equation import Point
-from paradin_petsc.levels.jacobians import OwnJacobians, ProgramJacobians
+from paradin_petsc.levels.jacobians import Jacobians, OwnJacobians, ProgramJacobians
 from paradin_petsc.levels.single_step import NOT_FINITE, Reason, SingleSteps, cause_of
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.newton.line_search import LineSearchNewton, UpdateTest
 from paradin_petsc.newton.pipelined import pipelined_snes
-from paradin_petsc.newton.records import Plan, Record
-from paradin_petsc.newton.window import Window, Workspace
+from paradin_petsc.newton.rules import Plan, Record
+from paradin_petsc.newton.window import Window
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.layout import Layout
@@ -56,18 +56,12 @@ class WindowSolver:
     """Owns the solvers of a run. `snes` is the one that worked last, and `failure` says why Newton failed."""
 
     def __init__(
-        self,
-        program: Program,
-        options: TSOptions,
-        policy: Policy,
-        tolerance: Tolerance,
-        depth: int,
-        keep_solver: bool,
+        self, program: Program, options: TSOptions, policy: Policy, tolerance: Tolerance, depth: int
     ) -> None:
-        """`keep_solver` says that the program chose a linear solver."""
         equation, ranks, faults = program.equation, program.ranks, program.faults
         self._equation, self.ranks, self._faults = equation, ranks, faults
         self._options, self._policy, self._say, self.tally = options, policy, program.say, Tally()
+        self._tolerance, self._depth = tolerance, depth
         self._memory, prefix = available_bytes(ranks.world), equation.ts.getOptionsPrefix() or ""
         equation.prepare(dense_fits=64 * equation.size**2 < self._memory)
         program.require_same("the size of the problem", *equation.x.getSizes())
@@ -78,7 +72,7 @@ class WindowSolver:
         self._window: Window | None = None
         self._line_search: LineSearchNewton | None = None
         self._pipelined = self.snes = PETSc.SNES()
-        self.failure, self._rehearsal = "", program.client.rehearsal
+        self.failure, self._swept_groups = "", program.client.swept_groups
         choices = read_solver_choices(equation, options, policy.solver_options)
         if not choices.for_levels:
             refuse_unsafe(prefix, ranks.world.size)
@@ -87,16 +81,15 @@ class WindowSolver:
                     f"-{prefix}pc_type mg acts on a whole window, which has no grids to coarsen: for "
                     f"multigrid on each step, add -{prefix}ts_paradin_solver_options levels"
                 )
-        keep_solver = choices.programs_solver or (keep_solver and not choices.for_levels)
+        keep_solver = choices.programs_solver or (program.chose_solver and not choices.for_levels)
         self._single_steps = SingleSteps(equation, self._solvers, keep_solver)
-        self._use(choices, tolerance, depth)
+        self._use(choices)
         self._turn_to_programs_solver()
 
-    def _use(self, choices: SolverChoices, tolerance: Tolerance, depth: int) -> None:
+    def _use(self, choices: SolverChoices) -> None:
         equation, solvers, rows = self._equation, self._solvers, int(np.diff(self._row_bounds).max())
         kind = ProgramJacobians if choices.programs_solver else OwnJacobians
-        jacobians = kind(equation, solvers, self._policy.shift_drift)
-        self.workspace = Workspace(equation, tolerance, jacobians, self._single_steps, self._faults, depth)
+        self.jacobians: Jacobians = kind(equation, solvers, self._policy.shift_drift)
         pc = equation.snes.getKSP().pc.getType() if choices.programs_solver else solvers.chosen_pc or "lu"
         situation = Situation(
             self.ranks.groups,
@@ -107,7 +100,7 @@ class WindowSolver:
             dense=equation.has_matrix and equation.operator.getType().endswith("dense"),
             factors_levels=pc in ("lu", "cholesky", "redundant", "gamg", "hypre"),
             lanes=solvers.kernel.width if solvers.kernel and not choices.programs_solver else 1,
-            swept_groups=self._rehearsal.groups,
+            swept_groups=self._swept_groups,
         )
         self.choices, self.controller = choices, Controller(self._options, choices, situation, self._policy)
 
@@ -120,9 +113,9 @@ class WindowSolver:
             lack = "no assembled matrix" if found[0] else "a null space"
             self._say(f"the Jacobian has {lack}, so the program's own linear solver serves the levels")
             self._drop_window()
-            self.workspace.jacobians.destroy()
-            self._single_steps.use_programs_solver()
-            self._use(levels_choices(programs_solver=True), self.workspace.tolerance, self.workspace.depth)
+            self.jacobians.destroy()
+            self._single_steps.choose_solver(keep=True)
+            self._use(levels_choices(programs_solver=True))
         return any(found)
 
     def solve(self, coming: Iterator[Step], history: History) -> Window | None:
@@ -153,7 +146,7 @@ class WindowSolver:
         if self._window is None or self._window.layout.count != plan.levels:
             self._drop_window()
             layout = Layout.balanced(self.ranks, plan.levels, self._row_bounds, self._options.jacobian_stride)
-            self._window = Window(layout, self.workspace)
+            self._window = Window(layout, self._depth, self._tolerance, self.jacobians, self._single_steps)
         window = self._window
         window.begin(plan, steps, history)
         with logged("Guess", plan.levels):
@@ -229,7 +222,7 @@ class WindowSolver:
             point = Point(step.time, history.states[-1], 0.0, step.formula.shift)
             self._faults.attempt("Jacobian", step.time, lambda: equation.switch_jacobian(point))
             self._faults.agree()
-            self.workspace.jacobians.forget()
+            self.jacobians.forget()
 
     def _report_failure(self, window: Window, history: History, first_cut: bool) -> None:
         record = window.record
@@ -278,5 +271,5 @@ class WindowSolver:
 
     def destroy(self) -> None:
         self._drop_window()
-        for item in (self.workspace.jacobians, self._single_steps, self._grids):
+        for item in (self.jacobians, self._single_steps, self._grids):
             item.destroy()

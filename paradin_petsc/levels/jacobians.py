@@ -27,19 +27,22 @@ NO_MASS = 1e100  # stands for 1 / 0, and leaves a residual of exactly zero at ze
 PETSC_RTOL = 1e-5  # a KSP with this tolerance has been given none
 LABEL = "time level"
 
+Matrices = tuple[csr_matrix, csr_matrix, csr_matrix]
+
 
 def _inverse(mass: np.ndarray) -> np.ndarray:
     return np.where(mass > 0, 1 / np.where(mass > 0, mass, 1), NO_MASS)
 
 
 class Jacobians(ABC):
-    """The Jacobians of one time group's levels. They last from window to window."""
+    """Holds the Jacobians of one time group's levels, which last from window to window."""
 
     def __init__(self, equation: Equation, solvers: LevelSolvers, drift: float) -> None:
         """A matrix serves a step whose leading coefficient differs from its own by the share `drift`."""
         self.equation, self.solvers, self._drift = equation, solvers, drift
         self.version = 0  # changes with the matrices
         self.linear_iterations = 0  # of the program's KSP
+        self._kept: Sequence[Jacobian] = []
 
     def _serves(self, old: Formula, new: Formula) -> bool:
         return abs(new.alpha - old.alpha) <= self._drift * old.alpha and _same_form(old, new)
@@ -60,8 +63,8 @@ class Jacobians(ABC):
     def factor(self, layout: Layout) -> None:  # noqa: B027
         """Make now whatever solves need."""
 
-    @abstractmethod
-    def forget(self) -> None: ...
+    def forget(self) -> None:
+        self._kept = []
 
     @abstractmethod
     def destroy(self) -> None: ...
@@ -114,8 +117,8 @@ class OwnJacobians(Jacobians):
             self._last_mass = mass, _inverse(np.abs(diagonal))
         return self._last_mass[1]
 
-    def _matrices(self, level: Level) -> tuple[csr_matrix, csr_matrix, csr_matrix]:
-        """A, B and M. With J = K + shift M:  A = theta J,  B = alpha M - (1 - theta) K - explicit K(u1)."""
+    def _matrices(self, level: Level) -> Matrices:
+        """Gives A = theta J, B = alpha M - (1 - theta) K - explicit K(u1), and M, where J = K + shift M."""
         point, formula = level.point(), level.step.formula
         with self.equation.in_step(level.step.size):
             jacobian = self.equation.jacobian(point)
@@ -128,9 +131,7 @@ class OwnJacobians(Jacobians):
             b = b - _scaled(before, formula.explicit)
         return _scaled(jacobian, formula.theta), b, mass
 
-    def _load(
-        self, levels: Sequence[Level], matrices: list[tuple[csr_matrix, csr_matrix, csr_matrix]]
-    ) -> None:
+    def _load(self, levels: Sequence[Level], matrices: list[Matrices]) -> None:
         a, b = (store.load(part[i] for part in matrices) for i, store in enumerate(self._stores))
         self._kept = [
             OwnJacobian(self, level.step.formula, a[i], b[i], matrices[i][2])
@@ -156,7 +157,7 @@ class OwnJacobians(Jacobians):
     def renew(self, levels: Sequence[Level], first: int, stride: int, doubt: bool) -> None:
         self.forget()
         self.equation.begin_assembly(doubt)
-        matrices: list[tuple[csr_matrix, csr_matrix, csr_matrix]] = []
+        matrices: list[Matrices] = []
         with logged("Assembly"):
             for i, level in enumerate(levels):
                 if i and level.number % stride and level.step.formula.is_like(levels[i - 1].step.formula):
@@ -182,20 +183,20 @@ class OwnJacobians(Jacobians):
     def first_matrix(self) -> LevelMatrix | None:
         return self._kept[0].a if self._kept else None
 
-    def forget(self) -> None:
-        self._kept = []
-
     def destroy(self) -> None:
         for store in self._stores:
             store.destroy()
 
 
 class ProgramJacobian(Jacobian):
-    def __init__(self, owner: ProgramJacobians, formula: Formula, point: Point) -> None:
-        super().__init__(formula, _inverse(owner.equation.lumped_mass(point)), None)
-        self._owner, self._equation, self._point = owner, owner.equation, point
+    def __init__(self, owner: ProgramJacobians, level: Level) -> None:
+        self._owner, self._equation, point = owner, owner.equation, level.point()
+        self._point = point._replace(u=point.u.copy())
         self._entries: LevelMatrix | None = None
         self._filled: tuple[int, int] | None = None
+        with owner.equation.in_step(level.step.size):
+            super().__init__(level.step.formula, _inverse(owner.equation.lumped_mass(point)), None)
+            self.fill()
 
     def _states(self) -> tuple[int, int]:
         return self._equation.operator.stateGet(), self._equation.preconditioner.stateGet()
@@ -210,11 +211,9 @@ class ProgramJacobian(Jacobian):
                 raise ZeroPivot("zero pivot in the program's preconditioner")
             self._filled = self._states()
             # A solver answers an infinite entry with a correction of zero, which looks like convergence.
-            if not self._equation.matrix_free and self._equation.space.largest(self._row_sums()) == np.inf:
+            largest, ones = self._equation.space.largest, np.ones(len(self._point.u))
+            if not self._equation.matrix_free and largest(self.times(ones)) == np.inf:
                 raise Breakdown("the Jacobian has a NaN or an infinite entry")
-
-    def _row_sums(self) -> np.ndarray:
-        return self.times(np.ones(len(self._point.u)))
 
     def entries(self) -> LevelMatrix | None:
         if self._entries is None and self._equation.has_matrix:
@@ -254,33 +253,23 @@ class ProgramJacobians(Jacobians):
         self.ksp: PETSc.KSP = equation.snes.getKSP()
         self.vectors = (equation.x.duplicate(), equation.x.duplicate())
         self.store = LevelStore(self.comm, equation.first_row)
-        self._kept: ProgramJacobian | None = None
 
     def attach(self, levels: Sequence[Level]) -> bool:
-        if not levels or self._kept is None or not self._serves(self._kept.formula, levels[-1].step.formula):
+        if not levels or not self._kept or not self._serves(self._kept[0].formula, levels[-1].step.formula):
             return False
         for level in levels:
-            level.take(self._kept, fresh=False)
+            level.take(self._kept[0], fresh=False)
         return True
 
-    def _made_at(self, level: Level) -> ProgramJacobian:
-        point = level.point()
-        with self.equation.in_step(level.step.size):
-            jacobian = ProgramJacobian(self, level.step.formula, point._replace(u=point.u.copy()))
-            jacobian.fill()
-        return jacobian
-
     def renew(self, levels: Sequence[Level], first: int, stride: int, doubt: bool) -> None:
+        self.forget()
         self.equation.begin_assembly()
-        at = levels[first]
         with logged("Assembly"):
-            self._kept = self.solvers.faults.attempt("Jacobian", at.step.time, partial(self._made_at, at))
-        if self._kept is not None:
-            for level in levels:
-                level.take(self._kept, fresh=level is at)
-
-    def forget(self) -> None:
-        self._kept = None
+            make = partial(ProgramJacobian, self, at := levels[first])
+            if jacobian := self.solvers.faults.attempt("Jacobian", at.step.time, make):
+                self._kept = [jacobian]
+                for level in levels:
+                    level.take(jacobian, fresh=level is at)
 
     def destroy(self) -> None:
         for item in (*self.vectors, self.store, self.ksp):

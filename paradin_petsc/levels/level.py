@@ -18,7 +18,7 @@ from paradin_petsc.schemes.formulas import Formula, Step
 
 
 class Jacobian(ABC):
-    """A step's matrix A = dG/du at one point and shift, with its solver, be that ours or the program's.
+    """Holds a step's matrix A = dG/du at one point and shift, with its solver: ours or the program's.
 
     `b` is the matrix B through which the levels before enter the step's equation G, where it is assembled.
     """
@@ -36,21 +36,21 @@ class Jacobian(ABC):
 
     @cached_property
     def norm(self) -> float:
-        """The largest sum of the sizes in a row of A, or 0 if it has no entries. Collective."""
+        """Gives the largest sum of the sizes in a row of A, or 0 if it has no entries. Collective."""
         a = self.entries()
         return 0.0 if a is None else float(a.comm.allreduce(a.row_norms.max(initial=0), MPI.MAX))
 
     @abstractmethod
     def entries(self) -> LevelMatrix | None:
-        """A as an assembled matrix, if it has entries."""
+        """Gives A as an assembled matrix, if it has entries."""
 
     @abstractmethod
     def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """The product of A, or of its transpose, with x."""
+        """Gives the product of A, or of its transpose, with x."""
 
     @abstractmethod
     def inertia(self, x: np.ndarray) -> np.ndarray:
-        """The part of A x that comes from the time derivative."""
+        """Gives the part of A x that comes from the time derivative."""
 
     @abstractmethod
     def solve(self, rhs: np.ndarray, level: Level, transpose: bool = False) -> np.ndarray:
@@ -58,7 +58,7 @@ class Jacobian(ABC):
 
 
 class Verdict(NamedTuple):
-    """What the acceptance test has found out about an iterate."""
+    """Says what the acceptance test has found out about an iterate."""
 
     passed: bool = False
     residual_passes: bool = False
@@ -71,7 +71,7 @@ class Verdict(NamedTuple):
 
 
 class Judge(Protocol):
-    """The acceptance test, as a level sees it. acceptance.py says what these do."""
+    """This is the acceptance test, as a level sees it. acceptance.py says what these do."""
 
     def judge(self, level: Level) -> Verdict: ...
 
@@ -90,7 +90,7 @@ def step_residual(equation: Equation, step: Step, u: np.ndarray, earlier: np.nda
 
 
 class Level:
-    """Its step, iterate, residual and Jacobian, and how far it is from solved. It knows no other time group.
+    """Holds one step's iterate, residual, Jacobian and verdict. It knows no other time group.
 
     `states` and `updates` are views, with a row for each of some levels before this one and then its own.
     Whoever drives it keeps the earlier rows up to date.
@@ -137,7 +137,7 @@ class Level:
 
     @property
     def term_sizes(self) -> np.ndarray | float:
-        """|A| |u|, whose rounding blurs the residual."""
+        """Gives |A| |u|, whose rounding blurs the residual."""
         if self._term_sizes is None and (a := self.jacobian.entries()) is not None:
             self._term_sizes = a.absolute_times(self.u)
         return 0.0 if self._term_sizes is None else self._term_sizes
@@ -147,7 +147,7 @@ class Level:
         return Point(self.step.time, formula.state(u, earlier), formula.rate(u, earlier), formula.shift)
 
     def residual_at(self, u: np.ndarray) -> np.ndarray:
-        """NaN if the program fails; `faults` then has the cause."""
+        """It gives NaNs if the program fails; `faults` then has the cause."""
         step = self.step
         found = self._faults.attempt(
             "function", step.time, lambda: step_residual(self.equation, step, u, self.earlier)
@@ -187,7 +187,7 @@ class Level:
 
     @property
     def rhs(self) -> np.ndarray:
-        """What the last correction had to answer."""
+        """Gives what the last correction had to answer."""
         if self._rhs is None:
             assert self.jacobian.b is not None
             memory = self.step.formula.memory

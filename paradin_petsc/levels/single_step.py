@@ -23,7 +23,7 @@ GALERKIN_BOTH = 0  # PCMGGalerkinType
 
 
 def cause_of(reason: int) -> str:
-    """A SNES's negative reason, with what it means where its name does not say."""
+    """Names a SNES's negative reason, with what it means where its name does not say."""
     meanings = {
         NOT_FINITE: "the program's function or the state has a NaN or an infinite value; ",
         Reason.DIVERGED_LINEAR_SOLVE: "the Jacobian is singular or has a NaN, or its solver failed; ",
@@ -32,7 +32,7 @@ def cause_of(reason: int) -> str:
 
 
 class SingleSteps:
-    """The last resort when windows fail, and the way to serve programs that need one step at a time.
+    """These are the last resort when windows fail, and serve programs that need one step at a time.
 
     It decides which KSP the TS's SNES has: the program's, or one like those of the levels.
     """
@@ -51,9 +51,9 @@ class SingleSteps:
         if self._program_ksp.pc.getType() == "mg" and not accessors().complete:
             capi.call("PCMGSetGalerkin", self._program_ksp.pc, GALERKIN_BOTH)
         self._factors = False
-        self._choose_solver(keep_solver)
+        self.choose_solver(keep_solver)
 
-    def _choose_solver(self, keep: bool) -> None:
+    def choose_solver(self, keep: bool) -> None:
         equation, ksp = self._equation, self._program_ksp
         ours = context_of(ksp) or context_of(ksp.pc)  # our types need many levels
         factorable = equation.has_matrix and not equation.has_null_space
@@ -72,11 +72,8 @@ class SingleSteps:
         equation.snes.setKSP(ksp)
         ksp.destroy()
 
-    def use_programs_solver(self) -> None:
-        self._choose_solver(True)
-
     def solve(self, step: Step, earlier: np.ndarray) -> np.ndarray | None:
-        """The level after `earlier`, or None if it cannot be found."""
+        """Gives the level after `earlier`, or None if it cannot be found."""
         self.newton_iterations = self.linear_iterations = 0
         self.failure = "the program's function failed"
         with self._equation.in_step(step.size):
@@ -87,7 +84,7 @@ class SingleSteps:
         equation = self._equation
         state = self._newton(step, earlier)
         if self._factors and equation.has_null_space:
-            self.use_programs_solver()
+            self.choose_solver(keep=True)
             state = self._newton(step, earlier)
         if state is None and equation.can_be_completed:
             point = Point(step.time, earlier[-1], 0.0, step.formula.shift)
@@ -115,9 +112,8 @@ class SingleSteps:
         state = stage if formula.theta == 1 else u1 + (stage - u1) / formula.theta
         if snes.getConvergedReason() > 0 and not equation.space.everywhere(np.isfinite(state).all()):
             snes.setConvergedReason(NOT_FINITE)  # ksponly does not look
-        if snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE and self._is_stuck(
-            step, state, earlier
-        ):
+        by_small_update = snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE
+        if by_small_update and self._is_stuck(step, state, earlier):
             snes.setConvergedReason(Reason.DIVERGED_LOCAL_MIN)
         if (reason := snes.getConvergedReason()) < 0:
             self.failure = f"Newton failed on the single step to t = {step.end:.10g} ({cause_of(reason)})"

@@ -51,9 +51,8 @@ class CoarseGrids:
     def transfer(self, factor: int, window: Window) -> Transfer:
         layout = window.layout
         if not self:
-            self._from_dm = self._from_dm or transfer_from_dm(
-                window.workspace.equation.ts.getDM(), layout.level_size, factor
-            )
+            dm = window.equation.ts.getDM()
+            self._from_dm = self._from_dm or transfer_from_dm(dm, layout.level_size, factor)
             return self._from_dm
         grid = self.grid(factor)
         if factor not in self._equations:

@@ -28,7 +28,7 @@ Advance = Callable[[float, float, np.ndarray], np.ndarray | None]
 
 
 class CoarseGrid(Protocol):
-    """The same equation on a coarser grid. It works on whole levels, on one rank."""
+    """Gives the same equation on a coarser grid, for whole levels on one rank."""
 
     @property
     def ts(self) -> PETSc.TS: ...
@@ -36,14 +36,14 @@ class CoarseGrid(Protocol):
     def restrict(self, fine: np.ndarray) -> np.ndarray: ...
 
     def interpolate(self, coarse: np.ndarray, time: float | None = None) -> np.ndarray:
-        """A state with the boundary data of `time`, or a correction if that is None."""
+        """Gives a state with the boundary data of `time`, or a correction if that is None."""
 
     def destroy(self) -> None: ...
 
 
 @dataclass(frozen=True)
 class Span:
-    """The steps of a window, and what came before. A guess sends nothing to other time groups."""
+    """Holds the steps of a window, and what came before. A guess sends nothing to other time groups."""
 
     layout: Layout
     steps: Sequence[Step]
@@ -63,13 +63,13 @@ def constant(window: Span) -> np.ndarray:
 
 
 def predicted(window: Span) -> np.ndarray:
-    """By the scheme's own predictor."""
+    """Uses the scheme's own predictor."""
     degree = len(window.steps[0].formula.predictor) - 1
     return np.array([window.history.at(step.end, degree) for step in window.local_steps])
 
 
 def _divided_differences(times: Sequence[float], states: np.ndarray) -> tuple[np.ndarray, list[float]]:
-    """Those at all times, at all but the first, ..., at the last two: a row and a factor for each.
+    """Gives a row and a factor for those at all times, at all but the first, ..., and at the last two.
 
     They start from the changes, so that an unknown that stands still stays exactly where it is.
     """
@@ -95,7 +95,7 @@ def _trusted(weights: list[float], sizes: list[float]) -> list[float]:
 
 
 def extrapolated(window: Span) -> np.ndarray:
-    """The polynomial through the last levels, cut off for each level where its terms stop shrinking."""
+    """Uses the polynomial through the last levels, cut off for each level where its terms stop shrinking."""
     history, steps = window.history, window.local_steps
     if len(history) < 2 or not steps:
         return constant(window)
@@ -120,7 +120,7 @@ def _time_at(steps: Sequence[Step], position: float) -> float:
 
 
 def _coarse_run(window: Span, factor: int, start: np.ndarray, advance: Advance) -> np.ndarray:
-    """Steps `factor` times longer, interpolated to the local levels. Only nearby steps are kept."""
+    """Takes steps `factor` times longer, and interpolates the nearby ones to the local levels."""
     from scipy.interpolate import CubicSpline  # slow to import, and most runs need none
 
     steps, mine = window.steps, window.layout.levels
@@ -144,7 +144,7 @@ def coarse_in_time(window: Span, factor: int, single_steps: SingleSteps) -> np.n
 
 
 def coarse_in_space_and_time(window: Span, factor: int, grid: CoarseGrid, increment: bool) -> np.ndarray:
-    """The paper's guess: backward Euler on a coarser grid, interpolated by cubic splines.
+    """Makes the paper's guess: backward Euler on a coarser grid, interpolated by cubic splines.
 
     With `increment` only the change comes from that grid; detail that it cannot hold stays as it was.
     """

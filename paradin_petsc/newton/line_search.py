@@ -16,8 +16,7 @@ from paradin_petsc.errors import ParadinError, explain, root_cause
 from paradin_petsc.levels.jacobians import OwnJacobians
 from paradin_petsc.levels.tolerances import SolverTolerance
 from paradin_petsc.newton.operator import SpaceTimeOperator
-from paradin_petsc.newton.records import Record
-from paradin_petsc.newton.rules import needs_renewal, renewal_stride, stalls
+from paradin_petsc.newton.rules import Record, needs_renewal, renewal_stride, stalls
 from paradin_petsc.newton.window import Window, read_options_as
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import context_of
@@ -68,8 +67,8 @@ class LineSearchNewton:
         snes.setConvergenceTest(self._test)
 
     def _configure(self) -> None:
-        snes, workspace, plan = self.snes, self._window.workspace, self._window.plan
-        stepping = workspace.equation.snes
+        snes, window, plan = self.snes, self._window, self._window.plan
+        stepping = window.equation.snes
         snes.setType("newtonls")
         if stepping.getType() == "newtonls":
             search = capi.type_name(capi.pointer("SNESGetLineSearch", stepping)) or "bt"
@@ -81,8 +80,8 @@ class LineSearchNewton:
         ksp, prefix = snes.getKSP(), snes.getOptionsPrefix() or ""
         ksp.pc.setType(option_text(f"{prefix}pc_type") or plan.pc_type)
         ksp.pc.setFromOptions()
-        pc, matrix_free = context_of(ksp.pc), workspace.equation.matrix_free
-        if isinstance(pc, Direct) and workspace.depth == 1 and not matrix_free:
+        pc, matrix_free = context_of(ksp.pc), window.equation.matrix_free
+        if isinstance(pc, Direct) and window.depth == 1 and not matrix_free:
             ksp.setType("preonly")
         elif isinstance(pc, TimePC):
             ksp.setType("fgmres")
@@ -95,7 +94,7 @@ class LineSearchNewton:
             self._apply_safety_factor(ksp, prefix, self._update_test)
         # Only newtonls shows its update, which error control needs.
         kind = option_text(f"{prefix}snes_type") or ""
-        fits = kind in NEWTON_TYPES and isinstance(workspace.tolerance, SolverTolerance)
+        fits = kind in NEWTON_TYPES and isinstance(window.tolerance, SolverTolerance)
         read_options_as(snes, kind if fits else "newtonls")
         if plan.most_linear_iterations:
             ksp.setTolerances(max_it=plan.most_linear_iterations)
@@ -161,9 +160,7 @@ class LineSearchNewton:
         window.load(window.x)
         if updated:
             shows_update = self.snes.getType() == "newtonls"
-            window.updates[window.workspace.depth :] = (
-                -self._rows(self.snes.getSolutionUpdate()) if shows_update else 0
-            )
+            window.updates[window.depth :] = -self._rows(self.snes.getSolutionUpdate()) if shows_update else 0
             layout.fill_earlier(window.updates)
             for level in window.levels:
                 level.was_updated()
@@ -172,7 +169,7 @@ class LineSearchNewton:
             window.leading(lambda level: level.passed),
             window.leading(lambda level: level.verdict.residual_passes),
         )
-        by_residual = isinstance(window.workspace.tolerance, SolverTolerance)
+        by_residual = isinstance(window.tolerance, SolverTolerance)
         self._quiet = self._quiet + 1 if by_residual and quiet == layout.count else 0
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:

@@ -7,25 +7,43 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.rows import petsc_arrays
+from paradin_petsc.blocks.rows import petsc_arrays, row_of_entries
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
-from paradin_petsc.lazy import csr_matrix, vstack
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE
 
+Option = PETSc.Mat.Option
+
+
+def _numbers(layout: Layout, level: int, unknowns: np.ndarray) -> np.ndarray:
+    """Gives the places of a level's unknowns in the window, which is numbered by rank and then by level."""
+    first, stop = np.searchsorted(layout.owners, layout.owner(level) + np.arange(2))
+    rank = np.searchsorted(layout.row_bounds, unknowns, side="right") - 1
+    start, length = layout.row_bounds[rank], np.diff(layout.row_bounds)[rank]
+    before_rank = first * layout.level_size + (stop - first) * start
+    return np.asarray(before_rank + (level - first) * length + unknowns - start)
+
+
+def _local_rows(system: Bidiagonal) -> csr_matrix:
+    layout, entries = system.layout, [(np.empty(0), np.empty(0, int), np.empty(0, int))]
+    for i, (n, a, b) in enumerate(zip(layout.levels, system.a, system.b, strict=True)):
+        bands = [(1, a.csr), *((-weight, b.csr) for weight in (system.memory[n] if system.memory else (1,)))]
+        for lag, (weight, band) in enumerate(bands[: n + 1]):
+            rows = row_of_entries(band) + i * len(layout.rows)
+            entries.append((weight * band.data, rows, _numbers(layout, n - lag, band.indices)))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return csr_matrix((values, (rows, columns)), (np.prod(layout.shape), layout.count * layout.level_size))
+
 
 class _Levels:
-    """What our preconditioners read from the Mat. Also the context of a Mat that is not assembled."""
+    """Our preconditioners read this from the Mat. It is also the context of a Mat that is not assembled."""
 
     system: Bidiagonal
 
-    def __init__(self, make_transfer: Callable[[int], Transfer]) -> None:
-        self.outside = 0
-        self._make_transfer = make_transfer
-
-    def transfer(self, factor: int) -> Transfer:
-        return self._make_transfer(factor)
+    def __init__(self, transfer: Callable[[int], Transfer]) -> None:
+        self.outside, self.transfer = 0, transfer
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
         y.array_w[:] = self.system.times(x.array_r.reshape(self.system.layout.shape), transpose).ravel()
@@ -35,18 +53,17 @@ class _Levels:
 
     def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
         if viewer.getFormat() not in (viewer.Format.ASCII_INFO, viewer.Format.ASCII_INFO_DETAIL):
-            copy = SpaceTimeOperator(self.system.layout, True, self._make_transfer)
+            copy = SpaceTimeOperator(self.system.layout, True, self.transfer)
             copy.load(self.system)
             copy.mat.view(viewer)
             copy.destroy()
 
 
 class SpaceTimeOperator:
-    """An AIJ matrix if `assembled`. Our preconditioners need no such second copy of the level matrices."""
+    """It is an AIJ matrix if `assembled`. Our preconditioners need no such copy of the level matrices."""
 
     def __init__(self, layout: Layout, assembled: bool, make_transfer: Callable[[int], Transfer]) -> None:
-        self._layout, self._assembled, self._filled = layout, assembled, False
-        self._levels = _Levels(make_transfer)
+        self._assembled, self._filled, self._levels = assembled, False, _Levels(make_transfer)
         size = ((layout.shape[0] * layout.shape[1], layout.count * layout.level_size),) * 2
         if assembled:
             self.mat = PETSc.Mat().createAIJ(size, nnz=1, comm=layout.ranks.world)
@@ -55,52 +72,18 @@ class SpaceTimeOperator:
         self.mat.setUp()
         self.mat.setAttr(SOURCE_ATTRIBUTE, self._levels)
 
-    def _placed(self, block: csr_matrix, level: int) -> csr_matrix:
-        """`block` in the columns of `level`. Unknowns are numbered by rank, then by level."""
-        layout = self._layout
-        first, stop = np.searchsorted(layout.owners, layout.owner(level) + np.arange(2))
-        place = np.searchsorted(layout.row_bounds, block.indices, side="right") - 1
-        start, length = layout.row_bounds[place], np.diff(layout.row_bounds)[place]
-        columns = (
-            first * layout.level_size
-            + (stop - first) * start
-            + (level - first) * length
-            + block.indices
-            - start
-        )
-        return csr_matrix(
-            (block.data, columns, block.indptr), (block.shape[0], layout.count * layout.level_size)
-        )
-
-    def _rows(self, system: Bidiagonal) -> csr_matrix:
-        layout = self._layout
-        strips = [csr_matrix((0, layout.count * layout.level_size))]
-        for n, a, b in zip(layout.levels, system.a, system.b, strict=True):
-            bands = [a.csr, *(-weight * b.csr for weight in (system.memory[n] if system.memory else (1,)))]
-            entries = [self._placed(band, n - lag).tocoo() for lag, band in enumerate(bands[: n + 1])]
-            data, row, col = (
-                np.concatenate([getattr(e, name) for e in entries]) for name in ("data", "row", "col")
-            )
-            strips.append(csr_matrix((data, (row, col)), entries[0].shape))
-        return vstack(strips, format="csr")
-
     def load(self, system: Bidiagonal) -> None:
-        self._levels.system = system
+        self._levels.system, layout = system, system.layout
         if system.memory is not None:
-            mine = sum(
-                len(b.csr.indices) for n, b in zip(self._layout.levels, system.b, strict=True) if n > 1
-            )
-            self._levels.outside = self._layout.ranks.world.allreduce(mine)
+            mine = sum(len(b.csr.indices) for n, b in zip(layout.levels, system.b, strict=True) if n > 1)
+            self._levels.outside = layout.ranks.world.allreduce(mine)
         if self._assembled and self._filled:
             self.mat.zeroEntries()
-            self.mat.setValuesCSR(*petsc_arrays(self._rows(system)))
+            self.mat.setValuesCSR(*petsc_arrays(_local_rows(system)))
         elif self._assembled:
-            self.mat.setPreallocationCSR(petsc_arrays(self._rows(system)))
-            for option in (
-                PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR,
-                PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR,
-            ):
-                self.mat.setOption(option, False)
+            self.mat.setPreallocationCSR(petsc_arrays(_local_rows(system)))
+            self.mat.setOption(Option.NEW_NONZERO_LOCATION_ERR, False)
+            self.mat.setOption(Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._filled = True
         self.mat.assemble()
 

@@ -14,8 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.newton.records import Record
-from paradin_petsc.newton.rules import diverges, needs_renewal, renewal_stride, stalls
+from paradin_petsc.newton.rules import Record, diverges, needs_renewal, renewal_stride, stalls
 from paradin_petsc.newton.window import Window, read_options_as
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.events import logged
@@ -73,14 +72,14 @@ class _Waves:
     def __init__(self, window: Window, most_iterations: int) -> None:
         self._window, self._levels, self._layout = window, window.levels, window.layout
         self._most = min(most_iterations, window.plan.most_iterations)
-        self._halo = window.workspace.depth
+        self._halo = window.depth
         self._sent = max(step.formula.depth for step in window.steps) if self._halo > 1 else 1
         self._norms: list[float] = []  # of the local levels together, before each iteration and at the end
         self._slow: list[int] = []  # the iterations after which this group needed a renewal
         self._first = 0  # the local levels before this one are final
         self._still = 0 if self._layout.levels.start else self._halo  # rows of `updates` that stay zero
         self._known = 0  # all groups know that this many leading levels are final
-        self._assemblies = window.workspace.equation.assemblies
+        self._assemblies = window.equation.assemblies
         self._status = MPI.Status()
 
     def run(self) -> Record:
@@ -174,7 +173,7 @@ class _Waves:
     def _conclude(self, trusted: int, linear: int) -> Record:
         """One sum over all ranks tells how the window went."""
         window, layout, count = self._window, self._layout, len(self._levels)
-        assembled = window.workspace.equation.assemblies > self._assemblies
+        assembled = window.equation.assemblies > self._assemblies
         facts = bool(window.faults), self._first < count, trusted < count, window.stale, assembled, linear
         tally = np.zeros((4, self._most + len(facts)))
         tally[0, : len(facts)] = facts

@@ -1,25 +1,66 @@
-"""When Newton has stalled, and when it needs new Jacobians."""
+"""The rules by which Newton gives up on a window or renews its Jacobians, and the records that they go by.
+
+Jacobians are kept over many steps, as in CVODE and IDA (Hindmarsh et al., ACM TOMS 31, 2005).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from paradin_petsc.levels.level import Level
-from paradin_petsc.newton.records import Plan, Record
 
 STALL_ITERATIONS = 6
 GROWTH = 2.0
 FURTHEST = 1e6  # a level that has further to go may well meet round-off first
 
 
+@dataclass(frozen=True)
+class Plan:
+    """Says how the controller wants a window solved."""
+
+    levels: int
+    guess: str
+    pipelined: bool
+    pc_type: str  # of a window that is not pipelined
+    most_linear_iterations: int | None
+    most_iterations: int  # of pipelined Newton
+    stride: int
+    renew: bool  # start with new Jacobians
+    renewal_cost: float  # in Newton iterations; at 0, every iteration has new ones
+    joint_renewal: int  # the iteration after which all groups that are unsolved renew; 0 for none
+    retry: bool
+
+
+@dataclass(frozen=True)
+class Record:
+    """Tells how it went, and is the same on every rank."""
+
+    plan: Plan
+    solved: int  # leading levels that are accepted
+    iterations: int
+    linear_iterations: int
+    norms: tuple[float, ...]
+    reason: int  # the SNES's
+    linear_solver_failed: bool
+    stale: bool  # some iteration used an old or a shared Jacobian
+    renewed: bool  # all levels got new Jacobians
+    slow_iteration: int = 0  # the first after which a group had to renew
+    assembled: bool = True  # some group asked the program for a Jacobian
+
+    @property
+    def complete(self) -> bool:
+        return self.solved == self.plan.levels
+
+
 def stalls(norms: Sequence[float], iterations: int = STALL_ITERATIONS) -> bool:
-    """Whether the residual has not halved in that many iterations."""
+    """Tells whether the residual has not halved in that many iterations."""
     return len(norms) > iterations and not norms[-1] <= norms[-1 - iterations] / 2
 
 
 def diverges(level: Level) -> bool:
-    """Whether its last update, which no line search has damped, made things clearly worse."""
+    """Tells whether its last update, which no line search has damped, made things clearly worse."""
     if level.passed or not level.iterations:
         return not math.isfinite(level.norm)
     if level.verdict.residual_passes:
@@ -32,34 +73,15 @@ def renewal_stride(norms: Sequence[float], stride: int) -> int:
     return 1 if stalls(norms, 1) else stride
 
 
-class Reuse:
-    """Between windows, Jacobians are kept until the extra iterations have cost as much as a renewal would."""
-
-    def __init__(self) -> None:
-        self._fewest, self._extra = math.inf, 0.0  # since the last renewal, and the sum of all above it
-        self.slow_iteration = 0  # where a group of the last window renewed; all do so there in the next
-
-    def hear(self, record: Record) -> None:
-        iterations = max(1, record.iterations)
-        if record.renewed:
-            self._fewest, self._extra = math.inf, 0.0
-        self._fewest = min(iterations, self._fewest)
-        self._extra += iterations - self._fewest
-        self.slow_iteration = record.slow_iteration
-
-    def is_spent(self, cost: float) -> bool:
-        return self._extra >= cost
-
-
 def renewal_pays(distance: float, contraction: float, cost: float) -> bool:
-    """Whether a new Jacobian, at `cost` iterations, is cheaper than going on at the present contraction."""
+    """Tells whether a new Jacobian, at `cost` iterations, is cheaper than going on at this contraction."""
     if not (cost and contraction < 1):
         return True
     return contraction ** (cost + 1) * min(distance, FURTHEST) > 1
 
 
 def needs_renewal(plan: Plan, levels: Sequence[Level], iteration: int) -> bool:
-    """The one rule for new Jacobians, asked after `iteration` iterations of a window.
+    """This is the one rule for new Jacobians, and is asked after `iteration` iterations of a window.
 
     They are made where none that fit were kept, where the windows before have used up the old ones, and
     where going on with these would cost more.

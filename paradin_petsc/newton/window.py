@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.levels.acceptance import Tolerance
-from paradin_petsc.levels.equation import Equation
 from paradin_petsc.levels.jacobians import Jacobians
 from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.roots import is_steppers_root
 from paradin_petsc.levels.single_step import SingleSteps
-from paradin_petsc.newton.records import Plan, Record
+from paradin_petsc.newton.rules import Plan, Record
 from paradin_petsc.parallel.events import logged
-from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.parallel.options import option_as
 from paradin_petsc.schemes.formulas import Step
@@ -30,30 +27,20 @@ def read_options_as(snes: PETSc.SNES, kind: str) -> None:
         snes.setFromOptions()
 
 
-@dataclass
-class Workspace:
-    """Holds what all windows of a run work with."""
-
-    equation: Equation
-    tolerance: Tolerance
-    jacobians: Jacobians
-    single_steps: SingleSteps
-    faults: Faults
-    depth: int  # the most levels that a step looks back
-
-
 class Window:
-    """Serves all windows of one length. `states` and `updates` start with copies of the levels before."""
+    """Serves all windows of one length. `states` and `updates` start with the `depth` levels before."""
 
     plan: Plan
     record: Record
 
-    def __init__(self, layout: Layout, workspace: Workspace) -> None:
-        self.layout, self.workspace = layout, workspace
-        self.jacobians, self.faults, depth = workspace.jacobians, workspace.faults, workspace.depth
+    def __init__(
+        self, layout: Layout, depth: int, tolerance: Tolerance, jacobians: Jacobians, single: SingleSteps
+    ) -> None:
+        self.layout, self.depth, self.tolerance, self.jacobians = layout, depth, tolerance, jacobians
+        self.equation, self.faults, self._single_steps = jacobians.equation, jacobians.solvers.faults, single
         self.states, self.updates = np.zeros((2, depth + layout.shape[0], layout.shape[1]))
         self.u = self.states[depth:]
-        parts = workspace.equation, workspace.tolerance, self.faults
+        parts = self.equation, tolerance, self.faults
         self.levels = [
             Level(n, self.states[i : i + depth + 1], self.updates[i : i + depth + 1], *parts)
             for i, n in enumerate(layout.levels)
@@ -67,7 +54,7 @@ class Window:
 
     def create_snes(self) -> PETSc.SNES:
         """Makes a SNES for the all-at-once system, with the tolerances of the TS's own."""
-        equation, snes = self.workspace.equation, PETSc.SNES().create(self.layout.ranks.world)
+        equation, snes = self.equation, PETSc.SNES().create(self.layout.ranks.world)
         snes.setOptionsPrefix(equation.ts.getOptionsPrefix())
         snes.incrementTabLevel(equation.ts.getTabLevel() + 1)
         snes.setTolerances(*equation.snes.getTolerances())
@@ -81,8 +68,8 @@ class Window:
 
     def begin(self, plan: Plan, steps: Sequence[Step], history: History) -> None:
         self.plan, self.steps, self.stale = plan, steps, False
-        if self.layout.levels.start < self.workspace.depth:
-            self._before = history.last(self.workspace.depth)
+        if self.layout.levels.start < self.depth:
+            self._before = history.last(self.depth)
         self.start_over()
 
     def start_over(self) -> None:
@@ -111,8 +98,8 @@ class Window:
 
     def trusted(self, solved: int) -> int:
         """Counts those of this group's `solved` leading levels that are the roots a stepper would find."""
-        single_steps, from_start = self.workspace.single_steps, self.plan.guess == "constant"
-        return self.leading(lambda level: is_steppers_root(level, single_steps, from_start), solved)
+        from_start = self.plan.guess == "constant"
+        return self.leading(lambda level: is_steppers_root(level, self._single_steps, from_start), solved)
 
     def state(self, number: int) -> np.ndarray:
         """Gives a copy of a level's values to every group. Collective."""

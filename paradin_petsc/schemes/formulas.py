@@ -16,7 +16,7 @@ HIGHEST_ORDER = 5  # BDF6 is unstable on all but nearly real spectra
 
 @dataclass(frozen=True)
 class Formula:
-    """The equation of the level u after the levels u1, u2, ..., for F(t, u, du/dt) = 0:
+    """States the equation of the level u after the levels u1, u2, ..., for F(t, u, du/dt) = 0:
 
     F(t, theta u + (1 - theta) u1, rates[0] (u - u1) + rates[1] (u1 - u2) + ...) + explicit F(t1, u1, 0) = 0
 
@@ -38,7 +38,7 @@ class Formula:
 
     @property
     def degree(self) -> int:
-        """Of the polynomial that gives the states within the step."""
+        """This is the degree of the polynomial that gives the states within the step."""
         return len(self.rates)
 
     @property
@@ -47,11 +47,11 @@ class Formula:
 
     @cached_property
     def memory(self) -> tuple[float, ...]:
-        """The weights with which changes of u1, u2, ... enter the equation. Their sum is 1."""
+        """With these weights, changes of u1, u2, ... enter the equation. Their sum is 1."""
         return tuple((c - d) / self.alpha for c, d in zip(self.rates, (*self.rates[1:], 0), strict=True))
 
     def is_like(self, other: Formula) -> bool:
-        """Whether the two are the same but for rounding."""
+        """Tells whether the two are the same but for rounding."""
         return self is other or (
             (self.degree, self.theta, self.explicit) == (other.degree, other.theta, other.explicit)
             and math.dist(self.rates, other.rates) <= 1e-9 * self.alpha
@@ -87,12 +87,12 @@ class Step:
 
     @property
     def time(self) -> float:
-        """Where the equation is evaluated."""
+        """The equation is evaluated at this time."""
         return self.start + self.formula.theta * self.size
 
 
 def lagrange(distances: Sequence[float]) -> tuple[float, ...]:
-    """The weights of the values at these distances from a point, in their polynomial at that point."""
+    """Gives the weights of the values at these distances from a point, in their polynomial at that point."""
     return tuple(
         math.prod(far / (far - own) for m, far in enumerate(distances) if m != j)
         for j, own in enumerate(distances)
@@ -127,7 +127,7 @@ SCHEMES: dict[str, tuple[Callable[[Scheme, Sizes], Formula], ...]] = {
 
 @dataclass(frozen=True)
 class Scheme:
-    """One of SCHEMES."""
+    """Names one of SCHEMES, with its parameters."""
 
     name: str = "bdf1"
     theta: float = 0.5
@@ -135,7 +135,7 @@ class Scheme:
 
     @property
     def depth(self) -> int:
-        """The most levels that a formula looks back."""
+        """A formula looks back on at most this many levels."""
         return len(SCHEMES[self.name])
 
     def formula(self, sizes: Sizes) -> Formula:
@@ -154,13 +154,13 @@ def _fixed_formula(scheme: Scheme, sizes: Sizes) -> Formula:
 
 @lru_cache(maxsize=64)
 def predicted_bdf(order: int, sizes: Sizes) -> Formula:
-    """BDF with a predictor of the same order, or of the highest order for which there are levels."""
+    """Gives BDF (Gear 1971) with its predictor, of `order` or of the highest for which there are levels."""
     order = max(1, min(order, len(sizes) - 1))
     return Formula(_bdf_rates(sizes[:order]), predictor=lagrange(list(accumulate(sizes[: order + 1]))))
 
 
 def error_weights(order: int, sizes: Sizes) -> tuple[float, ...]:
-    """The weights of u, u1, u2, ... in the local error of BDF: a share of what the predictor missed.
+    """Gives the weights of u, u1, u2, ... in the local error of BDF: a share of what the predictor missed.
 
     After much longer steps that share is tiny, but only if the solution is smooth. So it has a floor.
     """

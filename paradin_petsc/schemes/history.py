@@ -45,7 +45,7 @@ class History:
         return History(self.kept, [self.times[i] for i in indices], [self.states[i] for i in indices])
 
     def spaced(self, gap: float) -> History:
-        """Without levels that lie within `gap` of a later one: their differences would be mostly noise."""
+        """Leaves out levels that lie within `gap` of a later one: their differences would be mostly noise."""
         chosen = [len(self) - 1]
         for i in reversed(range(len(self) - 1)):
             if self.times[chosen[0]] - self.times[i] >= gap:
@@ -57,12 +57,12 @@ class History:
         return tuple(later - earlier for later, earlier in pairwise(reversed(self.times)))
 
     def last(self, count: int) -> np.ndarray:
-        """A row for each of the last `count` levels. The oldest one stands in for those before it."""
+        """Gives a row for each of the last `count` levels. The oldest stands in for those before it."""
         first = len(self) - count
         return self.states[first:] if first >= 0 else self.states[np.maximum(0, range(first, len(self)))]
 
     def at(self, time: float, degree: int) -> np.ndarray:
-        """The polynomial through the first level at or after `time` and the `degree` levels before it."""
+        """Evaluates the polynomial through the first level from `time` on, and `degree` before it."""
         stop = min(len(self), max(degree, bisect.bisect_left(self.times, time)) + 1)
         near = slice(max(0, stop - degree - 1), stop)
         return np.asarray(np.dot(lagrange([time - known for known in self.times[near]]), self.states[near]))

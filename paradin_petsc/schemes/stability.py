@@ -17,12 +17,12 @@ COARSE_TURN = 0.55  # radians in a step, which the error test allows only for an
 
 
 def difference_weights(order: int) -> np.ndarray:
-    """Of order + 4 levels at equal steps, the oldest first, in the three last differences of order + 1."""
+    """Weighs order + 4 levels at equal steps, oldest first, into the last three differences of order + 1."""
     return np.diff(np.eye(order + 4), order + 1, axis=0)
 
 
 def underdamped_mode(gram: np.ndarray, order: int, size: float) -> complex | None:
-    """Its eigenvalue, if one pair rules those three differences. `gram` has their inner products."""
+    """Gives its eigenvalue, if one pair rules those three differences. `gram` has their inner products."""
     if not np.linalg.det(gram[:2, :2]) > 1e-6 * gram[0, 0] * gram[1, 1]:
         return None
     older, earlier = weights = np.linalg.solve(gram[:2, :2], gram[:2, 2])
@@ -36,7 +36,7 @@ def underdamped_mode(gram: np.ndarray, order: int, size: float) -> complex | Non
 
 
 def damps(order: int, scaled: complex) -> bool:
-    """Whether BDF damps a mode well, or else resolves it and damps it half as fast as it should.
+    """Tells whether BDF damps a mode well, or else resolves it and damps it half as fast as it should.
 
     `scaled` is eigenvalue times step.
     """

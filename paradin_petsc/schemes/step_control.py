@@ -1,4 +1,7 @@
-"""The size and order of BDF steps, from estimates of their errors."""
+"""Chooses the size and order of BDF steps from estimates of their errors.
+
+The rules follow those of CVODE and IDA (Hindmarsh et al., SUNDIALS, ACM TOMS 31, 2005).
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ WORTHWHILE_GROWTH = 1.2  # a new size costs a new matrix
 
 @dataclass(frozen=True)
 class Limits:
-    """As TSAdapt has them."""
+    """Holds the settings of the program's TSAdapt."""
 
     smallest: float = 0.0
     largest: float = math.inf
@@ -27,7 +30,7 @@ class Limits:
     unsolved_factor: float = 0.25
 
     def factor(self, errors: Errors, order: int) -> float:
-        """By which the step can grow at this order."""
+        """Gives the factor by which the step can grow at this order."""
         safety = SAFETY * (self.safety / PETSC_SAFETY)
         return float(safety * errors[order] ** (-1 / (order + 1))) if errors[order] else math.inf
 
@@ -49,15 +52,15 @@ class StepControl:
         self.restart(self.order, size, self._held if slight else 0)
 
     def orders_to_estimate(self, order: int, levels: int) -> range:
-        """After a step of `order` that looked back on `levels`."""
+        """Names those worth a look after a step of `order` that looked back on `levels`."""
         return range(max(1, order - 1), min(order + 1, self.highest_order, levels - 1) + 1)
 
     def _stable(self, sizes: Mapping[int, float]) -> list[int]:
-        """Of the orders, each at its size. If none is, the lowest leads towards one that is."""
+        """Picks the orders that are stable at their size. If none is, the lowest leads to one that is."""
         return [q for q, size in sizes.items() if not self.mode or damps(q, size * self.mode)] or [min(sizes)]
 
     def choose_order(self, size: float, errors: Errors) -> None:
-        """For steps whose size is given."""
+        """Serves steps whose size is given."""
         self.order = min(self._stable(dict.fromkeys(errors, size)), key=lambda q: (errors[q], -q))
 
     def accepted(self, size: float, order: int, errors: Errors, limits: Limits, may_change: bool) -> None:

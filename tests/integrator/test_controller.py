@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from paradin_petsc.integrator.controller import Controller, Situation
 from paradin_petsc.integrator.options import SolverChoices, TSOptions
-from paradin_petsc.newton.records import Record
+from paradin_petsc.newton.rules import Record
 
 MANY = 10**6
 

@@ -11,7 +11,7 @@ from paradin_petsc.app.planner.events import listening
 from paradin_petsc.blocks import costs
 from paradin_petsc.integrator.controller import Controller, Situation
 from paradin_petsc.integrator.options import SolverChoices, TSOptions
-from paradin_petsc.newton.records import Record
+from paradin_petsc.newton.rules import Record
 
 CIRCULANT = "-pc_type paradin_circulant"
 CRANK_NICOLSON = "-ts_paradin_scheme theta -ts_paradin_theta_endpoint"
