@@ -1,4 +1,4 @@
-"""The forward sweep, for the preconditioners and for pipelined Newton alike."""
+"""The forward sweep through the levels of a block, and what each level carries to the next."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from paradin_petsc.blocks.level import LevelMatrix
 
 
 class Link(Protocol):
-    """One level's row of the all-at-once system."""
+    """Stands for one level's row of the all-at-once system."""
 
     def right_side(self, earlier: np.ndarray) -> np.ndarray:
-        """Given the solution on the levels before, a row for each, the latest last."""
+        """It is given the solution on the levels before, a row for each, the latest last."""
 
     def solve(self, rhs: np.ndarray) -> np.ndarray: ...
 

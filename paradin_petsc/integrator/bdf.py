@@ -162,7 +162,7 @@ class AdaptiveStepper(BdfStepper):
     unused_options = ("scheme", "time_steps")
     # Size and order change only between windows, so these are short.
     policy = BdfStepper.policy._replace(
-        shift_drift=0.2, most_iterations=7, levels_a_group=1, shortens_steps=True
+        shift_drift=0.2, most_iterations=7, levels_a_group=1, by_residual=False, shortens_steps=True
     )
     start_fractions = (2, 2)  # the second half gives an estimate for both
 

@@ -43,6 +43,7 @@ class Policy(NamedTuple):
     shift_drift: float = 1e-9  # a matrix serves steps whose shift differs from its own by this share
     most_iterations: int = 50
     levels_a_group: int | None = None  # unless the user gives a length
+    by_residual: bool = True  # as in `Plan`
     shortens_steps: bool = False  # it answers a failed window with a shorter step
 
 
@@ -203,6 +204,7 @@ class Controller:
             renewal_cost=cost,
             joint_renewal=self._slow_iteration,
             retry=retry,
+            by_residual=self._policy.by_residual,
         )
 
     def hear(self, record: Record) -> bool:

@@ -26,6 +26,8 @@ def _bends(level: Level) -> bool:
 
 
 class FixedStepper(Stepper):
+    """Its windows may be of any length, as no step waits for a verdict on the one before."""
+
     follows_adaptors, unused_options = False, ("max_order",)
 
     def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:

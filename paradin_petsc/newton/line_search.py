@@ -14,7 +14,6 @@ from petsc4py import PETSc
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.errors import ParadinError, explain, root_cause
 from paradin_petsc.levels.jacobians import OwnJacobians
-from paradin_petsc.levels.tolerances import SolverTolerance
 from paradin_petsc.newton.operator import SpaceTimeOperator
 from paradin_petsc.newton.rules import Record, needs_renewal, renewal_stride, stalls
 from paradin_petsc.newton.window import Window, read_options_as
@@ -92,9 +91,8 @@ class LineSearchNewton:
             capi.call("SNESSetUseMatrixFree", snes, ctypes.c_int(1), ctypes.c_int(0))
         if self._update_test:
             self._apply_safety_factor(ksp, prefix, self._update_test)
-        # Only newtonls shows its update, which error control needs.
         kind = option_text(f"{prefix}snes_type") or ""
-        fits = kind in NEWTON_TYPES and isinstance(window.tolerance, SolverTolerance)
+        fits = kind in NEWTON_TYPES and plan.by_residual  # only newtonls shows its update
         read_options_as(snes, kind if fits else "newtonls")
         if plan.most_linear_iterations:
             ksp.setTolerances(max_it=plan.most_linear_iterations)
@@ -169,8 +167,7 @@ class LineSearchNewton:
             window.leading(lambda level: level.passed),
             window.leading(lambda level: level.verdict.residual_passes),
         )
-        by_residual = isinstance(window.tolerance, SolverTolerance)
-        self._quiet = self._quiet + 1 if by_residual and quiet == layout.count else 0
+        self._quiet = self._quiet + 1 if window.plan.by_residual and quiet == layout.count else 0
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._norms.append(norms[2])

@@ -31,6 +31,7 @@ class Plan:
     renewal_cost: float  # in Newton iterations; at 0, every iteration has new ones
     joint_renewal: int  # the iteration after which all groups that are unsolved renew; 0 for none
     retry: bool
+    by_residual: bool  # the levels are held to the -snes_* tolerances, and not judged by their updates
 
 
 @dataclass(frozen=True)

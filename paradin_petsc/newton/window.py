@@ -36,7 +36,7 @@ class Window:
     def __init__(
         self, layout: Layout, depth: int, tolerance: Tolerance, jacobians: Jacobians, single: SingleSteps
     ) -> None:
-        self.layout, self.depth, self.tolerance, self.jacobians = layout, depth, tolerance, jacobians
+        self.layout, self.depth, self.jacobians = layout, depth, jacobians
         self.equation, self.faults, self._single_steps = jacobians.equation, jacobians.solvers.faults, single
         self.states, self.updates = np.zeros((2, depth + layout.shape[0], layout.shape[1]))
         self.u = self.states[depth:]
