@@ -1,4 +1,4 @@
-"""Turns the saved results into the tables and plots of RESULTS.md."""
+"""Turns the saved results into the tables and plots of RESULTS.md and the manual."""
 
 from __future__ import annotations
 
@@ -32,5 +32,6 @@ def publish(store: Store, page: Path) -> None:
     sections = tables(store)
     if rows := program_tables.rows(store):
         plots.programs(rows, page.with_name("programs.png"))
-    if unplaced := sorted(set(sections) - set(fill(page, sections))):
-        say(f"{page} has no slot for {', '.join(unplaced)}")
+    pages = [page, *page.parents[1].glob("docs/performance.md")]  # the manual has the headline tables
+    if unplaced := sorted(set(sections).difference(*(fill(one, sections) for one in pages))):
+        say(f"no page has a slot for {', '.join(unplaced)}")

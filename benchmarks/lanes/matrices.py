@@ -92,7 +92,10 @@ def stepping(shape: Record) -> Record:
 
 
 def at_once(shape: Record, options: Record) -> Record:
-    """The first solve of the process, with finding the levels and all set-up."""
+    """Two solves, each by a new KSP, with finding the levels and all set-up.
+
+    Only the first pays for memory that the machine has not handed out lately.
+    """
     steps, world = Steps(**shape), MPI.COMM_WORLD
     mine, place = (
         np.array_split(np.arange(steps.levels), world.size)[world.rank],
@@ -100,26 +103,31 @@ def at_once(shape: Record, options: Record) -> Record:
     )
     rows = sparse.vstack([sparse.kron(place[n], steps.a(n), "csr") for n in mine], "csr")
     rows = rows - sparse.kron(sparse.eye(steps.levels, k=-1, format="csr")[mine], steps.b, "csr")
-    mat, ksp = to_petsc(rows.sorted_indices(), world), PETSc.KSP().create()
+    mat = to_petsc(rows.sorted_indices(), world)
     del rows
     u, b = mat.createVecs()
     b.array[:] = np.outer(mine == 0, steps.b @ steps.initial).ravel()
-    with in_database(options):
-        ksp.setOperators(mat)
-        ksp.setFromOptions()
-        world.Barrier()
-        start = time.perf_counter()
-        ksp.solve(b, u)
-        seconds = world.allreduce(time.perf_counter() - start, MPI.MAX)
+    seconds, reasons = [], []
+    for _ in range(2):
+        with in_database(options):
+            ksp = PETSc.KSP().create()
+            ksp.setOperators(mat)
+            ksp.setFromOptions()
+            world.Barrier()
+            start = time.perf_counter()
+            ksp.solve(b, u)
+            seconds.append(world.allreduce(time.perf_counter() - start, MPI.MAX))
+        reasons.append(ksp.getConvergedReason())
+        ksp.destroy()
     last = u.array_r.reshape(len(mine), -1)[-1]
     record = {
-        "converged": ksp.getConvergedReason() > 0,
-        "seconds": seconds,
-        "iterations": ksp.getIterationNumber(),
+        "converged": min(reasons) > 0,
+        "seconds": seconds[0],
+        "again": seconds[1],
         "rank_bytes": peak_memory(world)["rank"],
         "answer": world.bcast(last[:: len(last) // 50].tolist(), world.size - 1),
     }
-    for item in (ksp, mat, u, b):
+    for item in (mat, u, b):
         item.destroy()
     return record
 

@@ -33,8 +33,8 @@ MATRICES: dict[str, tuple[Record, Record, dict[int, float | None]]] = {
         {2: 3, 1: 1.8},
     ),
     "`paradin`, varying 3-D levels": ({"side": 22, "levels": 32, "dimensions": 3}, DIRECT, {2: 2.5, 1: 1.5}),
-    "`paradin_parareal` to 1e-8, varying 2-D levels": (PLANE, PARAREAL, {2: 1.5}),
-    "`paradin`, constant levels": ({"side": 100, "levels": 200, "varying": False}, DIRECT, {2: 0.6}),
+    "`paradin_parareal` to 1e-8, varying 2-D levels": (PLANE, PARAREAL, {2: 1.5, 1: None}),
+    "`paradin`, constant levels": ({"side": 100, "levels": 200, "varying": False}, DIRECT, {2: 0.6, 1: None}),
     "`paradin_circulant`, a wave": (
         {"side": 71, "levels": 200, "varying": False, "wave": True},
         CIRCULANT,
@@ -120,7 +120,7 @@ def heat(repeats: int, small: bool) -> Record:
     config = yaml.safe_load((ROOT / "configs/heat.yaml").read_text())["petsc"]
     field = {
         "stepping": partial(solve, 1, options={"ts_type": "beuler", "snes_type": "ksponly", **LU}),
-        "2": partial(solve, 2, options={"ts_type": "paradin", **config}),
+        **{str(ranks): partial(solve, ranks, options={"ts_type": "paradin", **config}) for ranks in (2, 1)},
     }
     for name, (factor, step) in MGRIT.items():
         field[name] = partial(solve, 2, "mgrit.solve", factor=4 if small else factor, iterations=1, step=step)

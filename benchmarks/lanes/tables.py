@@ -33,9 +33,10 @@ def _mean(ratios: list[float]) -> float:
     return math.exp(statistics.mean(map(math.log, ratios)))
 
 
-def _race(runs: Record, ranks: str, rival: str = "stepping") -> tuple[str, str]:
+def _race(runs: Record, ranks: str, rival: str = "stepping") -> tuple[str, str, str]:
     theirs, ours = _median(runs[rival]), _median(runs[ranks])
-    return _shown(theirs / ours), f"{theirs:.3g} and {ours:.3g}"
+    again = _shown(theirs / _median(runs[ranks], "again")) if "again" in runs[ranks][0] else ""
+    return _shown(theirs / ours), again, f"{theirs:.3g} and {ours:.3g}"
 
 
 def _over(found: Record, rival: str, key: str = "seconds", ours: str = "2") -> list[float]:
@@ -47,12 +48,13 @@ def _goals(store: Store) -> Iterator[tuple[object, ...]]:
         how = "an LU a level" if row["shape"].get("varying", True) else "one LU"
         rival = f"stepping, {how} ({row['runs']['stepping'][0].get('package')})"
         yield from (
-            (title, ranks, rival, f"{goal}x", *_race(row["runs"], ranks))
+            (title, ranks, rival, f"{goal}x" if goal else "", *_race(row["runs"], ranks))
             for ranks, goal in row["goals"].items()
         )
     if runs := store.load("lanes-heat"):
         title = f"`configs/heat.yaml`, in {_median(runs['2'], 'rank_bytes') / 1e6:.0f} MB a rank"
         yield title, 2, "beuler with LU", "2.5x", *_race(runs, "2")
+        yield "the same", 1, "beuler with LU", "", *_race(runs, "1")
         for rival in (name for name in runs if name.startswith("PyMGRIT")):
             yield "the same", 2, rival, "", *_race(runs, "2", rival)
     if found := store.load("lanes-programs"):
@@ -65,6 +67,7 @@ def _goals(store: Store) -> Iterator[tuple[object, ...]]:
                 goal,
                 mean,
                 "",
+                "",
             )
     if plan := store.load("lanes-projection"):
         lagged = plan.get(
@@ -72,7 +75,15 @@ def _goals(store: Store) -> Iterator[tuple[object, ...]]:
         )
         seconds = f"{lagged['projected_seconds']:.3g} and {plan.get('projected_seconds', math.nan):.3g}"
         title = "projected by `paradin plan`: heat, 200x200, 9,600 steps"
-        yield title, 480, "a stepper that keeps its LU", "20x", _shown(lagged["projected_speedup"]), seconds
+        yield (
+            title,
+            480,
+            "a stepper that keeps its LU",
+            "20x",
+            _shown(lagged["projected_speedup"]),
+            "",
+            seconds,
+        )
 
 
 def programs(found: Record) -> str:
@@ -119,7 +130,7 @@ def tables(store: Store) -> dict[str, str]:
     if goals := list(_goals(store)):
         return {
             "lanes-goals": table(
-                ("ours", "ranks", "against, on 1 rank", "goal", "speed-up", "seconds"), goals
+                ("ours", "ranks", "against, on 1 rank", "goal", "speed-up", "second KSP", "seconds"), goals
             ),
             **made,
         }
