@@ -239,7 +239,8 @@ class AdaptiveStepper(BdfStepper):
             size = max(min(size, self._limits.largest), least_step(time))
             if size < self._timeline.left(time) or size > self._control.size:  # else TSSolve cut it to fit
                 self._control.resize(size)
-        ts.setTimeStep(self._timeline.stretched(time, size))
+        # It never grows to meet a stop: a search for an event would try the same step for ever.
+        ts.setTimeStep(min(size, self._timeline.left(time)))
 
     def _usable_history(self, size: float) -> History:
         history = self.history.spaced(size / (3 * self._limits.most_factor))

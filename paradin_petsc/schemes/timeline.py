@@ -55,9 +55,6 @@ class Timeline:
         left = self.left(time)
         return left / max(1, math.ceil(left / size - 1e-9)) if left < _NEAR_STEPS * size else size
 
-    def stretched(self, time: float, size: float) -> float:
-        return left if (left := self.left(time)) < _STRETCH * size else size
-
     def landing(self, time: float, size: float) -> float:
         """Gives the end of a step, without the rounding that would leave a sliver before a stop."""
         near = abs(self.left(time) - size) <= 1e-9 * size + 2 * math.ulp(time)

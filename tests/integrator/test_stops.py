@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from integrator.implicit import Implicit, decay, within
-from integrator.programs import result_of, solve, started
+from integrator.programs import reaction, result_of, solve, started
 
 BDF = "paradin_bdf"
 GIVEN = "-ts_adapt_type none -ts_dt 0.02"
@@ -75,3 +75,14 @@ def test_a_load_between_two_close_output_times():
     program = Implicit(lambda t, u: 1.0 * (t > 1 + 5e-10) - u, [0.0], 2.0)
     ours = solve(program, within(1e-7), BDF, lambda ts: ts.setTimeSpan([0, 1, 1 + 1e-9, 2]))
     assert ours.u[0] == pytest.approx(1 - np.exp(-1), abs=3e-6)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_size_that_falls_just_short_of_the_end_is_not_stretched():
+    """PETSc's search for an event near the end asks for such steps, and would not end."""
+    text = "-ts_rtol 1e-2 -ts_atol 1e-2 -ts_exact_final_time matchstep"
+    with started(reaction(), text, "paradin_bdf") as ts:
+        ts.setMaxTime(1e-3)
+        ts.setTimeStep(0.999e-3)
+        ts.step()
+        assert ts.getTime() == pytest.approx(0.999e-3, rel=1e-12)

@@ -29,8 +29,6 @@ def test_the_last_two_steps_share_what_is_left():
 
 def test_a_step_stretches_by_a_hundredth_rather_than_leave_a_sliver():
     assert sizes(Timeline(1.002, MANY, True), 0.25) == pytest.approx([0.25, 0.25, 0.25, 0.252])
-    assert Timeline(1.002, MANY, True).stretched(0.75, 0.25) == pytest.approx(0.252)
-    assert Timeline(1.02, MANY, True).stretched(0.75, 0.25) == 0.25
 
 
 def test_the_size_returns_after_a_stop():
