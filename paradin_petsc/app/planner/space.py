@@ -117,7 +117,8 @@ class SearchSpace:
         ]
         # An accurate start is a plan at once, and is then loosened. An inaccurate one needs luck and time.
         circulant = SolverConfig(ranks, 1, CIRCULANT, reuse=True, ksp="fgmres", snes_rtol=1e-5, ksp_rtol=1e-3)
-        modes = [replace(circulant, window=even_window(steps, ranks * n), stride=n) for n in (1, 2, 4)]
+        # A trial must hold two such windows, to show whether the modes keep their factors.
+        modes = [replace(circulant, window=even_window(steps, ranks * n), stride=n) for n in (1, 2)]
         many = ranks >= 8 and not self.kernels.ivp.spec.dense
         waves = [replace(s, guess="coarse", pipeline=True) for s in long]
         families: list[tuple[list[SolverConfig], Callable[[SolverConfig], tuple[float, float, float]]]] = [
