@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -11,7 +10,6 @@ from mpi4py import MPI
 from paradin_petsc.blocks.in_lanes import FULL_ENOUGH
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.level_solver import LevelSolvers
-from paradin_petsc.blocks.sweep import carried, forward_sweep
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.parallel.layout import Segment
 
@@ -26,26 +24,6 @@ def _in_step(team: list[Segment]) -> list[list[int]]:
     """The first level of each block, then the second of each that has one, and so on."""
     longest = max(len(segment.levels) for segment in team)
     return [[s.levels[step] for s in team if step < len(s.levels)] for step in range(longest)]
-
-
-@dataclass(slots=True)
-class _Row:
-    solver: FactoredSolver
-    level: int
-    rhs: np.ndarray
-    opens_block: bool
-
-    def right_side(self, earlier: np.ndarray) -> np.ndarray:
-        if self.opens_block:
-            return self.rhs
-        system = self.solver.system
-        memory = system.memory[self.level] if system.memory and self.solver.includes_memory else (1.0,)
-        return self.rhs + carried(system.b[self.level - system.layout.levels.start], memory, earlier)
-
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        system = self.solver.system
-        a = system.a[self.level - system.layout.levels.start]
-        return self.solver.solvers.solve(a, rhs, False, system.label, self.level)
 
 
 class FactoredSolver:
@@ -91,17 +69,21 @@ class FactoredSolver:
         return self._backward(rhs) if transpose else self._forward(rhs)
 
     def _forward(self, rhs: np.ndarray) -> np.ndarray:
-        layout, depth = self.system.layout, self.system.depth if self.includes_memory else 1
-        first, sends = layout.levels.start, []
+        """x_n = A_n^-1 (r_n + what the levels before carry). `x` starts with `depth` rows for those."""
+        system, layout = self.system, self.system.layout
+        first, sends, depth = layout.levels.start, [], system.depth if self.includes_memory else 1
         x = np.zeros((depth + len(rhs), len(layout.rows)))
         # Last segment first: the next group waits for it, and only the first one has to wait itself.
         for segment in reversed(self._alone):
             part = x[segment.levels.start - first : depth + segment.levels.stop - first]
             if not segment.opens:
                 layout.ranks.time.Recv(part[:depth], layout.owner(segment.levels.start - 1))
-            forward_sweep(
-                [_Row(self, n, rhs[n - first], n == segment.whole.start) for n in segment.levels], part
-            )
+            for n in segment.levels:
+                right = rhs[i := n - first]
+                if n != segment.whole.start:
+                    memory = system.memory[n] if system.memory and self.includes_memory else (1.0,)
+                    right = right + system.b[i].carried(memory, x[i : depth + i])
+                x[depth + i] = self.solvers.solve(system.a[i], right, False, system.label, n)
             if not segment.closes:
                 sends.append(layout.send(part[-depth:], segment.levels.stop))
         for team in self._teams:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -114,6 +114,10 @@ class LevelMatrix:
         source.array_w[:] = x
         (self.mat.multTranspose if transpose else self.mat.mult)(source, result)
         return np.array(result.array_r)
+
+    def carried(self, memory: Sequence[float], earlier: np.ndarray) -> np.ndarray:
+        """B_n (memory[0] x_(n-1) + memory[1] x_(n-2) + ...), where `earlier` has the latest level last."""
+        return self.times(earlier[-1] if len(memory) == 1 else np.dot(memory[::-1], earlier[-len(memory) :]))
 
     def absolute_times(self, x: np.ndarray) -> np.ndarray:
         """|A| |x|: the size of the terms that a product adds up."""

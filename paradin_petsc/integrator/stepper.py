@@ -286,7 +286,7 @@ class Stepper(ABC):
         return history
 
     def _state_after(self, step: Step, history: History, attempt: Attempt) -> np.ndarray | None:
-        """Takes it from the window, or else by a single step. None says that the step must shrink."""
+        """Takes it from the window, or else from the fallback. None says that the step must shrink."""
         equation, solver, shortens = self.program.equation, self.solver, self.policy.shortens_steps
         if self._window is not None:
             state, self.residual_norms = self._window.state(self._next), self._window.record.norms
@@ -300,7 +300,7 @@ class Stepper(ABC):
         elif shortens and not (self._single_steps_because or equation.has_bounds):
             attempt.failure = f"Newton failed on the step to t = {step.end:.10g} ({solver.failure})"
             return None
-        found, attempt.failure = solver.single_step(step, history)
+        found, attempt.failure = solver.fallback_step(step, history)
         self.residual_norms = (equation.snes.getFunctionNorm(),)
         attempt.stages.append((step, capi.values_of(equation.x)))
         if found is None:

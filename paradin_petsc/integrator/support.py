@@ -67,11 +67,11 @@ def solver_notices(equation: Equation) -> Iterator[str]:
     """Says what windows do otherwise than the program asked of its SNES."""
     snes = equation.snes
     if accessors().has_own_monitor(snes, len(options_under(f"{snes.getOptionsPrefix() or ''}snes_monitor"))):
-        yield "the program's SNES monitor sees only single steps; -snes_monitor shows windows"
+        yield "the program's SNES monitor sees only the fallback's steps; -snes_monitor shows windows"
     if snes.getType() not in (*NEWTON_TYPES, "ksponly", None) and not equation.has_bounds:
-        yield f"the SNES type {snes.getType()} serves only single steps; windows use Newton's method"
+        yield f"the SNES type {snes.getType()} is only a fallback; windows use Newton's method"
     elif snes.hasNPC():
-        yield "the nonlinear preconditioner serves only single steps; windows use Newton's method"
+        yield "the nonlinear preconditioner serves only the fallback; windows use Newton's method"
 
 
 def scheme_notices(ts: PETSc.TS, scheme: str) -> Iterator[str]:

@@ -40,7 +40,7 @@ def view_solver(viewer: PETSc.Viewer, solver: WindowSolver, tally: Tally, single
         viewer.pushASCIITab()
         matrix.view_solver(viewer)
         viewer.popASCIITab()
-    say(f"the SNES single_step, below, is a fallback; it took {tally.fallback_steps} of the steps")
+    say(f"the SNES below is the fallback; it took {tally.fallback_steps} of the steps")
 
 
 def _view_on_all_groups(snes: PETSc.SNES, viewer: PETSc.Viewer, groups: int) -> None:

@@ -19,8 +19,8 @@ from paradin_petsc.integrator.options import SolverChoices, TSOptions, levels_ch
 from paradin_petsc.integrator.program import Program
 from paradin_petsc.levels.acceptance import Tolerance
 from paradin_petsc.levels.equation import Point
+from paradin_petsc.levels.fallback import NOT_FINITE, FallbackSolver, Reason, cause_of
 from paradin_petsc.levels.jacobians import Jacobians, OwnJacobians, ProgramJacobians
-from paradin_petsc.levels.single_step import NOT_FINITE, Reason, SingleSteps, cause_of
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.newton.line_search import LineSearchNewton, UpdateTest
@@ -82,7 +82,7 @@ class WindowSolver:
                     f"multigrid on each step, add -{prefix}ts_paradin_solver_options levels"
                 )
         keep_solver = choices.programs_solver or (program.chose_solver and not choices.for_levels)
-        self._single_steps = SingleSteps(equation, self._solvers, keep_solver)
+        self._fallback = FallbackSolver(equation, self._solvers, keep_solver)
         self._use(choices)
         self._turn_to_programs_solver()
 
@@ -114,7 +114,7 @@ class WindowSolver:
             self._say(f"the Jacobian has {lack}, so the program's own linear solver serves the levels")
             self._drop_window()
             self.jacobians.destroy()
-            self._single_steps.choose_solver(keep=True)
+            self._fallback.choose_solver(keep=True)
             self._use(levels_choices(programs_solver=True))
         return any(found)
 
@@ -146,7 +146,7 @@ class WindowSolver:
         if self._window is None or self._window.layout.count != plan.levels:
             self._drop_window()
             layout = Layout.balanced(self.ranks, plan.levels, self._row_bounds, self._options.jacobian_stride)
-            self._window = Window(layout, self._depth, self._tolerance, self.jacobians, self._single_steps)
+            self._window = Window(layout, self._depth, self._tolerance, self.jacobians, self._fallback)
         window = self._window
         window.begin(plan, steps, history)
         with logged("Guess", plan.levels):
@@ -163,7 +163,7 @@ class WindowSolver:
                 grid = self._grids.grid(factor)
                 guess = guesses.coarse_in_space_and_time(span, in_time, grid, kind == "increment")
             else:
-                guess = guesses.coarse_in_time(span, in_time, self._single_steps)
+                guess = guesses.coarse_in_time(span, in_time, self._fallback)
         self._faults.in_group()
         return guess
 
@@ -197,24 +197,24 @@ class WindowSolver:
             norms=first.norms + then.norms[1:],
         )
 
-    def single_step(self, step: Step, history: History) -> tuple[np.ndarray | None, str]:
+    def fallback_step(self, step: Step, history: History) -> tuple[np.ndarray | None, str]:
         """Gives the state, or why there is none. Every group takes the step, for the stage callbacks."""
-        ts, single, attempt = self._equation.ts, self._single_steps, self._faults.attempt
+        ts, fallback, attempt = self._equation.ts, self._fallback, self._faults.attempt
         stage = step.time, capi.Int(0), ctypes.byref(ctypes.c_void_p(self._equation.x.handle))
         with logged("SingleStep"):
             attempt("step", step.time, lambda: capi.call("TSPreStage", ts, step.time))
-            state = single.solve(step, history.last(step.formula.degree))
+            state = fallback.solve(step, history.last(step.formula.degree))
             attempt("step", step.time, lambda: capi.call("TSPostStage", ts, *stage))
         self._faults.agree()
-        failures = self.ranks.time.allgather(single.failure)
+        failures = self.ranks.time.allgather(fallback.failure)
         if any(failures) and not all(failures):
             group = next(index for index, failure in enumerate(failures) if failure)
             raise ParadinError(f"on time group {group} alone, {failures[group]}")
-        self.tally.newton_iterations += single.newton_iterations
-        self.tally.linear_iterations += single.linear_iterations
+        self.tally.newton_iterations += fallback.newton_iterations
+        self.tally.linear_iterations += fallback.linear_iterations
         if state is not None:
             self.ranks.time.Bcast(state)
-        return state, single.failure
+        return state, fallback.failure
 
     def _complete_jacobian(self, record: Record, step: Step, history: History) -> None:
         equation, slow = self._equation, not record.complete or record.iterations > SLOW_ITERATIONS
@@ -271,5 +271,5 @@ class WindowSolver:
 
     def destroy(self) -> None:
         self._drop_window()
-        for item in (self.jacobians, self._single_steps, self._grids):
+        for item in (self.jacobians, self._fallback, self._grids):
             item.destroy()

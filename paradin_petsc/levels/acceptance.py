@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from paradin_petsc.levels.equation import uneven
+from paradin_petsc.levels.fields import Fields
 from paradin_petsc.levels.level import Level, Verdict
 
 Gauge = Callable[[np.ndarray], np.ndarray]
@@ -53,6 +54,10 @@ class Tolerance(ABC):
     @abstractmethod
     def linear_rtol(self, level: Level, rhs: np.ndarray) -> float:
         """What an iterative solver must gain on `rhs` for the level to pass."""
+
+    def fields(self, level: Level) -> Fields | None:
+        """Gives the fields to search for another root, or None if passing keeps a level near its guess."""
+        return None
 
     def bounds_error(self, level: Level) -> bool:
         """Whether a residual that is small against the mass is enough to pass."""

@@ -54,7 +54,7 @@ class Equation:
     """Evaluates on one time group. Every method is collective over it.
 
     It also supplies the function of the TS's own SNES, G(x) = F(t, x, shift (x - u) + rate) + offset, through
-    which PETSc takes finite differences, evaluates on coarser grids and solves single steps.
+    which PETSc takes finite differences, evaluates on coarser grids and solves as the fallback.
     The owner sets `ts` only while it works: a lasting reference would keep the TS from being destroyed.
     """
 

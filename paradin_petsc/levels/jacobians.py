@@ -202,7 +202,7 @@ class ProgramJacobian(Jacobian):
         return self._equation.operator.stateGet(), self._equation.preconditioner.stateGet()
 
     def fill(self) -> None:
-        """The matrices are the program's, and a single step or a linear RHSFunction may write to them."""
+        """The matrices are the program's, and the fallback or a linear RHSFunction may write to them."""
         if self._filled != self._states():
             self._equation.assemble(self._point)
             with logged("Factor"):

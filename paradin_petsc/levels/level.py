@@ -11,8 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from paradin_petsc.blocks.level import LevelMatrix
-from paradin_petsc.blocks.sweep import carried
 from paradin_petsc.levels.equation import Equation, Point
+from paradin_petsc.levels.fields import Fields
 from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.schemes.formulas import Formula, Step
 
@@ -78,6 +78,8 @@ class Judge(Protocol):
     def is_negligible(self, level: Level, residual: np.ndarray) -> bool: ...
 
     def linear_rtol(self, level: Level, rhs: np.ndarray) -> float: ...
+
+    def fields(self, level: Level) -> Fields | None: ...
 
 
 def step_residual(equation: Equation, step: Step, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
@@ -158,7 +160,7 @@ class Level:
         """Takes one Newton update, once the levels before it have moved by `earlier_updates`."""
         formula, b, earlier, predicted = self.step.formula, self.jacobian.b, self.earlier_updates, None
         if b is not None and not formula.predictor:
-            rhs = carried(b, formula.memory, earlier) - self.residual
+            rhs = b.carried(formula.memory, earlier) - self.residual
         else:
             if not self.equation.space.everywhere(not earlier[-1].any()):  # it moves if any before it does
                 self.correction_size = None  # the next is not what Newton left of the last
@@ -191,7 +193,7 @@ class Level:
         if self._rhs is None:
             assert self.jacobian.b is not None
             memory = self.step.formula.memory
-            self._rhs = carried(self.jacobian.b, memory, self.earlier_updates) - self.residual_before
+            self._rhs = self.jacobian.b.carried(memory, self.earlier_updates) - self.residual_before
         return self._rhs
 
     def assess(self, residual: np.ndarray) -> None:

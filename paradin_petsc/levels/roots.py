@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
+from paradin_petsc.levels.fallback import FallbackSolver
 from paradin_petsc.levels.fields import Fields
 from paradin_petsc.levels.level import Level
-from paradin_petsc.levels.single_step import SingleSteps
-from paradin_petsc.levels.tolerances import SolverTolerance
 
 LINEARITY = 0.25  # a step whose equation is this close to linear has no nearer solution
 FIELD_SHARE = 0.1  # of the scale against which an unknown is measured, this comes from its whole field
@@ -32,13 +31,13 @@ def _largest(level: Level, fields: Fields, vectors: np.ndarray) -> np.ndarray:
     return space.reduced(np.fmin(sizes, np.inf, order="C"), MPI.MAX)  # a NaN becomes infinite
 
 
-def is_steppers_root(level: Level, single_steps: SingleSteps, from_start: bool) -> bool:
-    """Whether a solved level is what Newton finds from the level before. Under error control, it is near.
+def is_steppers_root(level: Level, fallback: FallbackSolver, from_start: bool) -> bool:
+    """Whether a solved level is what Newton finds from the level before.
 
     `from_start` says that its first iterate was the state at the window's start.
     """
-    tolerance, u, u1 = level.tolerance, level.u, level.earlier[-1]
-    if not isinstance(tolerance, SolverTolerance) or not level.has_jacobian:
+    u, u1 = level.u, level.earlier[-1]
+    if not level.has_jacobian or (fields := level.tolerance.fields(level)) is None:
         return True
     if (
         from_start
@@ -46,7 +45,7 @@ def is_steppers_root(level: Level, single_steps: SingleSteps, from_start: bool) 
         and level.norm <= LINEARITY * level.equation.space.norm(level.rhs)
     ):
         return True  # one update made the whole move
-    start, largest = level.residual_at(u1), partial(_largest, level, tolerance.fields(level))
+    start, largest = level.residual_at(u1), partial(_largest, level, fields)
 
     def is_small(error: np.ndarray, whole: np.ndarray, share: float = LINEARITY) -> np.ndarray:
         """For each field. Each unknown answers mostly to its own part, as it can change its root alone."""
@@ -72,7 +71,7 @@ def is_steppers_root(level: Level, single_steps: SingleSteps, from_start: bool) 
     if (safe | is_small(weights * bend, weights * start, 2 * LINEARITY * PROBE * (1 - PROBE))).all():
         return True
     # Take the step as the stepper would. All groups do this at the same time.
-    stepped = single_steps.solve(level.step, level.earlier)
+    stepped = fallback.solve(level.step, level.earlier)
     return stepped is not None and bool(
         (safe | (largest((stepped - u)[None])[0] <= SAME_ROOT * moved + 1e-7 * state)).all()
     )

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.levels.single_step import SingleSteps
+from paradin_petsc.levels.fallback import FallbackSolver
 from paradin_petsc.levels.space import Space
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.layout import Layout
@@ -136,9 +136,9 @@ def _coarse_run(window: Span, factor: int, start: np.ndarray, advance: Advance) 
     return np.asarray(CubicSpline(times[-len(states) :], states)([step.end for step in window.local_steps]))
 
 
-def coarse_in_time(window: Span, factor: int, single_steps: SingleSteps) -> np.ndarray:
+def coarse_in_time(window: Span, factor: int, fallback: FallbackSolver) -> np.ndarray:
     def advance(time: float, size: float, state: np.ndarray) -> np.ndarray | None:
-        return single_steps.solve(Step(time, size, Scheme().formula((size,))), state[None])
+        return fallback.solve(Step(time, size, Scheme().formula((size,))), state[None])
 
     return _coarse_run(window, factor, window.start, advance) if window.local_steps else constant(window)
 

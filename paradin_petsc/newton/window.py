@@ -8,10 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.levels.acceptance import Tolerance
+from paradin_petsc.levels.fallback import FallbackSolver
 from paradin_petsc.levels.jacobians import Jacobians
 from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.roots import is_steppers_root
-from paradin_petsc.levels.single_step import SingleSteps
 from paradin_petsc.newton.rules import Plan, Record
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.layout import Layout
@@ -21,7 +21,7 @@ from paradin_petsc.schemes.history import History
 
 
 def read_options_as(snes: PETSc.SNES, kind: str) -> None:
-    """Sets up a window's SNES. The options' type, and nonlinear preconditioner, may be for single steps."""
+    """Sets up a window's SNES. The options' type, and nonlinear preconditioner, may be for the fallback."""
     prefix = snes.getOptionsPrefix() or ""
     with option_as(f"{prefix}snes_type", kind), option_as(f"{prefix}npc_snes_type", None):
         snes.setFromOptions()
@@ -34,10 +34,10 @@ class Window:
     record: Record
 
     def __init__(
-        self, layout: Layout, depth: int, tolerance: Tolerance, jacobians: Jacobians, single: SingleSteps
+        self, layout: Layout, depth: int, tolerance: Tolerance, jacobians: Jacobians, fallback: FallbackSolver
     ) -> None:
         self.layout, self.depth, self.jacobians = layout, depth, jacobians
-        self.equation, self.faults, self._single_steps = jacobians.equation, jacobians.solvers.faults, single
+        self.equation, self.faults, self._fallback = jacobians.equation, jacobians.solvers.faults, fallback
         self.states, self.updates = np.zeros((2, depth + layout.shape[0], layout.shape[1]))
         self.u = self.states[depth:]
         parts = self.equation, tolerance, self.faults
@@ -99,7 +99,7 @@ class Window:
     def trusted(self, solved: int) -> int:
         """Counts those of this group's `solved` leading levels that are the roots a stepper would find."""
         from_start = self.plan.guess == "constant"
-        return self.leading(lambda level: is_steppers_root(level, self._single_steps, from_start), solved)
+        return self.leading(lambda level: is_steppers_root(level, self._fallback, from_start), solved)
 
     def state(self, number: int) -> np.ndarray:
         """Gives a copy of a level's values to every group. Collective."""

@@ -1,4 +1,4 @@
-"""Single steps by the TS's own SNES, just as PETSc's time stepper takes them."""
+"""The fallback: steps by the TS's own SNES, just as PETSc's time stepper takes them."""
 
 from __future__ import annotations
 
@@ -31,8 +31,8 @@ def cause_of(reason: int) -> str:
     return meanings.get(reason, "") + reason_name(Reason, reason)
 
 
-class SingleSteps:
-    """These are the last resort when windows fail, and serve programs that need one step at a time.
+class FallbackSolver:
+    """It is the last resort when windows fail, and serves programs that need one step at a time.
 
     It decides which KSP the TS's SNES has: the program's, or one like those of the levels.
     """
@@ -45,7 +45,7 @@ class SingleSteps:
         self._program_ksp = snes.getKSP()
         refuse_unsafe(snes.getOptionsPrefix() or "", snes.comm.size, self._program_ksp)
         refuse_unsafe(solvers.prefix, snes.comm.size)
-        snes.setName("single_step")
+        snes.setName("fallback")
         if snes.getType() == "fas" or context_of(snes):
             snes.setType("newtonls")
         if self._program_ksp.pc.getType() == "mg" and not accessors().complete:
