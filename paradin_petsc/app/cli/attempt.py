@@ -4,13 +4,14 @@ import argparse
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
 import sys
 from pathlib import Path
-from typing import Any
 
-from paradin_petsc.app.trial.comparison import SAME_ANSWER, Comparison, Failed, Program
+from paradin_petsc.app.trial.advice import advise, projected, summary
+from paradin_petsc.app.trial.comparison import Comparison, Failed, Program
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.lanes.build import kernel
 from paradin_petsc.plugin.loader import ensure_accessors, ensure_loader
@@ -19,7 +20,6 @@ from paradin_petsc.plugin.names import TS_TYPES
 from .doctor import SIZE_VARIABLES
 from .execute import find_executable
 
-WORTH_IT = 1.1  # a smaller speed-up is within the noise of one run
 MOST_TRACED = 32  # groups, unless more are asked for
 SHOWN_LINES = 60
 
@@ -38,12 +38,10 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="paradin try",
         usage="%(prog)s [-n RANKS] [--json FILE] [--project GROUPS] [--split-world] -- PROGRAM [arguments]",
-        description="Run a TS program or script as it is and with paradin; compare times and answers.",
+        description="Run a TS program or script as it is and in other ways, and recommend the quickest.",
         allow_abbrev=False,
     )
-    parser.add_argument(
-        "-n", dest="ranks", type=_count, default=2, help="time groups, a rank each (default: 2)"
-    )
+    parser.add_argument("-n", dest="ranks", type=_count, default=2, help="the ranks to use (default: 2)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
     parser.add_argument(
         "--project",
@@ -85,62 +83,6 @@ def _program(command: list[str], split_world: bool) -> Program:
     return Program([*python, *command], ["--split-world"] * split_world + command)
 
 
-def _answers(figures: dict[str, Any]) -> str:
-    if figures["difference"] is None:
-        ends = f"t = {figures['own_end']:g} and {figures['paradin_end']:g}"
-        return f"cannot be compared: the runs ended at {ends}, or in states of different sizes"
-    text = f"differ by {figures['difference']:.1e} (relative, max norm) at t = {figures['own_end']:g}"
-    if figures["own_error"] is not None:
-        text += (
-            f"; against a tighter run, the program's is off by {figures['own_error']:.1e} "
-            f"and ours by {figures['paradin_error']:.1e}"
-        )
-    return text
-
-
-def verdict(figures: dict[str, Any]) -> str:
-    speedup, gap = figures["speedup"], figures["difference"]
-    if not figures["finished"]:
-        return (
-            f"paradin loses: it was stopped after {1 / speedup:.0f} times as long. Keep the program as it is."
-        )
-    if speedup < 1:
-        return f"paradin loses: it is {1 / speedup:.2f} times slower here. Keep the program as it is."
-    if speedup < WORTH_IT:
-        return "paradin gains nothing here. Keep the program as it is."
-    if gap is None or (gap > SAME_ANSWER and figures["own_error"] is None):
-        return f"paradin is {speedup:.2f} times quicker, but its answer is not confirmed: check it first."
-    return f"paradin wins: it is {speedup:.2f} times quicker."
-
-
-def summary(figures: dict[str, Any]) -> str:
-    groups, share = figures["time_groups"], figures["window_share"]
-    rows = {
-        "as it is": [
-            f"{figures['own_seconds']:.2f} s: {figures['own_steps']} steps of {figures['own_type']}"
-        ],
-        "with paradin": [
-            f"{figures['paradin_seconds']:.2f} s: {figures['paradin_steps']} steps, -n {groups}"
-        ],
-        "answers": [_answers(figures)] * figures["finished"],
-        "in windows": [] if share is None else [f"{share:.0%} of the steps"],
-        "held back by": figures["held_back"],
-        "projection": [
-            f"{row['groups']} groups: {row['seconds']:.2f} s, "
-            f"{figures['own_seconds'] / row['seconds']:.2f}x; "
-            f"a rank waits for {row['waiting']:.0%} of the solve"
-            for row in figures["projections"]
-        ]
-        + ["(traced critical paths, without MPI's start and the network)"] * bool(figures["projections"])
-        + [f"none for {gap}" for gap in figures["not_projected"]],
-        "command": [figures["command"]],
-    }
-    lines = [
-        f"{'' if i else title:14}{text}" for title, texts in rows.items() for i, text in enumerate(texts)
-    ]
-    return "\n".join([*lines, "", figures["verdict"]])
-
-
 def _require_a_place(arguments: argparse.Namespace) -> None:
     if any(os.environ.get(name, "1") != "1" for name in SIZE_VARIABLES):
         raise ParadinError("try starts its own ranks: run it without mpiexec, and give the count as -n")
@@ -158,14 +100,15 @@ def main(argv: list[str]) -> int:
     for request in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # the way out ends the run in progress
         signal.signal(request, lambda number, frame: sys.exit(128 + number))
     try:
-        comparison = Comparison(program, arguments.ranks, lambda step: print(f"{step} ...", file=sys.stderr))
-        figures = comparison.figures(arguments.project)
+        comparison = Comparison(program, arguments.ranks, lambda step: print(step, file=sys.stderr))
+        figures = advise(comparison.candidates(), shlex.join(program.own))
     except Failed as failure:
         lines = failure.run.output.splitlines()[-SHOWN_LINES:]
         print(*lines, f"paradin: {failure}", sep="\n", file=sys.stderr)
         return 1
-    figures["verdict"] = verdict(figures)
-    print(summary(figures))
+    print(summary(figures), flush=True)
+    figures |= comparison.projections(figures["title"], arguments.project)
+    print(projected(figures), end="")
     if arguments.json:
         arguments.json.write_text(json.dumps(figures, indent=1) + "\n")
     return 0

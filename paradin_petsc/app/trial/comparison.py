@@ -1,4 +1,4 @@
-"""`paradin try`: runs a program as it is and with us, and gathers the figures."""
+"""`paradin try`: runs a program as it is and in each other way, and gathers the figures."""
 
 from __future__ import annotations
 
@@ -7,29 +7,46 @@ import os
 import re
 import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from paradin_petsc.app.trial.installation import module_command
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.plugin.blas import THREAD_VARIABLES
-from paradin_petsc.plugin.names import TS_BDF, TS_TYPES
+from paradin_petsc.plugin.names import TS_BDF, TS_PARADIN, TS_TYPES
 
 from .projection import CROWDED, cores, project
+from .referee import SAME_ANSWER, has_fixed_steps, reference, tighter
 from .runs import Run, difference, probed, read_windows
 
 PARADIN = module_command("paradin_petsc")
 MANY_STEPS = 100_000_000
 BY_TIME_OR_STEPS = (1, 2)  # TSConvergedReason
-SAME_ANSWER = 1e-3  # beyond this, a tighter run decides which of the two is right
-TIGHTER = 100
+ERROR_SLACK = 1.1  # an error this many times the program's counts as equal
+SCHEME_OPTIONS = {
+    "cn": "{0}scheme theta {0}theta_endpoint",
+    "theta": "{0}scheme theta",
+    "bdf": "{0}scheme bdf2",
+}
 PATIENCE, LEAST_SECONDS = 10, 60  # our runs are ended after this many times the program's own, or so long
+
+Figures = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Program:
     own: Sequence[str]  # the command that runs it as it is
     for_exec: Sequence[str]  # what follows `paradin exec`
+
+
+class _Tried(NamedTuple):
+    title: str
+    options: list[str] | None  # None for the program's own ranks in space
+    ranks: int
+    run: Run
 
 
 class Failed(Exception):
@@ -53,11 +70,24 @@ def _require_success(run: Run, who: str) -> Run:
     return run
 
 
+def is_accurate(figures: Figures) -> bool:
+    """Tells whether a candidate is known to be as accurate as the program."""
+    if figures["difference"] is not None and figures["difference"] <= SAME_ANSWER:
+        return True
+    own, error = figures["own_error"], figures["paradin_error"]
+    return own is not None and error is not None and bool(error <= ERROR_SLACK * own)
+
+
 class Comparison:
-    def __init__(self, program: Program, groups: int, announce: Callable[[str], None]) -> None:
-        self._program, self._groups, self._announce = program, groups, announce
-        announce("running the program as it is")
-        self._own = _require_success(probed(program.own), "the program, run as it is,")
+    """Runs the program as it is, and then each candidate to replace that."""
+
+    def __init__(self, program: Program, ranks: int, announce: Callable[[str], None]) -> None:
+        self._program, self._ranks, self._announce = program, ranks, announce
+        self._variables: dict[str, str] = {}
+        self._tried: list[_Tried] = []
+        self._own = _require_success(
+            self._run("the program as it is", program.own), "the program, run as it is,"
+        )
         if self._own.state is None:
             raise ParadinError(
                 "the program made no call of TSSolve or TSStep in petsc4py's shared PETSc, so there is "
@@ -65,9 +95,8 @@ class Comparison:
             )
         self._dash = f"-{self._own.facts['prefix']}"
         self._limit = max(LEAST_SECONDS, PATIENCE * self._own.seconds)
-        threads_set = any(name in os.environ for name in THREAD_VARIABLES)
-        self._variables = {} if threads_set else dict.fromkeys(THREAD_VARIABLES, "1")
-        self._options = [f"{self._dash}ts_type", TS_BDF, *self._ending()]
+        if not any(name in os.environ for name in THREAD_VARIABLES):
+            self._variables = dict.fromkeys(THREAD_VARIABLES, "1")
 
     def _ending(self) -> list[str]:
         """We take other steps, so the end must be given as a time."""
@@ -81,92 +110,138 @@ class Comparison:
             options += [f"{dash}ts_max_steps", str(MANY_STEPS)]
         return options
 
-    def _words(self, groups: int, more: Sequence[str] = ()) -> list[str]:
-        return ["exec", *self._program.for_exec, *self._options, *more, "-paradin_time_ranks", str(groups)]
+    def _run(self, title: str, command: Sequence[str], ranks: int = 1, seconds: float | None = None) -> Run:
+        def progress(elapsed: float) -> None:
+            self._announce(f"  still running after {elapsed:.0f} s")
 
-    def _run(self, purpose: str, more: Sequence[str] = ()) -> Run:
-        self._announce(f"running it on {self._groups} time groups{purpose}")
-        command = [*PARADIN, *self._words(self._groups, more)]
-        variables = self._variables | (CROWDED if self._groups > cores() else {})
-        return probed(command, self._groups, variables=variables, seconds=self._limit)
+        self._announce(f"running {title} ...")
+        variables = self._variables | (CROWDED if ranks > cores() else {})
+        run = probed(command, ranks, variables=variables, seconds=seconds, progress=progress)
+        self._announce(f"  {run.seconds:.2f} s{'' if run.answered else ', and no answer'}")
+        return run
+
+    def _words(self, options: Sequence[str], groups: int) -> list[str]:
+        return ["exec", *self._program.for_exec, *options, "-paradin_time_ranks", str(groups)]
+
+    def _ours(self, options: list[str], groups: int) -> _Tried:
+        title = f"{options[1]} on {groups} time group{'s' * (groups > 1)}"
+        run = self._run(title, [*PARADIN, *self._words(options, groups)], groups, self._limit)
+        return _Tried(title, options, groups, run)
 
     def _ends_alike(self, run: Run) -> bool:
-        return run.state is not None and math.isclose(run.time, self._own.time)
+        return run.answered and math.isclose(run.time, self._own.time)
 
-    def _our_run(self) -> Run:
-        ours = _require_success(self._run(""), "the run with paradin")
-        if ours.status == 0 and ours.ts_type not in TS_TYPES:
+    @cached_property
+    def _reference(self) -> np.ndarray | None:
+        command = [*self._program.own, *self._ending()]
+        return reference(
+            self._own,
+            lambda more: self._run(f"the program with {shlex.join(more)}", [*command, *more], 1, self._limit),
+        )
+
+    def _errors(self, tried: _Tried) -> Figures:
+        """Ranks in space may number the unknowns differently, so their values are compared sorted."""
+
+        def distance(state: Any, other: Any) -> float | None:
+            order = np.sort if tried.options is None else np.asarray
+            return _finite(difference(order(state), order(other)))
+
+        state = tried.run.state
+        gap = distance(state, self._own.state) if self._ends_alike(tried.run) else None
+        if gap is None or gap <= SAME_ANSWER or self._reference is None:
+            return {"difference": gap, "own_error": None, "paradin_error": None}
+        own, error = _finite(difference(self._own.state, self._reference)), distance(state, self._reference)
+        return {"difference": gap, "own_error": own, "paradin_error": error}
+
+    def _error_controlled(self) -> _Tried:
+        """A speed-up counts only at the program's own accuracy, so a tighter run may take over."""
+        options = [f"{self._dash}ts_type", TS_BDF, *self._ending()]
+        run = _require_success((tried := self._ours(options, self._ranks)).run, "the run with paradin")
+        if run.status == 0 and run.ts_type not in TS_TYPES:
             raise ParadinError(
-                f"the program kept its TS type, {ours.ts_type}: it must call TSSetFromOptions, and not "
+                f"the program kept its TS type, {run.ts_type}: it must call TSSetFromOptions, and not "
                 "TSSetType after that"
             )
-        if ours.status == 0 and not self._ends_alike(ours):  # it counts steps, or sets its end in code
-            self._options += [f"{self._dash}ts_adapt_type", "none"]
-            ours = _require_success(self._run(", with its own steps"), "the run with paradin")
-        return ours
+        if run.status == 0 and not self._ends_alike(run):  # it counts steps, or sets its end in code
+            tried = self._ours([*options, f"{self._dash}ts_adapt_type", "none"], self._ranks)
+            _require_success(tried.run, "the run with paradin")
+            return tried
+        for times in (1, 2):
+            if (errors := self._errors(tried))["own_error"] is None or is_accurate(errors):
+                break
+            tight = self._ours([*options, *tighter(self._own, times)], self._ranks)
+            tried = tight if self._ends_alike(tight.run) else tried
+        return tried
 
-    def _check_accuracy(self, ours: Run) -> tuple[Run, dict[str, float | None]]:
-        """A speed-up counts only at the program's own accuracy, so the tighter run may take over."""
-        more = [
-            word
-            for name in ("rtol", "atol")
-            for word in (f"{self._dash}ts_{name}", f"{float(self._own.facts[name]) / TIGHTER:.3g}")
+    def _try_all(self) -> list[_Tried]:
+        ours = [self._error_controlled()]
+        if has_fixed_steps(self._own):
+            scheme = SCHEME_OPTIONS.get(self._own.ts_type, "").format(f"{self._dash}ts_paradin_").split()
+            ours.append(self._ours([f"{self._dash}ts_type", TS_PARADIN, *scheme], self._ranks))
+        if self._ranks == 1:
+            return ours
+        ours += [self._ours(tried.options or [], 1) for tried in ours]
+        # A program that is meant for one rank may hang on more.
+        title, seconds = (
+            f"the program on {self._ranks} ranks in space",
+            self._own.seconds + LEAST_SECONDS / PATIENCE,
+        )
+        return [
+            *ours,
+            _Tried(title, None, self._ranks, self._run(title, self._program.own, self._ranks, seconds)),
         ]
-        tight = self._run(f", with tolerances {TIGHTER} times tighter", more)
-        if tight.status != 0 or not self._ends_alike(tight) or tight.steps <= ours.steps:
-            return ours, {}
-        own_error, error = (difference(run.state, tight.state) for run in (self._own, ours))
-        if error <= own_error:
-            return ours, {"own_error": _finite(own_error), "paradin_error": _finite(error)}
-        self._options += more
-        return tight, {}
 
-    def _projections(self, ours: Run, counts: Sequence[int]) -> tuple[list[dict[str, Any]], list[str]]:
+    def _figures(self, tried: _Tried) -> Figures:
+        own, run, in_space = self._own, tried.run, tried.options is None
+        words = self._program.own if in_space else ["paradin", *self._words(tried.options or [], tried.ranks)]
+        return {
+            "title": tried.title,
+            "own_seconds": own.seconds,
+            "paradin_seconds": run.seconds,
+            "finished": run.answered,
+            "speedup": own.seconds / run.seconds,
+            **self._errors(tried),
+            "time_groups": 0 if in_space else tried.ranks,
+            "own_type": own.ts_type,
+            "own_steps": own.steps,
+            "paradin_steps": run.steps,
+            "own_end": own.time,
+            "paradin_end": run.time,
+            "window_share": window_share(run),
+            "held_back": held_back(run, tried.ranks),
+            "command": shlex.join([*["mpiexec", "-n", str(tried.ranks)] * (tried.ranks > 1), *words]),
+        }
+
+    def candidates(self) -> list[Figures]:
+        """The first is paradin_bdf on all ranks. The program's own ranks in space have no time groups."""
+        self._tried = self._try_all()
+        if any(tried.run.seconds < self._own.seconds for tried in self._tried):  # its caches were cold
+            again = self._run("the program as it is, again", self._program.own, 1, self._limit)
+            if self._ends_alike(again):
+                self._own = replace(self._own, seconds=min(self._own.seconds, again.seconds))
+        alone = [tried for tried in self._tried if tried.ranks == 1 and tried.run.answered]
+        found = [self._figures(tried) for tried in self._tried]
+        for tried, figures in zip(self._tried, found, strict=True):
+            gains = (one.run.seconds / tried.run.seconds for one in alone if one.options == tried.options)
+            figures["time_parallel_gain"] = next(gains, None)
+        return found
+
+    def projections(self, title: str, counts: Sequence[int]) -> Figures:
+        """Traces the candidate of that title on other numbers of groups."""
+        tried = next(tried for tried in self._tried if tried.title == title)
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         found, gaps = [], []
-        for groups in counts:
+        for groups in counts if tried.run.status == 0 else ():
             try:
-                if groups > self._groups and groups * ours.peak_bytes > memory / 2:
+                if groups > self._ranks and groups * tried.run.peak_bytes > memory / 2:
                     raise ParadinError("so many copies of the program would not fit in memory")
-                self._announce(f"tracing it on {groups} time groups")
-                command = [*PARADIN, *self._words(groups)]
+                self._announce(f"tracing it on {groups} time groups ...")
+                command = [*PARADIN, *self._words(tried.options or [], groups)]
                 seconds = self._limit * math.ceil(groups / cores())
                 found.append(asdict(project(command, groups, self._variables, seconds)))
             except ParadinError as cause:
                 gaps.append(f"{groups} groups: {cause}")
-        return found, gaps
-
-    def figures(self, projected: Sequence[int]) -> dict[str, Any]:
-        own, ours = self._own, self._our_run()
-        finished = ours.status == 0
-        errors: dict[str, float | None] = {}
-        if finished and self._ends_alike(ours) and difference(ours.state, own.state) > SAME_ANSWER:
-            ours, errors = self._check_accuracy(ours)
-        projections, gaps = self._projections(ours, projected) if finished else ([], [])
-        comparable = finished and self._ends_alike(ours)
-        return {
-            "own_seconds": own.seconds,
-            "paradin_seconds": ours.seconds,
-            "finished": finished,
-            "speedup": own.seconds / ours.seconds,
-            "difference": _finite(difference(ours.state, own.state)) if comparable else None,
-            "own_error": None,
-            "paradin_error": None,
-            **errors,
-            "time_groups": self._groups,
-            "own_type": own.ts_type,
-            "own_steps": own.steps,
-            "paradin_steps": ours.steps,
-            "own_end": own.time,
-            "paradin_end": ours.time,
-            "window_share": window_share(ours),
-            "held_back": held_back(ours, self._groups),
-            "projections": projections,
-            "not_projected": gaps,
-            "command": shlex.join(
-                ["mpiexec", "-n", str(self._groups), "paradin", *self._words(self._groups)]
-            ),
-        }
+        return {"projections": found, "not_projected": gaps}
 
 
 def window_share(run: Run) -> float | None:
@@ -186,7 +261,7 @@ def held_back(run: Run, groups: int) -> list[str]:
             causes.append(
                 f"windows cut short: {windows.cut_short} of {windows.windows}, by rejections or the program"
             )
-    if run.status == 0:
+    if run.answered:
         outside = run.seconds - float(run.facts["seconds"])
         causes.append(f"{outside:.2f} s outside the solve: start-up, and the program's set-up and output")
     if groups > cores():

@@ -3,18 +3,21 @@
 
    .state.RANK    doubles: the time, the steps, the converged reason, and this rank's part of the state
    .facts         lines of name=value
-   .view          TSView, for a TS of ours */
+   .view          TSView, for a TS of ours
+   .output        what the program prints, if $PARADIN_PROBE_OUTPUT is set */
 #define _GNU_SOURCE 1 /* for RTLD_NEXT */
 #include <petscts.h>
 
 #include <dlfcn.h>
+#include <fcntl.h>
 #include <string.h>
 #include <unistd.h>
 
 enum { OUTSIDE = 1, INSIDE }; /* labels of the trace, as in projection.py */
 
-static int    busy, calls;
-static double seconds;
+static int       busy, calls;
+static double    seconds;
+static PetscReal first_step;
 
 static const char *Path(const char suffix[])
 {
@@ -22,6 +25,18 @@ static const char *Path(const char suffix[])
 
   snprintf(path, sizeof(path), "%s%s", getenv("PARADIN_PROBE"), suffix);
   return path;
+}
+
+/* mpiexec waits until its pipes close, and a child process that outlives the program would hold them open. */
+__attribute__((constructor)) static void LeavePipes(void)
+{
+  const int file = getenv("PARADIN_PROBE_OUTPUT") ? open(Path(".output"), O_WRONLY | O_CREAT | O_APPEND, 0600) : -1;
+
+  unsetenv("PARADIN_PROBE_OUTPUT"); /* the program may read its children's output */
+  if (file < 0) return;
+  dup2(file, STDOUT_FILENO);
+  dup2(file, STDERR_FILENO);
+  close(file);
 }
 
 static int WorldRank(void)
@@ -55,6 +70,8 @@ static long PeakKilobytes(void)
 static PetscErrorCode RecordFacts(TS ts)
 {
   TSType      type;
+  TSAdapt     adaptor;
+  TSAdaptType control = NULL;
   const char *prefix;
   PetscReal   max_time, atol, rtol;
   PetscInt    max_steps;
@@ -66,10 +83,15 @@ static PetscErrorCode RecordFacts(TS ts)
   PetscCall(TSGetMaxTime(ts, &max_time));
   PetscCall(TSGetMaxSteps(ts, &max_steps));
   PetscCall(TSGetTolerances(ts, &atol, NULL, &rtol, NULL));
+  if (calls) {
+    PetscCall(TSGetAdapt(ts, &adaptor));
+    PetscCall(TSAdaptGetType(adaptor, &control));
+  }
   PetscCheck((file = fopen(Path(".facts"), "w")), PETSC_COMM_SELF, PETSC_ERR_FILE_OPEN, "cannot write %s", Path(".facts"));
   fprintf(file, "type=%s\nprefix=%s\nmax_time=%.17g\nmax_steps=%.17g\n", type ? type : "euler", prefix ? prefix : "",
           (double)max_time, (double)max_steps);
   fprintf(file, "atol=%g\nrtol=%g\n", (double)atol, (double)rtol);
+  fprintf(file, "adaptor=%s\nfirst_step=%.17g\n", control ? control : "none", (double)first_step);
   fprintf(file, "calls=%d\nseconds=%g\npeak_kb=%ld\n", calls, seconds, PeakKilobytes());
   fclose(file);
   return 0;
@@ -132,6 +154,7 @@ PetscErrorCode TSStep(TS ts)
 
   if (!step) step = (PetscErrorCode(*)(TS))dlsym(RTLD_NEXT, "TSStep");
   if (busy) return step(ts);
+  if (!calls) PetscCall(TSGetTimeStep(ts, &first_step));
   Enter(1);
   code = step(ts);
   Enter(0);
@@ -149,6 +172,7 @@ PetscErrorCode TSSolve(TS ts, Vec u)
   PetscReal      time;
 
   if (busy) return solve(ts, u);
+  if (!calls) PetscCall(TSGetTimeStep(ts, &first_step));
   PetscCall(RecordFacts(ts));
   Enter(1);
   code = solve(ts, u);

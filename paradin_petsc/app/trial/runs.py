@@ -12,7 +12,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -25,7 +25,7 @@ from paradin_petsc.plugin.building import ensure_built
 from paradin_petsc.plugin.toolchain import find_toolchain
 
 PROBE = Path(__file__).with_name("probe.c")
-GRACE_SECONDS = 5
+GRACE_SECONDS, PROGRESS_SECONDS = 5, 15
 _HEADER = 3  # doubles ahead of the state
 _WINDOWS = re.compile(
     r"(\d+) windows of up to (\d+) levels, (\d+) cut short, (\d+) single steps(?: because (.*))?"
@@ -51,6 +51,11 @@ class Run:
     @property
     def solved(self) -> bool:
         return self.state is not None and self.reason > 0 and bool(np.isfinite(self.state).all())
+
+    @property
+    def answered(self) -> bool:
+        """It ended well. A loop over TSStep may do so with no converged reason."""
+        return self.status == 0 and self.reason >= 0 and difference(self.state, self.state) == 0
 
     @property
     def peak_bytes(self) -> int:
@@ -94,6 +99,7 @@ def execute(
     variables: Mapping[str, str | None] | None = None,
     seconds: float | None = None,
     cpu_seconds: float | None = None,
+    progress: Callable[[float], None] = lambda seconds: None,
 ) -> Run:
     """`variables` change the environment, and None removes one. `cpu_seconds` limits each process."""
 
@@ -128,7 +134,11 @@ def execute(
 
         threading.Thread(target=wait).start()
         try:
-            in_time = ended.wait(seconds)
+            deadline = start + (seconds or math.inf)
+            while not (in_time := ended.wait(min(PROGRESS_SECONDS, deadline - time.perf_counter()))):
+                if time.perf_counter() >= deadline:
+                    break
+                progress(time.perf_counter() - start)
         finally:
             if not ended.is_set():
                 _end_group(process, ended)
@@ -149,7 +159,12 @@ def launched(command: Sequence[str], ranks: int, record: Path, preload: Sequence
     """`preload` is by default the probe. `env` comes after mpiexec, so that only the ranks get it."""
     libraries = [*map(str, preload or [ensure_probe()]), *os.environ.get("LD_PRELOAD", "").split()]
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    return [*launcher, "env", f"LD_PRELOAD={':'.join(libraries)}", f"PARADIN_PROBE={record}", *command]
+    variables = (
+        f"LD_PRELOAD={':'.join(libraries)}",
+        f"PARADIN_PROBE={record}",
+        *["PARADIN_PROBE_OUTPUT=1"] * (ranks > 1),
+    )
+    return [*launcher, "env", *variables, *command]
 
 
 def read_record(record: Path, run: Run) -> Run:
@@ -158,7 +173,13 @@ def read_record(record: Path, run: Run) -> Run:
         return path.read_text(errors="replace") if path.exists() else ""
 
     facts = dict(re.findall(r"^(\w+)=(.*)$", text(".facts"), re.MULTILINE))
-    run = replace(run, ts_type=facts.get("type", ""), facts=facts, view=text(".view"))
+    run = replace(
+        run,
+        ts_type=facts.get("type", ""),
+        facts=facts,
+        view=text(".view"),
+        output=text(".output") + run.output,
+    )
     files = sorted(record.parent.glob(f"{record.name}.state.*"), key=lambda path: int(path.suffix[1:]))
     parts = [np.fromfile(path) for path in files]
     if not parts or min(map(len, parts)) < _HEADER:

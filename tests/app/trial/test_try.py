@@ -7,10 +7,12 @@ import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from plugin.programs import EXAMPLES, PARADIN, assert_refused, script
 
-from paradin_petsc.app.cli.attempt import verdict
+from paradin_petsc.app.trial.advice import advise, verdict
+from paradin_petsc.app.trial.referee import limit_of
 
 pytestmark = pytest.mark.slow
 
@@ -36,6 +38,11 @@ ts.setFromOptions()
 QUICK = ["--project", "none"]
 
 
+def candidate(command, **changes):
+    errors = {"difference": 1e-5, "own_error": None, "paradin_error": None}
+    return {"command": command, "speedup": 2, "finished": True, "time_groups": 2} | errors | changes
+
+
 @pytest.fixture
 def attempt(launch, tmp_path):
     def run(options, command):
@@ -43,7 +50,8 @@ def attempt(launch, tmp_path):
         assert done.returncode == 0, done.stdout + done.stderr
         figures = json.loads((tmp_path / "try.json").read_text())
         assert figures["command"] in done.stdout and figures["verdict"] in done.stdout
-        return figures
+        assert figures["recommended"] in done.stdout.partition("\nprojection")[0]
+        return figures | figures["candidates"][0]  # paradin_bdf on all ranks, whichever the clock favours
 
     return run
 
@@ -115,11 +123,62 @@ def test_a_program_that_ignores_the_type_is_told_so(launch, tmp_path):
         ({"speedup": 0.1, "finished": False}, "paradin loses: it was stopped"),
         ({"difference": None}, "not confirmed"),
         ({"difference": 0.1}, "not confirmed"),
-        ({"difference": 0.1, "own_error": 0.1}, "paradin wins"),
+        ({"difference": 0.1, "own_error": 0.1, "paradin_error": 0.01}, "paradin wins"),
+        ({"difference": 0.1, "own_error": 0.01, "paradin_error": 0.1}, "less accurate"),
     ],
 )
 def test_verdicts(changes, said):
-    assert said in verdict({"speedup": 2, "difference": 1e-5, "finished": True, "own_error": None} | changes)
+    assert said in verdict(candidate("") | changes)
+
+
+def test_the_quickest_accurate_candidate_is_recommended():
+    wrong = candidate("wrong", speedup=9, difference=0.5, own_error=0.01, paradin_error=0.5)
+    two, one = candidate("two", speedup=3, time_parallel_gain=1.5), candidate("one", time_groups=1)
+    space, slow = candidate("space", speedup=4, time_groups=0), candidate("slow", speedup=0.5)
+    for candidates, command, said in [
+        ([wrong, one, two], "two", "3.00 times quicker. Time parallelism gives 1.50x"),
+        ([slow, one], "one", "None of that is time parallelism"),
+        ([two, space], "space", "Ranks in space win"),
+        ([wrong, slow], "own", "less accurate"),
+        ([slow, candidate("unsure", difference=0.1)], "own", "not confirmed"),
+        ([slow, space | {"finished": False}], "own", "paradin loses"),
+    ]:
+        advice = advise(candidates, "own")
+        assert advice["recommended"] == command and said in advice["verdict"]
+
+
+@pytest.mark.parametrize("order", [1, 2, 4])
+def test_the_referee_finds_the_limit_of_halved_steps(order):
+    states = [np.array([1 + h**order + h ** (order + 1), 2.0]) for h in (0.2, 0.1, 0.05)]
+    assert limit_of(states, True) == pytest.approx([1, 2], abs=1e-12)
+
+
+@pytest.mark.parametrize("values", [(1, 1.1, 1.3), (1, 1, 2), (1, 1.1, math.nan)])
+def test_answers_that_do_not_settle_give_no_reference(values):
+    assert limit_of([np.array([float(value)]) for value in values], True) is None
+
+
+def test_a_pulse_that_error_control_misses_is_not_blamed_on_the_program(attempt, tmp_path):
+    pulse = DECAY.replace(
+        "out.waxpy(1, u, rate)",
+        "(out.waxpy(1, u, rate), out.shift(-100 * math.exp(-((t - 16) / 0.05) ** 2)))",
+    )
+    options = "-decay_ts_type cn -decay_ts_dt 0.02 -decay_ts_max_steps 850".split()
+    figures = attempt(["-n", "1", *QUICK], [script(tmp_path, f"import math{pulse}ts.solve(u)"), *options])
+    assert figures["own_error"] < 1e-3 and figures["paradin_error"] > 0.9
+    assert "paradin_bdf" not in figures["recommended"]
+    assert figures["candidates"][1]["difference"] < 1e-8  # -ts_type paradin keeps the scheme
+
+
+def test_a_child_that_lingers_is_not_waited_for(attempt, tmp_path):
+    lingering = f"""
+import subprocess
+assert subprocess.check_output(["echo", "heard"]) == b"heard\\n"
+watch = "import os, sys, time\\nfor _ in range(1500): os.path.exists(sys.argv[1]) or time.sleep(0.1)"
+subprocess.Popen([sys.executable, "-c", watch, {str(tmp_path / "try.json")!r}])
+ts.solve(u)
+"""
+    assert attempt(QUICK, [script(tmp_path, DECAY + lingering)])["finished"]
 
 
 def test_a_package_of_our_name_in_the_current_folder_is_not_run(launch, tmp_path):
