@@ -87,6 +87,10 @@ class OwnJacobian(Jacobian):
         super().__init__(formula, owner.inverse_mass(mass), b)
         self.a, self.mass, self._solvers = a, mass, owner.solvers
 
+    @property
+    def can_solve(self) -> bool:
+        return self.a.factored
+
     def entries(self) -> LevelMatrix:
         return self.a
 

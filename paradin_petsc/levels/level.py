@@ -40,6 +40,11 @@ class Jacobian(ABC):
         a = self.entries()
         return 0.0 if a is None else float(a.comm.allreduce(a.row_norms.max(initial=0), MPI.MAX))
 
+    @property
+    def can_solve(self) -> bool:
+        """A window's PC may have done without the levels' own solvers."""
+        return True
+
     @abstractmethod
     def entries(self) -> LevelMatrix | None:
         """Gives A as an assembled matrix, if it has entries."""

@@ -63,8 +63,8 @@ def is_steppers_root(level: Level, fallback: FallbackSolver, from_start: bool) -
     if (safe := safe | (moved <= STILL * state)).all():
         return True
     # A constraint has no residual to compare with. So see how far from the level a first update would land.
-    finite = level.equation.space.everywhere(np.isfinite(gap).all())
-    if finite and (safe := safe | is_small(level.jacobian.solve(gap, level), u - u1, LINEARITY / 2)).all():
+    solves = level.equation.space.everywhere(level.jacobian.can_solve and np.isfinite(gap).all())
+    if solves and (safe := safe | is_small(level.jacobian.solve(gap, level), u - u1, LINEARITY / 2)).all():
         return True
     # The Jacobian may be old or only approximate, so let the function itself decide.
     bend = level.residual_at(u1 + PROBE * (u - u1)) - (1 - PROBE) * start

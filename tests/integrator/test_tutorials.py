@@ -187,12 +187,12 @@ def test_petscs_views_and_reports(tutorial):
         "-ts_paradin_window <auto>",
         "-pc_paradin_blocks <auto>",
         "2 windows of up to 6 levels",
-        "is a fallback; it took 0 of the steps",
+        "is the fallback; it took 0 of the steps",
         "ParaDIn-Parareal",
     ):
         assert done.stdout.count(text) == 1, text
     assert done.stdout.count(" 0 SNES Function norm") == 2
-    assert "type: cp" in done.stdout.split("is a fallback")[0]
+    assert "type: cp" in done.stdout.split("is the fallback")[0]
     assert re.findall(r"Option left: name:(\S+)", done.stdout) == ["-ts_paradin_windw"]
     assert done.stderr.count("did you mean -ts_paradin_window?") == 1
     for event in ("Assembly", "Products", "Factor", "FineSolve", "CoarseSolve"):

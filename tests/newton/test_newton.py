@@ -95,6 +95,13 @@ def test_the_direct_solver_keeps_the_quadratic_rate(form):
     assert np.log(norms[-1] / norms[-2]) / np.log(norms[-2] / norms[-3]) > 1.8
 
 
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("pc", ["paradin_circulant", "jacobi", "paradin -pc_paradin_form product"])
+def test_roots_are_checked_under_pcs_that_factor_no_level(pc):
+    result, _ = run("burgers", 13, (7, 6), f"{AT_ONCE} -pc_type {pc} -ts_paradin_guess constant {TIGHT}")
+    assert result.u == pytest.approx(backward_euler("burgers", 13, (7, 6)).u, abs=1e-8)
+
+
 @pytest.mark.parallel(RANK_COUNTS)
 @pytest.mark.parametrize("pc", ["paradin", "none"])
 @pytest.mark.parametrize(
