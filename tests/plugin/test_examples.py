@@ -1,5 +1,6 @@
 """The clients in examples/ know nothing of us, and solve with our preconditioner."""
 
+import math
 import sys
 
 import pytest
@@ -21,6 +22,13 @@ def test_example_solves_on_two_ranks(name, launch, compile_program, loader):
     assert printed_error(done) < 1e-10
     assert "type: paradin_parareal" in done.stdout
     assert done.stderr == ""
+
+
+def test_the_example_that_config_errors_name_grows_at_its_linear_rate(launch):
+    options = ["-ts_type", "paradin", "-paradin_time_ranks", "2"]
+    done = launch([*PARADIN, "exec", EXAMPLES / "chemotaxis_ts.py", *options], ranks=2)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split()[-1]) - 1 == pytest.approx(0.01 * math.exp(3 / 2 - 1), rel=0.02)
 
 
 @pytest.mark.parametrize("name", ["all_at_once.c", "all_at_once.py"])

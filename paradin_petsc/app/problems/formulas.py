@@ -49,6 +49,11 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _TYPESET = {"^": "**", "\u2212": "-", "\u2013": "-", "\u00d7": "*", "·": "*", "²": "**2", "³": "**3"}
 _ALLOWED = "use numbers, names, + - * / ^, parentheses and " + ", ".join(FUNCTIONS)
+BEYOND_CONFIGS = "for that, write a petsc4py program, as in examples/chemotaxis_ts.py"
+_NO_DERIVATIVES = f"formulas have no gradients or other derivatives; {BEYOND_CONFIGS}"
+_DIFFERENTIAL = (
+    r"grad(ient)?|nabla|div(ergence)?|lap(lac(e|ian))?|curl|diff|deriv(ative)?|d{1,2}_?[xyzt]{0,2}"
+)
 
 
 class FormulaError(ParadinError):
@@ -79,6 +84,8 @@ def parse(
     source = " ".join(unicodedata.normalize("NFKC", text.translate(str.maketrans(_TYPESET))).split())
     if stray := re.search(r"[^\w .,+\-*/()]", source):
         advice = "for a jump, use heaviside(x - 0.5)" if stray[0] in "<>" else _ALLOWED
+        if re.search(r"[∇∂]|^[^']*\w'(?!\w)", source):
+            advice = _NO_DERIVATIVES
         raise FormulaError(f"{stray[0]!r} is not allowed in a formula; {advice}")
     if len(re.findall(r"\*\*|[-+*/]", source)) > MOST_OPERATORS:
         raise FormulaError(f"the formula has more than {MOST_OPERATORS} operators; simplify it")
@@ -191,6 +198,9 @@ class _Reader:
             raise FormulaError(f"{name} is a function; write {name}(...)")
         if meant in self.barred or name.lower() in VARIABLES:
             raise FormulaError(f"{name} cannot appear here; this value may use {usable}")
+        for field in set(self.variables) - set("txyz"):  # u_x, ux, du, dudx or grad_u
+            if re.fullmatch(rf"(d2?|grad_?|lap_?|Δ)?{field}(_?d?[xyzt]{{1,2}}2?)?", name):
+                raise FormulaError(f"unknown name {name!r}; {_NO_DERIVATIVES}")
         close = difflib.get_close_matches(name, known, n=1)
         advice = f"did you mean {close[0]}?" if close else f"this value may use {usable}"
         raise FormulaError(f"unknown name {_shorten(name)!r}; {advice}")
@@ -200,6 +210,8 @@ class _Reader:
         if function not in FUNCTIONS:
             if name in self.parameters or function in (*self.variables, *CONSTANTS):
                 raise FormulaError(f"{name} is not a function; for a product, write {name}*(...)")
+            if re.fullmatch(_DIFFERENTIAL, function):
+                raise FormulaError(f"the function {name!r} is not allowed; {_NO_DERIVATIVES}")
             close = difflib.get_close_matches(_OTHER_NAMES.get(function, function), FUNCTIONS, n=1)
             advice = f"did you mean {close[0]}?" if close else _ALLOWED
             raise FormulaError(f"the function {_shorten(name)!r} is not allowed; {advice}")
