@@ -8,6 +8,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+import pytest
 from mpi4py import MPI
 
 from paradin_petsc.app.cli.arguments import parse_arguments
@@ -15,6 +16,7 @@ from paradin_petsc.app.config import load_config
 from paradin_petsc.app.job.job import run_job
 from paradin_petsc.app.job.signals import StopRequest
 from paradin_petsc.app.simulation.database import read_options, replace_options
+from paradin_petsc.errors import ParadinError
 
 PARADIN = [sys.executable, "-m", "paradin_petsc"]
 BEULER = ["-ts_type", "beuler"]
@@ -99,6 +101,26 @@ def run_here(folder, *words, comm=MPI.COMM_WORLD, stop=None):
     report = json.loads((folder / "run.json").read_text())
     comm.Barrier()
     return status, report
+
+
+def run_alone(folder, *words):
+    """Run on rank 0 only."""
+    comm = MPI.COMM_WORLD
+    return comm.bcast(run_here(folder, *words, comm=MPI.COMM_SELF) if comm.rank == 0 else None)
+
+
+def assert_refused(folder, message, *words):
+    before = contents(folder)
+    MPI.COMM_WORLD.Barrier()
+    with pytest.raises(ParadinError, match=message):
+        run_here(folder, *words)
+    MPI.COMM_WORLD.Barrier()
+    assert contents(folder) == before
+    MPI.COMM_WORLD.Barrier()
+
+
+def sets(*overrides):
+    return [word for override in overrides for word in ("--set", override)]
 
 
 @contextmanager

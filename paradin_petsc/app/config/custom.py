@@ -6,9 +6,11 @@ import difflib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from paradin_petsc.app.config.entry import FIELD_KEYS, Entry, Section
+from paradin_petsc.app.config.initial import from_result, result_entry
 from paradin_petsc.app.problems import formulas, symbolic
 from paradin_petsc.app.problems.spec import (
     AXIS_NAMES,
@@ -35,8 +37,9 @@ def read_custom(
     parameters: Mapping[str, float],
     domain: Sequence[tuple[float, float]],
     intervals: Sequence[int],
+    folder: Path,
 ) -> tuple[ProblemSpec, dict[str, Any]]:
-    """The problem, and its formulas as plain data in one standard form."""
+    """The problem, and its formulas as plain data in one standard form. `folder` is the config's."""
     sections = _field_sections(problem, parameters) if "fields" in problem else {"u": problem}
     readers = [_FieldReader(own, sections, parameters, len(intervals)) for own in range(len(sections))]
     solutions = [reader.solution for reader in readers if reader.solution is not None]
@@ -47,6 +50,10 @@ def read_custom(
     grid = tuple(
         Axis(*ends, count, *(_shared_kind(readers, name + suffix) for suffix, _ in _SIDES))
         for name, ends, count in zip(AXIS_NAMES, domain, intervals, strict=False)
+    )
+    fields = tuple(
+        from_result(field, reader.result, folder, grid) if reader.result else field
+        for field, reader in zip(fields, readers, strict=True)
     )
     written = {reader.name: reader.written for reader in readers}
     return ProblemSpec("custom", grid, fields), {"fields": written} if "fields" in problem else written["u"]
@@ -76,15 +83,15 @@ def _field_sections(problem: Section, parameters: Mapping[str, float]) -> dict[s
 
 
 def _shared_kind(readers: Sequence[_FieldReader], side: str) -> BoundaryKind:
-    """All fields have the same unknown nodes, and the kind of condition decides which those are."""
+    """All fields have the same nodes, and one Neumann condition puts nodes on its side."""
     first = readers[0].sides[side].kind
     for reader in readers:
-        if (own := reader.sides[side]).kind != first:
+        if ((own := reader.sides[side]).kind == "periodic") != (first == "periodic"):
             raise own.entry.fault(
                 f"on {side}, {reader.name} is {own.kind} but {readers[0].name} is {first}; "
-                "all fields need the same kind of condition on a side"
+                "an axis is periodic for every field, or for none"
             )
-    return first
+    return "neumann" if any(reader.sides[side].kind == "neumann" for reader in readers) else first
 
 
 @dataclass(frozen=True)
@@ -107,8 +114,11 @@ class _FieldReader:
         self._problem = problem = sections[self.name]
         self._parameters = parameters
         self._dimension = dimension
+        self.result = result_entry(problem.get("initial"))
         self.written: dict[str, Any] = {
-            key: _text(problem[key]) for key in ("viscosity", "source", "initial", "exact") if key in problem
+            key: {"file": self.result.text()} if key == "initial" and self.result else _text(problem[key])
+            for key in ("viscosity", "source", "initial", "exact")
+            if key in problem
         }
         self.solution = self._expression(problem["exact"], of_fields=False) if "exact" in problem else None
         self._exact = self._data(problem["exact"]) if "exact" in problem else None
@@ -117,9 +127,14 @@ class _FieldReader:
     def field(self, solutions: Sequence[Expression]) -> Field:
         law = self._law(solutions)
         initial = self._exact
-        if initial is None or "initial" in self._problem:
+        if self.result:
+            initial = Formula.constant(0.0)  # until the grid is known
+        elif initial is None or "initial" in self._problem:
             initial = self._data(self._problem.require("initial", "sin(pi*x)"))
-        return Field(self.name, law, initial, self._exact, tuple(map(self._boundary, range(self._dimension))))
+        sides = list(map(self._boundary, range(self._dimension)))
+        data = tuple((low.data, high.data) for low, high in sides)
+        kinds = tuple((low.kind, high.kind) for low, high in sides)
+        return Field(self.name, law, initial, self._exact, data, kinds)
 
     def _expression(self, entry: Entry | None, of_fields: bool = True) -> Expression:
         if entry is None:
@@ -174,7 +189,7 @@ class _FieldReader:
             reaction, forcing = symbolic.split_source(source, self._dimension)
         return ConservationLaw(flux_terms, viscosity_term, reaction, forcing)
 
-    def _boundary(self, direction: int) -> tuple[Formula, Formula]:
+    def _boundary(self, direction: int) -> tuple[_Side, _Side]:
         name = AXIS_NAMES[direction]
         entries = [self._side_entry(name, suffix) for suffix, _ in _SIDES]
         for entry, other, (suffix, outward) in zip(entries, entries[::-1], _SIDES, strict=True):
@@ -183,7 +198,7 @@ class _FieldReader:
             kind, data, written = self._condition(entry, direction, outward)
             self.written.setdefault("boundary", {})[name + suffix] = written
             self.sides[name + suffix] = _Side(entry, kind, data)
-        return self.sides[f"{name}_min"].data, self.sides[f"{name}_max"].data
+        return self.sides[f"{name}_min"], self.sides[f"{name}_max"]
 
     def _side_entry(self, name: str, suffix: str) -> Entry:
         """The most specific of `boundary`, `boundary.x` and `boundary.x_min`."""

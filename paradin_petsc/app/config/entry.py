@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import difflib
 import math
+import os
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from paradin_petsc.app.problems import formulas
 from paradin_petsc.app.problems.spec import AXIS_NAMES
@@ -18,6 +20,7 @@ TRUE_WORDS = ("true", "yes", "on")
 FALSE_WORDS = ("false", "no", "off")
 FIELD_KEYS = ("flux", "viscosity", "source", "initial", "boundary", "exact", "manufactured")
 
+_ALGEBRAIC = "algebraic constraint constraints dae elliptic mass steady stationary time_derivative".split()
 # Keys that people write for ours, and keys that they put in the wrong section.
 _MEANT = {
     "dt": "time.steps",
@@ -105,8 +108,11 @@ class Entry:
             return "write numbers with a decimal point and no commas"
         if re.match(r"-|(ts|snes|ksp|pc|paradin)_", key):
             return "PETSc options go under 'petsc:', indented"
+        in_field = len(self.path) == 3 and _fold(self.path[1]) == "fields"
+        if key in _ALGEBRAIC or (in_field and key in ("equation", "type", "kind")):
+            return f"every field has du/dt in its equation, and none is algebraic; {formulas.BEYOND_CONFIGS}"
         if key in _MEANT:
-            place = _MEANT[key]
+            place = "output.interval" if key == "dt" and "interval" in keys else _MEANT[key]
             if len(self.path) > 1 and (own := place.removeprefix("problem.")) in keys:  # within a field
                 return f"did you mean {own}?"
             return f"did you mean {place}?" if "." in place else f"did you mean {place}, not indented?"
@@ -125,6 +131,13 @@ class Entry:
         if _fold(self.text(f"one of {', '.join(choices)}")) not in choices:
             raise self.fault(f"unknown value {self.word()[:60]!r}; {_suggestion(self.word(), choices)}")
         return self.word()
+
+    def file(self) -> Path:
+        text = self.text("a file name")
+        if text.endswith("/") or Path(text).name in ("", ".."):
+            raise self.expected("the name of a file, not of a folder")
+        # Through bytes, so that a name with accents also works in a batch job whose locale is ASCII.
+        return Path(os.path.expanduser(os.fsdecode(text.encode("utf-8", "surrogateescape"))))
 
     def flag(self) -> bool:
         if self.word() not in (*TRUE_WORDS, *FALSE_WORDS, "0", "1"):

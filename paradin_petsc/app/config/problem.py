@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from paradin_petsc.app.config.entry import FIELD_KEYS, Entry, Section
@@ -27,7 +28,7 @@ class ProblemSections:
     normalized: dict[str, Any]
 
 
-def read_problem(problem_entry: Entry, grid_entry: Entry) -> ProblemSections:
+def read_problem(problem_entry: Entry, grid_entry: Entry, folder: Path) -> ProblemSections:
     problem = problem_entry.section((*COMMON_KEYS, *CUSTOM_KEYS))
     equation = problem.require("equation", "heat").choice((*BUILTINS, "custom"))
     grid = grid_entry.section(GRID_KEYS)
@@ -38,7 +39,7 @@ def read_problem(problem_entry: Entry, grid_entry: Entry) -> ProblemSections:
 
         parameters = _read_parameters(problem.get("parameters"))
         domain = _read_domain(problem.get("domain"), len(intervals), (0.0, 1.0), parameters)
-        spec, written = read_custom(problem, parameters, domain, intervals)
+        spec, written = read_custom(problem, parameters, domain, intervals, folder)
     else:
         _check_builtin(equation, problem, grid)
         parameters = dict(BUILTINS[equation].parameters)

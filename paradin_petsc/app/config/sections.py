@@ -17,6 +17,7 @@ from paradin_petsc.app.problems import ProblemSpec
 from paradin_petsc.plugin.names import TS_BDF
 
 SECTIONS = ("problem", "grid", "time", "petsc", "output", "checkpoint")
+OUTPUT_CHOICES = ("every", "levels", "interval", "times")
 MOST_STEPS = 10**9
 ADAPTIVE_STEPS_A_CHECKPOINT = 50
 
@@ -35,12 +36,14 @@ class TimeConfig:
 
 @dataclass(frozen=True)
 class OutputConfig:
-    """At most one of `every` and `levels` is given. `levels` is sorted, and within 0..steps."""
+    """At most one of OUTPUT_CHOICES is given. `levels` and `times` are sorted, and within the run."""
 
     file: Path
     every: int | None = None
     levels: tuple[int, ...] | None = None
     overwrite: bool = False
+    interval: float | None = None
+    times: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -91,11 +94,13 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
 
     sections = root.section(SECTIONS)
     problem = read_problem(
-        sections.require("problem", "{equation: heat}"), sections.require("grid", "{nx: 64, ny: 64}")
+        sections.require("problem", "{equation: heat}"),
+        sections.require("grid", "{nx: 64, ny: 64}"),
+        Path(path).parent,
     )
     time = _read_time(sections.require("time", "{end: 1.0, steps: 100}"), problem.parameters)
     petsc = petsc_options.read_options(sections["petsc"]) if "petsc" in sections else {}
-    output = _read_output(sections["output"], time.steps) if "output" in sections else None
+    output = _read_output(sections["output"], time, problem.parameters) if "output" in sections else None
     checkpoint = _read_checkpoint(sections["checkpoint"], time.steps) if "checkpoint" in sections else None
     if output and checkpoint and os.path.realpath(output.file) == os.path.realpath(checkpoint.file):
         raise sections["checkpoint"].fault("its file is also the output file; give it another name")
@@ -123,33 +128,48 @@ def _read_time(entry: Entry, parameters: dict[str, float]) -> TimeConfig:
     return TimeConfig(end, rtol=rtol, atol=time.require("atol", "1e-6").positive(parameters))
 
 
-def _read_path(entry: Entry) -> Path:
-    text = entry.text("a file name")
-    if text.endswith("/") or Path(text).name in ("", ".."):
-        raise entry.expected("the name of a file, not of a folder")
-    # Through bytes, so that a name with accents also works in a batch job whose locale is ASCII.
-    return Path(os.path.expanduser(os.fsdecode(text.encode("utf-8", "surrogateescape"))))
+def _read_output(entry: Entry, time: TimeConfig, parameters: dict[str, float]) -> OutputConfig:
+    output = entry.section(("file", *OUTPUT_CHOICES, "overwrite"))
+    file = output.require("file", "result.vtk.series").file()
+    chosen = [key for key in OUTPUT_CHOICES if key in output]
+    if len(chosen) > 1:
+        raise output[chosen[1]].fault(f"give either {chosen[0]} or {chosen[1]}, not both")
+    every = levels = interval = times = None
+    if item := output.get("every"):
+        if 0 < item.number(parameters, "a whole number") % 1:
+            raise item.fault(f"every counts steps; for a span of time, write 'interval: {item.text()[:60]}'")
+        every = item.integer(1, MOST_STEPS)
+    if item := output.get("levels"):
+        if time.steps is None:
+            raise item.fault("under tolerances the steps are not known in advance; use times or every")
+        levels = tuple(sorted({step.integer(0, time.steps) for step in _items(item, "steps", time.steps)}))
+    if item := output.get("interval"):
+        if (interval := item.positive(parameters)) < time.end / MOST_STEPS:
+            raise item.expected(f"at least {time.end / MOST_STEPS:g}")
+    if item := output.get("times"):
+        times = tuple(
+            sorted({_read_moment(at, time.end, parameters) for at in _items(item, "times", time.end)})
+        )
+    return OutputConfig(
+        file, every, levels, "overwrite" in output and output["overwrite"].flag(), interval, times
+    )
 
 
-def _read_output(entry: Entry, steps: int | None) -> OutputConfig:
-    output = entry.section(("file", "every", "levels", "overwrite"))
-    file = _read_path(output.require("file", "result.vtk.series"))
-    every = output["every"].integer(1, MOST_STEPS) if "every" in output else None
-    levels = None
-    if chosen := output.get("levels"):
-        if every:
-            raise chosen.fault("give either every or levels, not both")
-        if steps is None:
-            raise chosen.fault("under tolerances the steps are not known in advance; use every")
-        items = chosen.value if isinstance(chosen.value, list) else [chosen]
-        if not items:
-            raise chosen.fault(f"the list is empty; name some steps, as in [0, {steps}]")
-        levels = tuple(sorted({item.integer(0, steps) for item in items}))
-    return OutputConfig(file, every, levels, "overwrite" in output and output["overwrite"].flag())
+def _items(entry: Entry, what: str, last: float) -> list[Entry]:
+    if entry.value == []:
+        raise entry.fault(f"the list is empty; name some {what}, as in [0, {last}]")
+    return entry.value if isinstance(entry.value, list) else [entry]
+
+
+def _read_moment(entry: Entry, end: float, parameters: dict[str, float]) -> float:
+    moment = entry.number(parameters, "a time, or a list such as [0.5, 1]")
+    if not 0 <= moment <= end * (1 + 1e-12):  # 3*0.1 is just above 0.3
+        raise entry.expected(f"a time from 0 to time.end, which is {end!r}")
+    return min(moment, end)
 
 
 def _read_checkpoint(entry: Entry, steps: int | None) -> CheckpointConfig:
     checkpoint = entry.section(("file", "every"))
     default = max(1, steps // 10) if steps else ADAPTIVE_STEPS_A_CHECKPOINT
     every = checkpoint["every"].integer(1, MOST_STEPS) if "every" in checkpoint else default
-    return CheckpointConfig(_read_path(checkpoint.require("file", "run.checkpoint")), every)
+    return CheckpointConfig(checkpoint.require("file", "run.checkpoint").file(), every)

@@ -31,9 +31,17 @@ def run_job(config: Config, source: Path, json: Path | None, comm: MPI.Intracomm
     """`source` is the config's file, and `json` the summary's. Returns the exit status."""
     simulation = Simulation(config, comm)
     recorder = Recorder(simulation, stop)
+    origins = config.problem.origins
+    if any(other != origins for other in comm.allgather(origins)):
+        raise ParadinError(
+            "the result that `initial` names changed while it was read; wait for its run to end"
+        )
     with together(comm):
         if comm.rank == 0:
-            _require_distinct({"config": source, **recorder.files(), "JSON summary": json})
+            named = {"config": source, **recorder.files(), "JSON summary": json}
+            _require_distinct(named)
+            for origin in origins:  # a run that is killed early needs it again
+                _require_distinct({"initial value": origin.path, **named})
             if json:
                 prepare_to_write(json)
 
@@ -91,7 +99,7 @@ def _solve(simulation: Simulation, recorder: Recorder) -> Result:
         observers: list[Observer] = [recorder]
         if comm.rank == 0:
             progress = Progress(
-                ts.getTime(), ts.getMaxTime(), sys.stderr, watched_on_terminal() and not monitored
+                ts.getTime(), simulation.end, sys.stderr, watched_on_terminal() and not monitored
             )
             observers.append(stack.enter_context(progress))
         result = simulation.solve(observers)

@@ -16,7 +16,13 @@ from typing import Any
 import numpy as np
 
 from paradin_petsc.app.job.report import versions
-from paradin_petsc.app.job.restart import find_checkpoint, require_restartable, scheme_of
+from paradin_petsc.app.job.restart import (
+    STEP_SIZE,
+    find_checkpoint,
+    identity_of,
+    kept_step_size,
+    require_restartable,
+)
 from paradin_petsc.app.job.signals import StopRequest
 from paradin_petsc.app.simulation.failures import together
 from paradin_petsc.app.simulation.observers import ErrorSums, Observer, at_start
@@ -44,6 +50,7 @@ class Recorder(Observer):
         self.checkpoint = simulation.config.checkpoint
         self.results = Results(self.output.file) if self.output else None
         self.config = simulation.config.as_dict()
+        self.identity = identity_of(simulation)
         self.resumed_from: int | None = None
         self.stopped_by = ""
         self.run = ""
@@ -80,6 +87,10 @@ class Recorder(Observer):
         header, self.run = self.comm.bcast((header, self.run))
         if header:
             self._resume(header)
+        for origin in () if header else self.simulation.config.problem.origins:
+            unfinished = "" if origin.status == "complete" else ", whose run did not reach its end"
+            level = f"step {origin.step} (t = {origin.time:g}) of {origin.path}"
+            notice(self.comm, f"the initial value, at t = 0, is {level}{unfinished}")
         self.simulation.find_start()
         first = at_start(self.simulation.ts)
         if not header:
@@ -98,8 +109,7 @@ class Recorder(Observer):
     def _find_checkpoint(self) -> Header | None:
         if not self.checkpoint:
             return None
-        scheme = scheme_of(self.simulation.settings)
-        return find_checkpoint(self.checkpoint.file, self.config, scheme, self.simulation.config.problem)
+        return find_checkpoint(self.checkpoint.file, self.simulation)
 
     def _results_to_continue(self) -> Index | None:
         if not (self.results and self.output and self.results.exist()):
@@ -123,12 +133,17 @@ class Recorder(Observer):
         with together(self.comm):
             states = read_states(self.checkpoint.file, header, self.simulation.problem.rows)
         times, levels = zip(*sorted(dict(zip(header.times, states, strict=True)).items()), strict=True)
-        self.simulation.continue_from(header.step, Memory(times, levels, header.order, header.next_size))
+        next_size = header.next_size if self.simulation.settings.adaptive else 0.0  # an end may have cut it
+        self.simulation.continue_from(header.step, Memory(times, levels, header.order, next_size))
         sums: dict[str, Any] = {
             name: np.nan if value is None else value for name, value in header.error_sums.items()
         }
         self.simulation.errors.earlier = ErrorSums(**sums)
         self.resumed_from = self._checkpointed = header.step
+        if size := kept_step_size(header, self.simulation):
+            self.simulation.ts.setTimeStep(size)
+            self.identity[STEP_SIZE] = size
+            notice(self.comm, f"the steps keep their size of {size:g}, so there are more than time.steps")
         if self.simulation.at_end(header.step, header.time):
             notice(
                 self.comm,
@@ -167,17 +182,22 @@ class Recorder(Observer):
 
     def _is_chosen(self, step: int, now: float) -> bool:
         assert self.output
-        every, levels = self.output.every, self.output.levels
+        every, levels, moments = self.output.every, self.output.levels, self.simulation.moments
         if levels is not None:
             return step in levels
-        return step % (every or 1) == 0 or self.simulation.at_end(step, now)
+        if self.output.times:
+            return moments.include(step, now)
+        due = moments.include(step, now) if moments else step % (every or 1) == 0
+        return due or self.simulation.at_end(step, now)
 
     def level(self, step: int, time: float, state: np.ndarray) -> None:
         if not (self.results and self._is_chosen(step, time)):
             return
         problem, space = self.simulation.problem, self.simulation.space_comm
         title = f"paradin step {step} time {float(time)!r}"
-        parts = level_parts(title, problem.axes, problem.spec.names, state, problem.exact(time))
+        state, exact = problem.completed(time, state), problem.exact(time)
+        exact = None if exact is None else problem.completed(time, exact)
+        parts = level_parts(title, problem.axes, problem.spec.names, state, exact)
         with together(space), streamed(space, parts) as chunks:
             if space.rank == 0:
                 with atomic_file(self.results.level_path(step)) as stream:
@@ -225,7 +245,7 @@ class Recorder(Observer):
         header = Header(
             run=self.run,
             config=self.config,
-            scheme=scheme_of(simulation.settings),
+            scheme=self.identity,
             shape=list(simulation.problem.shape),
             step=int(end.step),
             time=times[0],

@@ -89,4 +89,5 @@ def builtin_spec(
     grid = tuple(
         Axis(*ends, count, "dirichlet", "dirichlet") for ends, count in zip(domain, intervals, strict=True)
     )
-    return ProblemSpec(equation, grid, (Field("u", law, exact, exact, ((exact, exact),) * len(grid)),))
+    kinds = tuple((axis.low, axis.high) for axis in grid)
+    return ProblemSpec(equation, grid, (Field("u", law, exact, exact, ((exact, exact),) * len(grid), kinds),))

@@ -9,6 +9,10 @@ Along an axis of spacing h, the face between a left node l and a right node r ca
 and a node's residual is F on its right less F on its left. A node on a Neumann side has half a cell, closed
 by the flux through the boundary itself, which keeps the scheme conservative and second order.
 
+All fields share the nodes, so a field can have a node on its Dirichlet side. Such a node is pinned: every
+equation reads the data there, and its unknown is a placeholder that stays 0 under u_t + u = 0. The constraint
+u = data would make this a DAE, which some steppers cannot take, and u_t = 0 a conserved quantity.
+
 Everything is computed on the flattened padded slab, so that each NumPy operation runs over contiguous memory.
 Entry p of a face array belongs to the face between points p and p + stride. Faces between two ghosts hold
 rubbish that no unknown reads.
@@ -38,6 +42,14 @@ class _NeumannSide:
     inner_faces: Indices
     outer_faces: Indices
     derivative: Callable[[float], Array]
+
+
+@dataclass(frozen=True)
+class _PinnedSide:
+    points: Indices
+    nodes: tuple[Indices, ...]
+    """The same points, in the slab without its ghosts."""
+    data: Callable[[float], Array]
 
 
 def _at(values: Nodal | None, where: slice | Indices) -> Nodal:
@@ -72,7 +84,7 @@ class ConservationScheme:
 
     def _find_pattern(self, unknowns: int) -> SparsePattern:
         slab, fields = self._slab, len(self._equations)
-        points, numbers = slab.own_points().ravel(), slab.unknown_numbers()
+        points, numbers = slab.own_points().ravel(), [equation.numbers() for equation in self._equations]
         # For each band: how far from a node its neighbour lies, and how far the entry that links the two.
         offsets = [(0, 0), *(pair for s in slab.strides for pair in ((-s, -s), (s, 0)))]
         widest = max(sum(map(len, equation.blocks.values())) for equation in self._equations)
@@ -82,15 +94,28 @@ class ConservationScheme:
             entries = [
                 (field, pair) for field, bands in equation.blocks.items() for pair in offsets[: len(bands)]
             ]
+            pinned = numbers[equation.own][points] < 0
             for slot, (field, (neighbour, entry)) in enumerate(entries):
                 # Where there is no unknown, the number is -1 and the column stays negative.
-                columns[:, equation.own, slot] = numbers[points + neighbour] * fields + field
-                places[:, equation.own, slot] = band * len(numbers) + points + entry
+                columns[:, equation.own, slot] = numbers[field][points + neighbour] * fields + field
+                itself = (slab.rows.start + np.flatnonzero(pinned)) * fields + field
+                columns[pinned, equation.own, slot] = (
+                    itself if (field, neighbour) == (equation.own, 0) else -1
+                )
+                places[:, equation.own, slot] = band * len(numbers[field]) + points + entry
                 band += 1
         return SparsePattern(columns.reshape(-1, widest), places.reshape(-1, widest), unknowns, fields)
 
     def create_matrix(self) -> PETSc.Mat:
         return self._pattern.create_matrix(self._slab.comm)
+
+    def pin(self, state: Array, time: float | None) -> None:
+        """Give the pinned nodes of `state` the data of `time`, or their placeholder if None."""
+        for equation in self._equations:
+            for side in equation.pinned:
+                state.reshape(self._shape)[(*side.nodes, equation.own)] = (
+                    0 if time is None else side.data(time)
+                )
 
     def _load(self, time: float, state: Array) -> None:
         state = state.reshape(self._shape)
@@ -103,6 +128,9 @@ class ConservationScheme:
             self._load(time, state)
             for equation in self._equations:
                 equation.residual(time, rate[..., equation.own], out[..., equation.own])
+                for side in equation.pinned:
+                    at = (*side.nodes, equation.own)
+                    out[at] = rate[at] + state.reshape(self._shape)[at]
 
     def jacobian(self, time: float, state: Array, shift: float, matrix: PETSc.Mat) -> None:
         with np.errstate(all="ignore"):
@@ -127,7 +155,12 @@ class _Equation:
         self._u = self._padded.reshape(-1)
         self._total, self._face, self._work = np.zeros((3, self._u.size))
         self._forcing = sampler(self.law.forcing, slab.mesh) if self.law.forcing else None
+        self._own_grid = field.own_grid(slab.grid)
+        self.pinned: list[_PinnedSide] = []
         self._dirichlet, self._neumann = self._find_boundaries(field)
+
+    def numbers(self) -> Indices:
+        return self._slab.unknown_numbers(self._own_grid)
 
     def _find_boundaries(
         self, field: Field
@@ -139,6 +172,9 @@ class _Equation:
             stride, data = slab.strides[direction], field.boundary[direction][outward > 0]
             if kind == "dirichlet":
                 ghosts.setdefault(data, []).append(points + outward * stride)
+            elif field.kinds[direction][outward > 0] == "dirichlet":
+                nodes = tuple(index - 1 for index in np.unravel_index(points, slab.padded_shape))
+                self.pinned.append(_PinnedSide(points, nodes, sampler(data, slab.coordinates_at(points))))
             else:
                 inner, outer = (points, points - stride) if outward < 0 else (points - stride, points)
                 derivative = sampler(data, slab.coordinates_at(points))
@@ -148,6 +184,8 @@ class _Equation:
 
     def load(self, time: float, values: Array) -> None:
         self._padded[self._slab.interior] = values
+        for side in self.pinned:
+            self._u[side.points] = side.data(time)
         self._slab.fill_ghosts(self._padded)
         for points, data in self._dirichlet:
             self._u[points] = data(time)
@@ -218,6 +256,8 @@ class _Equation:
                 viscosity_slope = self._nodal(self.law.viscosity, time, field)
                 for direction, speed in enumerate(self._fluxes(time, field)):
                     self._add_direction(bands, direction, time, speed, viscosity, viscosity_slope)
+        for side in self.pinned:
+            self.blocks[self.own][0, side.points] = shift + 1
 
     def _add_direction(
         self,

@@ -53,7 +53,17 @@ class Problem:
         return ts
 
     def _sample(self, formulas: Sequence[Formula], time: float) -> Array:
-        return np.stack([formula.sample(time, self._slab.mesh) for formula in formulas], axis=-1).ravel()
+        state = np.stack([formula.sample(time, self._slab.mesh) for formula in formulas], axis=-1).ravel()
+        return self._pinned(state, None)
+
+    def _pinned(self, state: Array, time: float | None) -> Array:
+        if isinstance(self._scheme, ConservationScheme):
+            self._scheme.pin(state, time)
+        return state
+
+    def completed(self, time: float, state: Array) -> Array:
+        """A copy to show, with the Dirichlet data where a state has only placeholders."""
+        return self._pinned(state.copy(), time)
 
     def _initial(self) -> Array:
         return self._sample([field.initial for field in self.spec.fields], 0.0)

@@ -57,15 +57,16 @@ class Slab:
         """Where this rank's unknowns lie in the flattened padded array, in the shape of the slab."""
         return np.arange(math.prod(self.padded_shape)).reshape(self.padded_shape)[self.interior]
 
-    def unknown_numbers(self) -> Indices:
-        """The global number of the unknown at each padded point, or -1 where there is none."""
+    def unknown_numbers(self, own_grid: Sequence[Axis]) -> Indices:
+        """The global number of the node at each padded point, or -1 where `own_grid` has no unknown."""
         numbers = np.zeros(self.padded_shape, dtype=np.intp)
         known = np.zeros(self.padded_shape, dtype=bool)
         stride = 1
         for direction, (axis, nodes) in enumerate(zip(self.grid, self._padded_nodes, strict=True)):
             offsets = (nodes - axis.unknown_nodes.start).reshape((-1,) + (1,) * direction)
             numbers += stride * offsets
-            known |= (offsets < 0) | (offsets >= len(axis.unknown_nodes))
+            free = own_grid[direction].unknown_nodes
+            known |= ((nodes < free.start) | (nodes >= free.stop)).reshape(offsets.shape)
             stride *= len(axis.unknown_nodes)
         numbers[known] = -1
         return numbers.ravel()

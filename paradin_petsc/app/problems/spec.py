@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -48,7 +49,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Axis:
-    """One direction of the grid. Its unknowns are the nodes whose values no boundary condition gives."""
+    """One direction of the grid. Its unknowns are the nodes where some field has no given value."""
 
     start: float
     stop: float
@@ -113,6 +114,17 @@ class FractionalDiffusion:
     forcing: Formula
 
 
+@dataclass(frozen=True, order=True)
+class Origin:
+    """The saved level of an earlier run that an initial value comes from."""
+
+    path: Path
+    run: str
+    status: str
+    step: int
+    time: float
+
+
 @dataclass(frozen=True)
 class Field:
     """One unknown function, with its equation and data."""
@@ -123,6 +135,12 @@ class Field:
     exact: Formula | None
     boundary: tuple[tuple[Formula, Formula], ...]
     """At the low and the high side of each axis: the value (Dirichlet) or outward derivative (Neumann)."""
+    kinds: tuple[tuple[BoundaryKind, BoundaryKind], ...]
+    origin: Origin | None = None
+
+    def own_grid(self, grid: Sequence[Axis]) -> list[Axis]:
+        """`grid` without the nodes that it has only for the Neumann sides of other fields."""
+        return [replace(axis, low=low, high=high) for axis, (low, high) in zip(grid, self.kinds, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -141,6 +159,10 @@ class ProblemSpec:
     def exact(self) -> list[Formula]:
         """The solution, field by field; empty if it is not known."""
         return [field.exact for field in self.fields if field.exact]
+
+    @property
+    def origins(self) -> list[Origin]:
+        return sorted({field.origin for field in self.fields if field.origin})
 
     @property
     def intervals(self) -> tuple[int, ...]:

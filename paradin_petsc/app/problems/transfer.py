@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import starmap
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -58,14 +57,40 @@ class GridTransfer:
     """Restriction and interpolation of whole levels, flattened in natural order."""
 
     def __init__(self, fine: Sequence[Axis], coarse: Sequence[Axis], fields: Sequence[Field]) -> None:
-        self._fields = fields
-        self._fine_shape = [len(axis.unknown_nodes) for axis in reversed(fine)]
-        self._coarse_shape = [len(axis.unknown_nodes) for axis in reversed(coarse)]
-        pairs = list(zip(fine, coarse, strict=True))
-        # Equal axes share their maps.
-        self._restrictions = list(starmap(cache(_restriction), pairs))
-        self._interpolations = list(starmap(cache(_interpolation), pairs))
-        self._grid = fine
+        self._fine_shape, self._coarse_shape = (
+            (*(len(axis.unknown_nodes) for axis in reversed(grid)), len(fields)) for grid in (fine, coarse)
+        )
+        maps = cache(lambda *pair: (_restriction(*pair), _interpolation(*pair)))  # equal axes share theirs
+        self._fields = []
+        for own, field in enumerate(fields):
+            own_fine, own_coarse = field.own_grid(fine), field.own_grid(coarse)
+            transfer = _FieldTransfer(own_fine, own_coarse, field, list(map(maps, own_fine, own_coarse)))
+            self._fields.append((transfer, (*_part(own_fine, fine), own), (*_part(own_coarse, coarse), own)))
+
+    def restrict(self, fine: Array) -> Array:
+        coarse = np.zeros(self._coarse_shape)
+        for transfer, in_fine, in_coarse in self._fields:
+            coarse[in_coarse] = transfer.restrict(fine.reshape(self._fine_shape)[in_fine])
+        return coarse.ravel()
+
+    def interpolate(self, coarse: Array, time: float | None) -> Array:
+        fine = np.zeros(self._fine_shape)
+        for transfer, in_fine, in_coarse in self._fields:
+            fine[in_fine] = transfer.interpolate(coarse.reshape(self._coarse_shape)[in_coarse], time)
+        return fine.ravel()
+
+
+def _part(own_grid: Sequence[Axis], grid: Sequence[Axis]) -> list[slice]:
+    """Where a field's own unknowns lie among the nodes of all."""
+    pairs = [(own.unknown_nodes, axis.unknown_nodes.start) for own, axis in zip(own_grid, grid, strict=True)]
+    return [slice(nodes.start - first, nodes.stop - first) for nodes, first in reversed(pairs)]
+
+
+class _FieldTransfer:
+    def __init__(
+        self, fine: Sequence[Axis], coarse: Sequence[Axis], field: Field, maps: list[tuple[LineMap, LineMap]]
+    ) -> None:
+        self._field, self._maps = field, maps
         # When a direction's turn comes, those before it are already fine, so corners are never needed.
         self._side_meshes = [
             [
@@ -75,30 +100,22 @@ class GridTransfer:
             for k, axis in enumerate(fine)
         ]
 
-    def _by_field(self, level: Array, shape: list[int]) -> Array:
-        return level.reshape(-1, len(self._fields)).T.reshape(-1, *shape)
-
-    def restrict(self, fine: Array) -> Array:
-        values = self._by_field(fine, self._fine_shape)
-        for direction, restrict in enumerate(self._restrictions):
+    def restrict(self, values: Array) -> Array:
+        for direction, (restrict, _) in enumerate(self._maps):
             values = restrict(values.swapaxes(-1, -1 - direction)).swapaxes(-1, -1 - direction)
-        return np.moveaxis(values, 0, -1).ravel()
+        return values
 
-    def interpolate(self, coarse: Array, time: float | None) -> Array:
-        values = self._by_field(coarse, self._coarse_shape)
-        for direction, interpolate in enumerate(self._interpolations):
+    def interpolate(self, values: Array, time: float | None) -> Array:
+        for direction, (_, interpolate) in enumerate(self._maps):
             values = self._with_sides(values, direction, time)
             values = interpolate(values.swapaxes(-1, -1 - direction)).swapaxes(-1, -1 - direction)
-        return np.moveaxis(values, 0, -1).ravel()
+        return values
 
     def _with_sides(self, values: Array, direction: int, time: float | None) -> Array:
-        axis = self._grid[direction]
         parts = [values]
-        for side, kind in enumerate((axis.low, axis.high)):
+        for side, kind in enumerate(self._field.kinds[direction]):
             if kind == "dirichlet":
-                mesh = self._side_meshes[direction][side]
-                data = np.zeros((len(self._fields), *np.broadcast(*mesh).shape))
-                if time is not None:
-                    data[:] = [field.boundary[direction][side].sample(time, mesh) for field in self._fields]
-                parts.insert(2 * side, data)
+                mesh, data = self._side_meshes[direction][side], self._field.boundary[direction][side]
+                line = np.zeros(np.broadcast(*mesh).shape) if time is None else data.sample(time, mesh)
+                parts.insert(2 * side, line)
         return np.concatenate(parts, axis=-1 - direction)

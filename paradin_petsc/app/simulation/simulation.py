@@ -27,6 +27,7 @@ from paradin_petsc.app.simulation.observers import ErrorMeter, Observer, StepWat
 from paradin_petsc.app.simulation.periodic import PREFIX, periodic_state
 from paradin_petsc.app.simulation.settings import STEP_SIZES, Options, merge_settings
 from paradin_petsc.app.simulation.stepper import describe_stepper, set_stepper_defaults, stepper_failure
+from paradin_petsc.app.simulation.stops import Moments, Stops, is_met, round_off
 from paradin_petsc.errors import ParadinError, root_cause
 from paradin_petsc.parallel import split_communicator
 from paradin_petsc.parallel.communicators import RankGrid
@@ -91,6 +92,8 @@ class Simulation:
             with self._timed():
                 self.ts = self._create_ts()
             self.creation_seconds = thread_time() - start
+            self.end = self.ts.getMaxTime()
+            self.moments = self._output_moments()
             self._periodic_scheme = self._scheme_of_a_period() if config.time.periodic else None
         except BaseException:
             replace_options(read_options(), self._found)
@@ -114,6 +117,35 @@ class Simulation:
             ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.setFromOptions()
         return ts
+
+    def _output_moments(self) -> Moments:
+        output, size = self.config.output, self.ts.getTimeStep()
+        moments = Moments(output.times or (), output.interval) if output else Moments()
+        if moments and "ts_time_span" in self.settings.options:
+            raise ParadinError("output.times and output.interval do the job of -ts_time_span: drop it")
+        if self.config.time.periodic and not moments.are_met(0, 0.0, size, self.end):
+            raise ParadinError(
+                f"time.periodic needs equal steps, so the output times must be multiples of {size:.15g}; "
+                "change them or time.steps"
+            )
+        return moments
+
+    def _stops(self) -> list[Observer]:
+        """None if the steps meet the output times and the end as they are, since a stop ends a window."""
+        ts, options, fixed = self.ts, self.settings.options, not self.settings.adaptive
+        step, now, size = ts.getStepNumber(), ts.getTime(), ts.getTimeStep()
+        counted = ts.getMaxSteps() != UNLIMITED_STEPS and not options.keys() & STEP_OPTIONS
+        equal = fixed and "ts_paradin_time_steps" not in options
+        if not (self.moments or (counted and equal)):
+            return []
+        met = equal and self.moments.are_met(step, now, size, self.end) and is_met(step, now, size, self.end)
+        if counted and "ts_max_steps" not in options:
+            ts.setMaxSteps(step + round((self.end - now) / size) if met else UNLIMITED_STEPS)
+        if met:
+            return []
+        if equal:
+            notice(self.comm, f"steps of {size:g} would miss an output time or the end, so some are shorter")
+        return [Stops(ts, self.moments, size if fixed else None)]
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -186,14 +218,14 @@ class Simulation:
         return cut_short or self.at_final_time(now)
 
     def at_final_time(self, now: float) -> bool:
-        end = self.ts.getMaxTime()
-        round_off = 1e-12 + (self.config.time.steps or 0) * math.ulp(1.0)  # the time is a running sum
-        return bool(now >= end) or math.isclose(now, end, rel_tol=round_off)
+        steps = max(self.config.time.steps or 0, self.ts.getStepNumber())
+        return bool(now >= self.end) or math.isclose(now, self.end, rel_tol=round_off(steps))
 
     def solve(self, observers: Sequence[Observer] = ()) -> Result:
         self.find_start()
         ts = self.ts
-        watching = TimedObservers([self.errors, *observers])
+        stops = [] if self.at_end(ts.getStepNumber(), ts.getTime()) else self._stops()
+        watching = TimedObservers([self.errors, *observers, *stops])
         if self.settings.all_at_once:
             integrator.observe(ts, watching)
         else:

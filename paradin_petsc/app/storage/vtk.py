@@ -54,7 +54,16 @@ def level_parts(
 
 
 def read_level(path: Path) -> Level:
-    """Reads the files that `level_parts` describes, and no others."""
+    level = map_level(path)
+    fields, errors = (
+        {name: np.array(values, float) for name, values in arrays.items()}
+        for arrays in (level.fields, level.errors)
+    )
+    return Level(level.axes, fields, errors)
+
+
+def map_level(path: Path) -> Level:
+    """Opens the files that `level_parts` describes, and no others. Values are read only as they are used."""
     try:
         with open(path, "rb") as stream:
             lines = [stream.readline(256).split() for _ in range(10)]
@@ -63,10 +72,10 @@ def read_level(path: Path) -> Level:
             if not 0 < math.prod(shape) * VALUE.itemsize < path.stat().st_size:
                 raise ValueError
             axes = [float(lines[5][i + 1]) + float(lines[6][i + 1]) * np.arange(counts[i]) for i in range(3)]
-            arrays = {lines[8][1].decode(): _read_array(stream, shape)}
+            arrays = {lines[8][1].decode(): _map_array(stream, shape)}
             for _ in range(int((stream.readline(256).split() or [b"0"])[-1])):
                 name = stream.readline(256).split()[0].decode()
-                arrays[name] = _read_array(stream, shape)
+                arrays[name] = _map_array(stream, shape)
         fields = {name: values for name, values in arrays.items() if name.split("_")[0] != "error"}
         errors = {
             name: arrays[_error_name(name, len(fields))] for name in fields if len(arrays) > len(fields)
@@ -78,7 +87,8 @@ def read_level(path: Path) -> Level:
         raise ParadinError(f"{path} is damaged, or was not written by paradin") from None
 
 
-def _read_array(stream: BinaryIO, shape: tuple[int, int, int]) -> np.ndarray:
-    values = np.frombuffer(stream.read(math.prod(shape) * VALUE.itemsize), VALUE).reshape(shape)
-    stream.readline(2)
-    return values.astype(float)
+def _map_array(stream: BinaryIO, shape: tuple[int, int, int]) -> np.ndarray:
+    start = stream.tell()
+    values = np.memmap(stream, VALUE, "r", start, shape)
+    stream.seek(start + values.nbytes + 1)
+    return np.asarray(values)

@@ -27,6 +27,8 @@ output: {file: out.h5}
 """
 HEAT = "problem: {equation: heat}\ngrid: {nx: 8, ny: 4}\ntime: {end: 1, steps: 50}\n"
 
+EXAMPLE = "examples/chemotaxis_ts.py"
+
 # What is replaced, by what, and the line, key and advice of the message.
 FAULTS = [
     ("viscosity", "viscosty", 6, "problem.viscosty", "did you mean viscosity?"),
@@ -78,7 +80,10 @@ FAULTS = [
             ("{u: {initial: T}, T: {}}", ".u.initial", "T cannot appear here"),
             ("{u: {initial: e}, e: {}}", ".u.initial", "e cannot appear here"),
             ("{u: {exact: x}, v: {}}", ".v", "for every field, or for none"),
-            ("{u: {}, v: {boundary: neumann}}", ".v.boundary", "v is neumann but u is dirichlet"),
+            ("{u: {}, v: {boundary: periodic}}", ".v.boundary", "v is periodic but u is dirichlet"),
+            ("{u: {}, v: {algebraic: true}}", ".v.algebraic", EXAMPLE),
+            ("{u: {}, v: {equation: v = u}}", ".v.equation", EXAMPLE),
+            ("{u: {source: c_x}, c: {}}", ".u.source", EXAMPLE),
             ("{" + ", ".join(f"u{k}: {{}}" for k in range(33)) + "}", "", "the limit is 32"),
         ]
     ),
@@ -97,6 +102,13 @@ FAULTS = [
     ("u**2/2", "max(u, 0)", 5, "problem.flux.0)", "in quotes"),
     ("viscosity: nu", "viscosity: -nu", 6, "problem.viscosity", "change its sign"),
     ("viscosity: nu", "viscosity: mu", 6, "problem.viscosity", "unknown name 'mu'"),
+    *(
+        ("viscosity: nu", f"viscosity: {formula}", 6, "problem.viscosity", EXAMPLE)
+        for formula in ("u_x^2", "ux", "du/dx", "dudy", "abs(grad(u))", "diff(u, x)", "dx(u)", "∇u", "1 + u'")
+    ),
+    ("viscosity: nu", "mass: 0", 6, "problem.mass", EXAMPLE),
+    ("sin(pi*x)", "{file: old.vtk.series}", 7, "problem.initial.file", "there is no old.vtk.series"),
+    ("sin(pi*x)", "{path: old.vtk.series}", 7, "problem.initial.path", "use one of file"),
     ("sin(pi*x)", "u", 7, "problem.initial", "u cannot appear here"),
     ("sin(pi*x)", "__import__('os').mkdir('made')", 7, "problem.initial", "not allowed"),
     ("sin(pi*x)", "open('made', 'w')", 7, "problem.initial", "not allowed"),
@@ -117,6 +129,13 @@ FAULTS = [
     ("pc_type: lu", "pc_type: lu -ts_view", 14, "petsc.pc_type", "its own line"),
     ("out.h5", "out.h5, levels: [11]", 15, "output.levels", "from 0 to 10"),
     ("out.h5", "out.h5, levels: [1], every: 2", 15, "output.levels", "not both"),
+    ("out.h5", "out.h5, times: [0.5, 1.5]", 15, "output.times", "from 0 to time.end"),
+    ("out.h5", "out.h5, times: []", 15, "output.times", "the list is empty"),
+    ("out.h5", "out.h5, interval: 0", 15, "output.interval", "above 0"),
+    ("out.h5", "out.h5, interval: 1e-20", 15, "output.interval", "at least 1e-09"),
+    ("out.h5", "out.h5, interval: 0.1, times: 1", 15, "output.times", "not both"),
+    ("out.h5", "out.h5, every: 0.1", 15, "output.every", "'interval: 0.1'"),
+    ("out.h5", "out.h5, dt: 0.1", 15, "output.dt", "did you mean output.interval?"),
     ("out.h5", "out.h5, overwrite: maybe", 15, "output.overwrite", "true or false"),
     ("out.h5}", "out.h5}\ncheckpoint: {file: ./out.h5}", 16, "checkpoint", "another name"),
     ("out.h5", "r\udce9sultat.h5", 15, "output.file", "save the file as UTF-8"),

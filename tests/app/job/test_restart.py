@@ -19,11 +19,13 @@ from runs import (
     METHODS,
     PARADIN,
     SYSTEM,
+    assert_refused,
     assert_same_results,
     contents,
     messages,
     read_series,
     record_of,
+    run_alone,
     run_here,
     shared_folder,
 )
@@ -37,11 +39,6 @@ COMM = MPI.COMM_WORLD
 WINDOWS = METHODS[1]
 WITH_EXACT = CHECKPOINTED.replace("initial:", "exact:").replace("  boundary: x + 2*y**2\n", "")
 VERSION_1 = Path(__file__).parents[2] / "fixtures" / "format-1"
-
-
-def run_alone(folder, *words):
-    """Run on rank 0 only."""
-    return COMM.bcast(run_here(folder, *words, comm=MPI.COMM_SELF) if COMM.rank == 0 else None)
 
 
 @pytest.fixture
@@ -210,16 +207,6 @@ def test_a_signal_makes_a_checkpoint_and_a_clean_stop(launch, tmp_path, uninterr
     assert record_of(folder / "out.vtk.series")["status"] == "stopped"
     assert run_here(folder, *method)[1]["resumed_from_step"] == step
     assert_same_results(folder, uninterrupted)
-
-
-def assert_refused(folder, message, *words):
-    before = contents(folder)
-    COMM.Barrier()
-    with pytest.raises(ParadinError, match=message):
-        run_here(folder, *words)
-    COMM.Barrier()
-    assert contents(folder) == before
-    COMM.Barrier()
 
 
 def test_any_damage_to_a_checkpoint_is_found(halfway):

@@ -43,12 +43,12 @@ def test_burgers_as_a_custom_equation_matches_the_built_in_one():
     assert np.abs(typed - built_in).max() < 1e-10
 
 
-def order_in_space(problem, intervals):
+def order_in_space(problem, intervals, comm=SELF):
     """The solutions are linear in time, so that backward Euler adds no error of its own."""
     errors = []
     for refinement in (1, 2):
         spec = spec_of(problem, [refinement * count for count in intervals])
-        levels, exact = step_through(spec, 0.5, 2, SELF)
+        levels, exact = step_through(spec, 0.5, 2, comm)
         errors.append(np.abs(levels - exact).max())
     return np.log2(errors[0] / errors[1])
 
@@ -85,6 +85,28 @@ def test_a_manufactured_system_is_second_order_in_space(boundary):
     }
     problem = {"fields": fields, "manufactured": True, "boundary": boundary}
     assert order_in_space(problem, (32,)) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("intervals", [(32,), (14, 16)], ids=["1-D", "2-D"])
+def test_fields_with_their_own_kinds_of_boundary_are_second_order_in_space(intervals):
+    y = "y" if len(intervals) > 1 else "0"
+    fields = {
+        "T": {
+            "viscosity": "0.3 + 0.1*c^2",
+            "exact": f"1 + (1 + t)/4*sin(3*x + 2*{y} + 1)",
+            "boundary": {"x_max": "neumann"},
+        },
+        "c": {
+            "flux": {"x": "T*c/4"},
+            "viscosity": "0.2*T",
+            "source": "-c*T^2",
+            "exact": f"2 - t/3*cos(2*x - 3*{y} + 2)",
+            "boundary": {"x_min": "neumann"} | ({"y": "neumann"} if len(intervals) > 1 else {}),
+        },
+    }
+    order = order_in_space({"fields": fields, "manufactured": True}, intervals, WORLD)
+    assert order == pytest.approx(2, abs=0.15)
 
 
 def test_neumann_data_are_outward_derivatives():

@@ -62,6 +62,11 @@ CASES = {
         ),
         (3, 5),
     ),
+    "1-D mixed kinds": (coupled({"x_min": "1 + t", "x_max": NEUMANN}, {"x_min": NEUMANN, "x_max": 2}), (4,)),
+    "2-D mixed kinds": (
+        coupled({"x": NEUMANN, "y_min": 1, "y_max": "x"}, {"x": "y + t", "y": NEUMANN}),
+        (3, 4),
+    ),
     "source alone": ({"source": "-u", "initial": 1, "boundary": 0}, (7,)),
 }
 

@@ -41,8 +41,11 @@ def test_transfers_are_exact_for_cubics(grids, exact, intervals, factor, boundar
     np.testing.assert_allclose(there_and_back, problem.exact(0.7), rtol=1e-11)
 
 
-def test_transfers_keep_the_fields_of_a_system_apart(grids):
-    fields = {"u": {"exact": CUBIC + "*(y^2 + 1)"}, "v": {"exact": "5 - t*x*y^3"}}
+@pytest.mark.parametrize(
+    "own", [{}, {"boundary": {"x_max": "neumann", "y": "neumann"}}], ids=["same", "mixed"]
+)
+def test_transfers_keep_the_fields_of_a_system_apart(grids, own):
+    fields = {"u": {"exact": CUBIC + "*(y^2 + 1)"}, "v": {"exact": "5 - t*x*y^3", **own}}
     problem, coarse = grids(spec_of({"fields": fields, "boundary": {"x_min": "neumann"}}, (13, 12)), 3)
     np.testing.assert_allclose(coarse.restrict(problem.exact(0)), coarse.ts.getSolution().array_r, rtol=1e-11)
     there_and_back = coarse.interpolate(coarse.restrict(problem.exact(0.7)), 0.7)
