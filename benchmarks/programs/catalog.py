@@ -10,13 +10,14 @@ import math
 import os
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.cases import ROOT
 from benchmarks.jobs import ONE_THREAD, say
 from paradin_petsc.app.trial.runs import Run, difference, execute, probed
 from paradin_petsc.plugin.loader import ensure_loader
@@ -97,6 +98,26 @@ PROGRAMS = {
         "-snes_lag_jacobian_persists -snes_rtol 1e-10",
     ),
 }
+# Long runs of finite-element programs. The path of our own is absolute, and so stays as it is.
+ELEMENTS = {
+    "ex45-long": replace(
+        PROGRAMS["ex45"],
+        end=20,
+        reference="-ts_type bdf -ts_bdf_order 5 -ts_rtol 1e-10 -ts_atol 1e-10 -ts_dt 1e-5 -pc_type lu "
+        "-snes_type ksponly",
+    ),
+    "cahn-hilliard": Program(
+        (str(ROOT / "benchmarks/elements/cahn_hilliard.c"),),
+        "Cahn-Hilliard, finite elements",
+        "-dm_plex_simplex 0 -dm_plex_box_faces {n},{n} -petscspace_degree 2 -pc_type lu -ts_dt 1e-3",
+        6,
+        32,
+        6,
+        "-ts_type bdf -ts_bdf_order 5 -ts_rtol 1e-9 -ts_atol 1e-9 -ts_dt 1e-6 -snes_lag_jacobian 10 "
+        "-snes_lag_jacobian_persists -ts_max_snes_failures -1 -ts_adapt_dt_min 1e-6",
+    ),
+}
+KNOWN = PROGRAMS | ELEMENTS
 
 
 def _digest(*parts: object) -> str:
@@ -109,7 +130,7 @@ def build(name: str) -> Path:
     binary = CACHE / _digest(toolchain.library.resolve()) / name
     if not binary.exists():
         tutorials = toolchain.directory / "share/petsc/examples/src/ts/tutorials"
-        main, *others = (tutorials / source for source in PROGRAMS[name].sources)
+        main, *others = (tutorials / source for source in KNOWN[name].sources)
         if not main.exists():
             raise SystemExit(f"{main} is missing: install PETSc's examples package")
         binary.parent.mkdir(parents=True, exist_ok=True)
@@ -136,7 +157,7 @@ class Sized:
     """A program on one grid. Its reference and its error as shipped are kept in the user's cache."""
 
     def __init__(self, name: str, small: bool = False, size: int | None = None) -> None:
-        self.name, self.program = name, PROGRAMS[name]
+        self.name, self.program = name, KNOWN[name]
         size = size or (self.program.small_size if small else self.program.size)
         self.end = float(f"{self.program.end * (size / self.program.size) ** self.program.end_power:.3g}")
         ending = f"-ts_max_time {self.end:g} -ts_exact_final_time matchstep"

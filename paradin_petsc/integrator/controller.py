@@ -210,8 +210,9 @@ class Controller:
     def hear(self, record: Record) -> bool:
         """Returns whether the levels that were solved are to be used."""
         plan, iterations, self._slow_iteration = record.plan, max(1, record.iterations), record.slow_iteration
-        self._fewest_with_these = min(iterations, math.inf if record.renewed else self._fewest_with_these)
-        self._extra = 0 if record.renewed else self._extra + iterations - self._fewest_with_these
+        needed = max(1, iterations - record.vain_iterations)
+        self._fewest_with_these = min(needed, math.inf if record.renewed else self._fewest_with_these)
+        self._extra = 0 if record.renewed else self._extra + needed - self._fewest_with_these
         self._hear_of_linearity(record)
         each = record.linear_iterations / iterations
         if plan.pc_type == CIRCULANT:

@@ -133,7 +133,7 @@ class Stepper(ABC):
         if self.program.equation.space.everywhere(not (spot_check or suspected)):
             return False
         level = self._window.levels[self._next - self._window.layout.levels.start]
-        return not level.tolerance.is_negligible(level, level.residual_at(level.u) - level.residual)
+        return not level.tolerance.is_negligible(level, level.change_of_function())
 
     def follow(self, ts: PETSc.TS, changes: Changes) -> None:
         """Comes before each step, and drops what the program's changes have spoilt."""

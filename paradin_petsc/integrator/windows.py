@@ -20,7 +20,7 @@ from paradin_petsc.integrator.program import Program
 from paradin_petsc.levels.acceptance import Tolerance
 from paradin_petsc.levels.equation import Point
 from paradin_petsc.levels.fallback import NOT_FINITE, FallbackSolver, Reason, cause_of
-from paradin_petsc.levels.jacobians import Jacobians, OwnJacobians, ProgramJacobians
+from paradin_petsc.levels.jacobians import SLOW_TO_SET_UP, Jacobians, OwnJacobians, ProgramJacobians
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.newton.line_search import LineSearchNewton, UpdateTest
@@ -98,7 +98,7 @@ class WindowSolver:
             int(self._memory / level_bytes(rows, equation.size, self._options.jacobian_stride)),
             has_coarse_grids=bool(self._grids),
             dense=equation.has_matrix and equation.operator.getType().endswith("dense"),
-            factors_levels=pc in ("lu", "cholesky", "redundant", "gamg", "hypre"),
+            factors_levels=pc in SLOW_TO_SET_UP,
             lanes=solvers.kernel.width if solvers.kernel and not choices.programs_solver else 1,
             swept_groups=self._swept_groups,
         )

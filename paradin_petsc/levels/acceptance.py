@@ -14,7 +14,7 @@ import numpy as np
 
 from paradin_petsc.levels.equation import uneven
 from paradin_petsc.levels.fields import Fields
-from paradin_petsc.levels.level import Level, Verdict
+from paradin_petsc.levels.level import Convergence, Level, Verdict
 
 Gauge = Callable[[np.ndarray], np.ndarray]
 """The size of a change of the state in each field, as a multiple of the error that may be left there."""
@@ -29,6 +29,22 @@ NUDGE = 1e5 * ROUND_OFF  # of the state, in a difference of the function
 def unresisted(level: Level, residual: np.ndarray) -> np.ndarray:
     """The change of the state that `residual` causes if only the mass resists. Stiffness makes it less."""
     return np.asarray(residual * level.jacobian.compliance)
+
+
+def convergence_now(level: Level, size: float) -> Convergence:
+    """Takes the rate from a correction of this `size` and the one before, or else from earlier steps.
+
+    A Jacobian that stands in for the function is seldom checked, and a rate seen early on says little.
+    """
+    (rate, seen_at, proven_on), age = level.jacobian.convergence, abs(level.step.time - level.jacobian.time)
+    if level.correction_size:
+        rate = size / level.correction_size
+    elif rate is not None:
+        rate = RATE_DECAY * rate + ROUND_OFF**0.25
+        if level.is_linearized and age > seen_at:
+            rate = rate * (age / seen_at) ** 2 if seen_at else None
+        age = max(age, seen_at)
+    return Convergence(rate, age, proven_on)
 
 
 class Tolerance(ABC):
@@ -57,6 +73,10 @@ class Tolerance(ABC):
 
     def fields(self, level: Level) -> Fields | None:
         """Gives the fields to search for another root, or None if passing keeps a level near its guess."""
+        return None
+
+    def foresee(self, level: Level) -> Verdict | None:
+        """Passes an update without a look at the residual that it leaves, if that is safe."""
         return None
 
     def bounds_error(self, level: Level) -> bool:
@@ -88,13 +108,12 @@ class Tolerance(ABC):
         if space.everywhere(error.max() <= 1):
             return verdict._replace(passed=True)
         if level.iterations:
-            correction, rate = gauge(level.correction), level.jacobian.convergence_rate
-            size, contraction = space.largest(correction), 0.0
-            if level.correction_size:
-                rate = contraction = size / level.correction_size
-            error = np.fmin(error, correction * self.error_share(level, gauge, bound, rate))
-            rate = None if rate is None else RATE_DECAY * rate + ROUND_OFF**0.25
-            verdict = verdict._replace(contraction=contraction, correction_size=size, convergence_rate=rate)
+            # The Jacobian's faults act on all of the move for which it stood in for the function.
+            correction = gauge(level.unchecked if level.is_linearized else level.correction)
+            convergence = convergence_now(level, size := space.largest(correction))
+            contraction = size / level.correction_size if level.correction_size else 0.0
+            error = np.fmin(error, correction * self.error_share(level, gauge, bound, convergence.rate))
+            verdict = verdict._replace(contraction=contraction, correction_size=size, convergence=convergence)
         if by_residual and not space.everywhere(error.max() <= 1):
             beyond = np.maximum(np.abs(level.residual) - self.round_off(level), 0)
             error = np.minimum(error, gauge(unresisted(level, beyond)))

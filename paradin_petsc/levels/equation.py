@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.level_solver import set_up, use_lu
 from paradin_petsc.blocks.rows import RowReader, has_entries, same_pattern, with_values
 from paradin_petsc.lazy import csr_matrix
@@ -23,7 +24,9 @@ from paradin_petsc.plugin.accessors import accessors
 
 MASS_SHIFT = 1024.0  # a second shift this much larger separates the mass matrix from a stiff Jacobian
 MASS_CHECK_PERIOD = 16
+MASS_MISMATCH = 1e-3  # what differences and rounding may leave of a true mass matrix
 PATIENT_ITERATIONS = 500
+SMALLEST_COSTLY = 64  # unknowns
 # Solvers that take any matrix. Others may count on the symmetry of the part that the program left in.
 _GENERAL_KSP = ("gmres", "fgmres", "lgmres", "bcgs", "preonly")
 _SYMMETRIC_PC = ("cholesky", "icc")
@@ -73,7 +76,7 @@ class Equation:
         self.assemblies = 0
         self._accessors, self._reader = accessors(), RowReader()
         self._mass: csr_matrix | None = None
-        self._mass_varies = self._check_mass = False
+        self._mass_varies = self.mass_is_due = False
         self._stage = Point(0.0, np.zeros(1), 0.0, 1.0)
         self._offset: np.ndarray | None = None
         self._coarse_anchors: dict[int, np.ndarray] = {}
@@ -107,6 +110,11 @@ class Equation:
     def is_prepared(self) -> bool:
         """False once the program has given the TS other matrices, or its first IFunction."""
         return self._holds_matrices() and (self.implicit or callback("TSGetIFunction", self.ts) is None)
+
+    @property
+    def has_costly_function(self) -> bool:
+        """An IFunction of some size is taken to assemble finite elements, at more cost than a solve."""
+        return self.implicit and self.size >= SMALLEST_COSTLY
 
     @property
     def has_bounds(self) -> bool:
@@ -187,12 +195,12 @@ class Equation:
         self.snes.computeJacobian(self.x, self.operator, self.preconditioner)
         capi.call("SNESSetLagJacobian", self.snes, capi.Int(lag))
 
-    def linear_solver(self) -> PETSc.KSP:
-        """The SNES's, on the matrices as they are."""
+    def linear_solver(self, copy: PETSc.Mat | None = None) -> PETSc.KSP:
+        """The SNES's, on the matrices as they are, or on a `copy` of them."""
         ksp = self.snes.getKSP()
         if self.has_bounds:
             ksp.reset()  # it may have been solving for the free unknowns alone
-        ksp.setOperators(self.operator, self.preconditioner)
+        ksp.setOperators(copy or self.operator, copy or self.preconditioner)
         return ksp
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
@@ -222,8 +230,8 @@ class Equation:
         ksp.solve(self._f, self._u)
         return values_of(self._u) if ksp.getConvergedReason() > 0 else None
 
-    def entries(self) -> csr_matrix:
-        return self._reader(self.preconditioner if self.matrix_free else self.operator)
+    def entries(self, copy: PETSc.Mat | None = None) -> csr_matrix:
+        return self._reader(copy or (self.preconditioner if self.matrix_free else self.operator))
 
     def jacobian(self, point: Point) -> csr_matrix:
         self.assemble(point)
@@ -232,12 +240,16 @@ class Equation:
     def begin_assembly(self, doubt: bool = False) -> None:
         """A mass matrix that has been constant so far is looked at less and less often."""
         self.assemblies = count = self.assemblies + 1
-        self._check_mass = doubt or count & (count - 1) == 0 or count % MASS_CHECK_PERIOD == 0
+        self.mass_is_due = doubt or count & (count - 1) == 0 or count % MASS_CHECK_PERIOD == 0
 
     def mass(self, point: Point, jacobian: csr_matrix) -> csr_matrix:
         """dF/d(du/dt), given the `jacobian` at the same point."""
-        if self._mass is not None and not (self.implicit and (self._mass_varies or self._check_mass)):
+        if self._mass is not None and not (self.implicit and (self._mass_varies or self.mass_is_due)):
             return self._mass
+        if self._mass is not None and self.has_costly_function and not self._mass_varies:
+            self.mass_is_due = False
+            if self.is_mass(point, partial(self._times, self._mass)):
+                return self._mass
         rows, size = jacobian.shape
         if not self.implicit:
             columns = np.arange(rows) + self.first_row
@@ -257,10 +269,28 @@ class Equation:
         mass.data /= (MASS_SHIFT - 1) * point.shift
         if self._mass is not None and not self._mass_varies:
             same = same_pattern(mass, self._mass) and np.allclose(mass.data, self._mass.data, 1e4 * noise, 0)
-            self._mass_varies, self._check_mass = not self.space.everywhere(same), False
+            self._mass_varies, self.mass_is_due = not self.space.everywhere(same), False
         if self._mass is None or self._mass_varies:
             self._mass = mass
         return self._mass
+
+    def _times(self, csr: csr_matrix, x: np.ndarray) -> np.ndarray:
+        matrix = LevelMatrix(self.space.comm, self.first_row, csr)
+        product = matrix.times(x)
+        matrix.destroy()
+        return product
+
+    def is_mass(self, point: Point, times: Callable[[np.ndarray], np.ndarray]) -> bool:
+        """Asks the function whether `times` multiplies by dF/d(du/dt). That costs less than a Jacobian."""
+        trial = self._trial(point.u)
+        found = self.inertia(point, trial) / point.shift
+        sizes, gaps = np.abs(found), np.abs(times(trial) - found)
+        # Rows may be in any units, but those of a penalty are all rounding.
+        wrong, rows = self.space.reduced(np.count_nonzero([gaps > MASS_MISMATCH * sizes, sizes], axis=1))
+        return bool(self.space.norm(gaps) <= MASS_MISMATCH * self.space.norm(sizes) and wrong <= rows / 10)
+
+    def _trial(self, u: np.ndarray) -> np.ndarray:
+        return (self.space.largest(u) or 1.0) * uneven(len(u))
 
     def inertia(self, point: Point, change: np.ndarray) -> np.ndarray:
         """shift dF/d(du/dt) times `change`, with no matrix."""
@@ -269,12 +299,12 @@ class Equation:
         time, u, rate, shift = point
         return np.asarray(self.residual(time, u, rate + shift * change) - self.residual(time, u, rate))
 
-    def lumped_mass(self, point: Point) -> np.ndarray:
-        """The rough size of each row of dF/d(du/dt)."""
+    def lumped_mass(self, point: Point, times: Callable[[np.ndarray], np.ndarray] | None) -> np.ndarray:
+        """The rough size of each row of dF/d(du/dt). `times` multiplies by that, if it is at hand."""
         if not self.implicit:
             return np.ones(len(point.u))
-        trial = (self.space.largest(point.u) or 1.0) * uneven(len(point.u))
-        return np.asarray(np.abs(self.inertia(point, trial)) / (point.shift * trial))
+        trial = self._trial(point.u)
+        return np.asarray(np.abs(times(trial) if times else self.inertia(point, trial) / point.shift) / trial)
 
     def set_stage(self, point: Point, offset: np.ndarray | None = None) -> None:
         self._stage, self._offset = point, offset

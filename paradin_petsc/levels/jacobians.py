@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,16 +18,19 @@ from paradin_petsc.blocks.rows import with_values
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import Equation, Point
-from paradin_petsc.levels.level import Jacobian, Level
+from paradin_petsc.levels.level import SLIGHT_DRIFT, Jacobian, Level
+from paradin_petsc.levels.mass import ProgramMass
+from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.capi import assign, values_of
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown
 from paradin_petsc.parallel.layout import Layout
-from paradin_petsc.schemes.formulas import Formula
+from paradin_petsc.schemes.formulas import Formula, Step
 
 NO_MASS = 1e100  # stands for 1 / 0, and leaves a residual of exactly zero at zero
 PETSC_RTOL = 1e-5  # a KSP with this tolerance has been given none
 LABEL = "time level"
+SLOW_TO_SET_UP = ("lu", "cholesky", "redundant", "gamg", "hypre")  # these PCs take as long as many solves
 
 Matrices = tuple[csr_matrix, csr_matrix, csr_matrix]
 
@@ -44,8 +49,8 @@ class Jacobians(ABC):
         self.linear_iterations = 0  # of the program's KSP
         self._kept: Sequence[Jacobian] = []
 
-    def _serves(self, old: Formula, new: Formula) -> bool:
-        return abs(new.alpha - old.alpha) <= self._drift * old.alpha and _same_form(old, new)
+    def _serves(self, old: Formula, new: Formula, drift: float | None = None) -> bool:
+        return abs(new.alpha - old.alpha) <= (drift or self._drift) * old.alpha and _same_form(old, new)
 
     @abstractmethod
     def attach(self, levels: Sequence[Level]) -> bool:
@@ -82,9 +87,15 @@ class OwnJacobian(Jacobian):
     b: LevelMatrix
 
     def __init__(
-        self, owner: OwnJacobians, formula: Formula, a: LevelMatrix, b: LevelMatrix, mass: csr_matrix
+        self,
+        owner: OwnJacobians,
+        step: Step,
+        a: LevelMatrix,
+        b: LevelMatrix,
+        mass: csr_matrix,
+        old: Jacobian | None,
     ) -> None:
-        super().__init__(formula, owner.inverse_mass(mass), b)
+        super().__init__(step, owner.inverse_mass(mass), b, owner.equation.has_costly_function, old)
         self.a, self.mass, self._solvers = a, mass, owner.solvers
 
     @property
@@ -136,9 +147,11 @@ class OwnJacobians(Jacobians):
         return _scaled(jacobian, formula.theta), b, mass
 
     def _load(self, levels: Sequence[Level], matrices: list[Matrices]) -> None:
+        """Those that are kept, if any, differ from these only in their shift."""
+        old = self._kept
         a, b = (store.load(part[i] for part in matrices) for i, store in enumerate(self._stores))
         self._kept = [
-            OwnJacobian(self, level.step.formula, a[i], b[i], matrices[i][2])
+            OwnJacobian(self, level.step, a[i], b[i], matrices[i][2], old[i] if old else None)
             for i, level in enumerate(levels)
         ]
         self.version += 1
@@ -193,47 +206,69 @@ class OwnJacobians(Jacobians):
 
 
 class ProgramJacobian(Jacobian):
-    def __init__(self, owner: ProgramJacobians, level: Level) -> None:
-        self._owner, self._equation, point = owner, owner.equation, level.point()
+    def __init__(self, owner: ProgramJacobians, level: Level, old: ProgramJacobian | None = None) -> None:
+        """Given an `old` one, only the share of the mass matrix changes."""
+        equation, mass, point = owner.equation, owner.mass, level.point()
+        self._owner, self._equation, self._mass = owner, equation, mass
         self._point = point._replace(u=point.u.copy())
         self._entries: LevelMatrix | None = None
-        self._filled: tuple[int, int] | None = None
-        with owner.equation.in_step(level.step.size):
-            super().__init__(level.step.formula, _inverse(owner.equation.lumped_mass(point)), None)
-            self.fill()
+        self._filled: tuple[int, ...] | None = None
+        with equation.in_step(level.step.size):
+            if old is None:
+                mass.assemble(point)
+            else:
+                mass.add(point.shift - old._point.shift)
+            self._set_up()
+            lumped = equation.lumped_mass(point, mass.times if mass else None)
+        super().__init__(level.step, _inverse(lumped), None, bool(mass), old)
 
-    def _states(self) -> tuple[int, int]:
+    def _states(self) -> tuple[int, ...]:
+        if self._mass:
+            held = ctypes.c_void_p()
+            capi.call("KSPGetOperators", self._owner.ksp, ctypes.byref(held), None)
+            return (held.value or 0,)
         return self._equation.operator.stateGet(), self._equation.preconditioner.stateGet()
 
     def fill(self) -> None:
-        """The matrices are the program's, and the fallback or a linear RHSFunction may write to them."""
+        """The matrices and the KSP are the program's, and the fallback or a linear function may use them."""
         if self._filled != self._states():
-            self._equation.assemble(self._point)
-            with logged("Factor"):
-                sound = set_up(self._equation.linear_solver())
-            if not self._equation.space.everywhere(sound):
-                raise ZeroPivot("zero pivot in the program's preconditioner")
-            self._filled = self._states()
-            # A solver answers an infinite entry with a correction of zero, which looks like convergence.
-            largest, ones = self._equation.space.largest, np.ones(len(self._point.u))
-            if not self._equation.matrix_free and largest(self.times(ones)) == np.inf:
-                raise Breakdown("the Jacobian has a NaN or an infinite entry")
+            if not self._mass:
+                self._equation.assemble(self._point)
+            self._set_up()
+
+    def _set_up(self) -> None:
+        equation = self._equation
+        with logged("Factor"):
+            sound = set_up(equation.linear_solver(self._mass.shifted))
+        if not equation.space.everywhere(sound):
+            raise ZeroPivot("zero pivot in the program's preconditioner")
+        self._filled = self._states()
+        # A solver answers an infinite entry with a correction of zero, which looks like convergence.
+        ones = np.ones(len(self._point.u))
+        if not equation.matrix_free and equation.space.largest(self._product(ones, False)) == np.inf:
+            raise Breakdown("the Jacobian has a NaN or an infinite entry")
 
     def entries(self) -> LevelMatrix | None:
         if self._entries is None and self._equation.has_matrix:
             self.fill()
-            (self._entries,) = self._owner.store.load([_scaled(self._equation.entries(), self.formula.theta)])
+            csr = self._equation.entries(self._mass.shifted)
+            (self._entries,) = self._owner.store.load([_scaled(csr, self.formula.theta)])
         return self._entries
+
+    def _product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        source, result = self._owner.vectors
+        assign(source, x)
+        operator = self._mass.shifted or self._equation.operator
+        (operator.multTranspose if transpose else operator.mult)(source, result)
+        return values_of(result)
 
     def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         self.fill()
-        source, result = self._owner.vectors
-        assign(source, x)
-        operator = self._equation.operator
-        (operator.multTranspose if transpose else operator.mult)(source, result)
-        return self.formula.theta * values_of(result)
+        return self.formula.theta * self._product(x, transpose)
 
     def inertia(self, x: np.ndarray) -> np.ndarray:
+        if self._mass:
+            return self.formula.alpha * self._mass.times(x)
         return self.formula.theta * self._equation.inertia(self._point, x)
 
     def solve(self, rhs: np.ndarray, level: Level, transpose: bool = False) -> np.ndarray:
@@ -256,25 +291,34 @@ class ProgramJacobians(Jacobians):
         self.comm = equation.space.comm
         self.ksp: PETSc.KSP = equation.snes.getKSP()
         self.vectors = (equation.x.duplicate(), equation.x.duplicate())
-        self.store = LevelStore(self.comm, equation.first_row)
+        self.store, self.mass = LevelStore(self.comm, equation.first_row), ProgramMass(equation)
+        self._kept: list[ProgramJacobian] = []
+
+    def _make(self, level: Level, old: ProgramJacobian | None = None) -> None:
+        make = partial(ProgramJacobian, self, level, old)
+        with logged("Assembly"):
+            made = self.solvers.faults.attempt("Jacobian", level.step.time, make)
+        self._kept = [made] if made else []
 
     def attach(self, levels: Sequence[Level]) -> bool:
-        if not levels or not self._kept or not self._serves(self._kept[0].formula, levels[-1].step.formula):
+        if not levels or not self._kept:
             return False
-        for level in levels:
-            level.take(self._kept[0], fresh=False)
-        return True
+        old, new = self._kept[0], levels[-1].step.formula
+        eager = self.mass and self.ksp.pc.getType() not in SLOW_TO_SET_UP
+        if not self._serves(old.formula, new, min(self._drift, SLIGHT_DRIFT) if eager else None):
+            if not (self.mass and _same_form(old.formula, new)):
+                return False
+            self._make(levels[-1], old)
+        for level, jacobian in product(levels, self._kept):
+            level.take(jacobian, fresh=False)
+        return bool(self._kept)
 
     def renew(self, levels: Sequence[Level], first: int, stride: int, doubt: bool) -> None:
-        self.forget()
-        self.equation.begin_assembly()
-        with logged("Assembly"):
-            make = partial(ProgramJacobian, self, at := levels[first])
-            if jacobian := self.solvers.faults.attempt("Jacobian", at.step.time, make):
-                self._kept = [jacobian]
-                for level in levels:
-                    level.take(jacobian, fresh=level is at)
+        self.equation.begin_assembly(doubt)
+        self._make(levels[first])
+        for level, jacobian in product(levels, self._kept):
+            level.take(jacobian, fresh=level is levels[first])
 
     def destroy(self) -> None:
-        for item in (*self.vectors, self.store, self.ksp):
+        for item in (*self.vectors, self.store, self.mass, self.ksp):
             item.destroy()

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from mpi4py import MPI
 
-from paradin_petsc.levels.acceptance import ROUND_OFF, Gauge, Tolerance, unresisted
+from paradin_petsc.levels.acceptance import ROUND_OFF, Gauge, Tolerance, convergence_now, unresisted
 from paradin_petsc.levels.fields import Fields, fields_by_block, find_fields
 from paradin_petsc.levels.jacobians import NO_MASS
 from paradin_petsc.levels.level import Jacobian, Level, Verdict
@@ -21,6 +21,7 @@ STALE_MARGIN = 0.01
 LEAST_MOVE = 1e-3  # of a field's size: one that moves less in a step is judged as if it moved this much
 NEWTON_SHARE = 0.1  # of the error that a step may make, or that a level may keep, an inner solver gets this
 ROUNDING_SHARE = 1e-5  # of a tolerance of 1e-8 or more, generously
+LIKE = 8.0  # residuals within this factor of each other are alike
 _HUGE = 1e100  # PETSC_INFINITY is a finite number
 LAST_PLACES = 5e-16  # of the terms of a row: no iteration takes its residual below their rounding
 _TINY = float(np.finfo(float).tiny)
@@ -208,6 +209,40 @@ class StepTolerance(Tolerance):
     def gauge(self, level: Level) -> Gauge:
         size = self.norm.for_newton(level.u, level.step.formula.shift)
         return lambda change: np.array([size(change) / NEWTON_SHARE])
+
+    def _sizes(self, level: Level, gauge: Gauge, residual: np.ndarray) -> np.ndarray:
+        """Measures it in its own units, and by the change that it causes in the rows with mass."""
+        has_mass = level.jacobian.inverse_mass < NO_MASS
+        return np.append(gauge(unresisted(level, residual * has_mass)), level.equation.space.norm(residual))
+
+    def judge(self, level: Level) -> Verdict:
+        verdict = super().judge(level)
+        if verdict.convergence and level.is_linearized:
+            gauge = self.gauge(level)
+            if level.iterations > 1:
+                return verdict._replace(in_vain=verdict.passed and gauge(level.update)[0] <= 1)
+            before, after = (self._sizes(level, gauge, residual) for residual in (level.rhs, level.residual))
+            proven_on = before if (after <= before / 2).all() else None
+            return verdict._replace(convergence=verdict.convergence._replace(proven_on=proven_on))
+        return verdict
+
+    def foresee(self, level: Level) -> Verdict | None:
+        """As in CVODE and IDA, a known rate of convergence tells what error an update leaves.
+
+        The rate holds only for residuals like one that this Jacobian was seen to answer. One that has become
+        far too stiff, as after a penalty ends, would make a small correction to any other.
+        """
+        if not (level.iterations and level.is_linearized):
+            return None
+        gauge = self.gauge(level)
+        rate, _, proven_on = convergence = convergence_now(level, size := float(gauge(level.unchecked)[0]))
+        if rate is None or proven_on is None or not rate * max(2, size + 1) <= 1:
+            return None
+        sizes = self._sizes(level, gauge, level.rhs)
+        alike = (sizes <= LIKE * proven_on) & ((proven_on <= LIKE * sizes) | (level.iterations > 1))
+        if not alike.all():
+            return None
+        return Verdict(True, True, in_vain=gauge(level.update)[0] <= 1, convergence=convergence)
 
     def bounds_error(self, level: Level) -> bool:
         """Not for an IFunction, whose rows may be in any order, or add up to one that has no mass.

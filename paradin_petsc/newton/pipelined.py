@@ -76,6 +76,7 @@ class _Waves:
         self._sent = max(step.formula.depth for step in window.steps) if self._halo > 1 else 1
         self._norms: list[float] = []  # of the local levels together, before each iteration and at the end
         self._slow: list[int] = []  # the iterations after which this group needed a renewal
+        self._useful = 0  # the last iteration that was not in vain
         self._first = 0  # the local levels before this one are final
         self._still = 0 if self._layout.levels.start else self._halo  # rows of `updates` that stay zero
         self._known = 0  # all groups know that this many leading levels are final
@@ -153,8 +154,11 @@ class _Waves:
     def _assess(self) -> bool:
         """Judges the levels that are still open, and returns whether Newton can go on like this."""
         open_levels = self._levels[self._first :]
-        self._window.assess(self._window.residuals(self._first))
+        with logged("Residual"):
+            self._window.assess([None] * len(open_levels))
         self._norms.append(math.hypot(*(level.norm for level in self._levels)))
+        if not all(level.verdict.in_vain for level in open_levels):
+            self._useful = len(self._norms) - 1
         if all(level.passed for level in open_levels):
             return True
         return not (any(map(diverges, open_levels)) or stalls(self._norms))
@@ -175,14 +179,15 @@ class _Waves:
         window, layout, count = self._window, self._layout, len(self._levels)
         assembled = window.equation.assemblies > self._assemblies
         facts = bool(window.faults), self._first < count, trusted < count, window.stale, assembled, linear
-        tally = np.zeros((4, self._most + len(facts)))
+        tally = np.zeros((5, self._most + len(facts)))
         tally[0, : len(facts)] = facts
         for iteration, norm in enumerate(self._norms):
             tally[1, iteration], tally[2, iteration:] = 1, norm * norm
         for iteration in self._slow:
             tally[3, iteration] = 1
+        tally[4, : self._useful + 1] = 1
         layout.ranks.world.Allreduce(MPI.IN_PLACE, tally)
-        flags, reached, squares, slow = tally.tolist()
+        flags, reached, squares, slow, useful = tally.tolist()
         faulty, gave_up, short, stale, by_any, linear = flags[: len(facts)]
         iterations = max(0, reached.index(0) - 1)
         norms = tuple(math.sqrt(square / layout.ranks.space_ranks) for square in squares[: iterations + 1])
@@ -203,5 +208,6 @@ class _Waves:
             stale=bool(stale),
             renewed=window.plan.renew,
             slow_iteration=next((i for i in range(iterations + 1) if slow[i]), 0),
+            vain_iterations=iterations + 1 - useful.index(0),
             assembled=bool(by_any),
         )

@@ -48,6 +48,7 @@ class Record:
     stale: bool  # some iteration used an old or a shared Jacobian
     renewed: bool  # all levels got new Jacobians
     slow_iteration: int = 0  # the first after which a group had to renew
+    vain_iterations: int = 0  # at the end, which a better Jacobian would not have spared
     assembled: bool = True  # some group asked the program for a Jacobian
 
     @property

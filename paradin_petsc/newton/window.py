@@ -81,12 +81,12 @@ class Window:
         self.u[:] = x.array_r.reshape(self.layout.shape)
         self.layout.fill_earlier(self.states, self._before)
 
-    def residuals(self, first: int = 0) -> list[np.ndarray]:
+    def residuals(self) -> list[np.ndarray]:
         with logged("Residual"):
-            return [level.residual_at(level.u) for level in self.levels[first:]]
+            return [level.residual_at(level.u) for level in self.levels]
 
-    def assess(self, residuals: Sequence[np.ndarray]) -> None:
-        """Judge the last levels, as many as there are `residuals`."""
+    def assess(self, residuals: Sequence[np.ndarray | None]) -> None:
+        """Judges the last levels, as many as there are `residuals`. For None, a level finds its own."""
         for level, residual in zip(self.levels[len(self.levels) - len(residuals) :], residuals, strict=True):
             level.assess(residual)
             self.stale |= level.has_jacobian and not level.fresh and bool(level.iterations)
