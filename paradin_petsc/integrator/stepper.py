@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -105,6 +105,10 @@ class Stepper(ABC):
 
     def _tolerance(self) -> Tolerance:
         return self._solver_tolerance
+
+    def serve(self, ts: PETSc.TS, step: Callable[..., None], follow: Callable[..., Changes]) -> None:
+        """Answers PETSc's call with the driver's `step`. One that works before it must `follow` first."""
+        step(ts)
 
     def restart(self, ts: PETSc.TS, state: np.ndarray, memory: Memory) -> None:
         """Goes on from a state or a time that is new. `memory` may have the levels before it."""

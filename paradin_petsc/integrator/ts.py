@@ -16,8 +16,8 @@ from paradin_petsc.integrator import support
 from paradin_petsc.integrator.adaptor import Adaptor
 from paradin_petsc.integrator.bdf import AdaptiveStepper, BdfStepper
 from paradin_petsc.integrator.client import Memory, Reporter
-from paradin_petsc.integrator.fixed import FixedStepper
 from paradin_petsc.integrator.options import FAMILY, TSOptions
+from paradin_petsc.integrator.periodic import fixed_stepper, take_over_solves
 from paradin_petsc.integrator.program import Changes, Program, runs_code_between_steps
 from paradin_petsc.integrator.resize import carry_history
 from paradin_petsc.integrator.stepper import Attempt, Stepper
@@ -42,7 +42,7 @@ class Driver:
     def step(self, ts: PETSc.TS) -> None:
         stepper, tally = self.stepper, self.stepper.tally
         newton, linear = tally.newton_iterations, tally.linear_iterations
-        changes = self._follow_program(ts)
+        changes = self.follow_program(ts)
         while True:
             attempt = stepper.attempt(ts, may_skip=self._reporter is not None and not changes.looks)
             if accepted := self.adaptor.accepts(ts, attempt, changes.stage_checks):
@@ -66,7 +66,7 @@ class Driver:
                     ts.setConvergedReason(Reason.CONVERGED_USER)
         self.program.note(ts)
 
-    def _follow_program(self, ts: PETSc.TS) -> Changes:
+    def follow_program(self, ts: PETSc.TS) -> Changes:
         stepper = self.stepper
         runs_code = stepper.holds_next_state and runs_code_between_steps(ts)
         changes = self.program.changes(ts, stepper.history, stepper.function_changed(runs_code), runs_code)
@@ -134,7 +134,7 @@ class Paradin(Context):
         self._solver_chosen: bool | None = None
 
     def stepper_class(self, ts: PETSc.TS) -> type[Stepper]:
-        return FixedStepper
+        return fixed_stepper(self.options)
 
     def create(self, ts: PETSc.Object) -> None:
         super().create(ts)
@@ -145,6 +145,7 @@ class Paradin(Context):
         if options != self.options:
             self.reset(ts)
         self.options = options
+        take_over_solves(ts, options)
         # After this call PETSc fills in its default, which then looks like the program's choice.
         self._solver_chosen = self._has_solver(ts)
 
@@ -182,7 +183,7 @@ class Paradin(Context):
         if driver is None or type(driver.stepper) is not kind or driver.program.equation.x.sizes != sizes:
             driver = self._start(ts, kind)
         with np.errstate(all="ignore"):
-            self._lend(ts, lambda program: driver.step(ts))
+            self._lend(ts, lambda program: driver.stepper.serve(ts, driver.step, driver.follow_program))
 
     def rollback(self, ts: PETSc.TS) -> None:
         if self.driver is None:
