@@ -64,6 +64,35 @@ void ParadinOnResize(TS ts, PetscErrorCode (*carry)(TS, PetscBool))
 #endif
 }
 
+static int solve_called;
+
+/* TSSolve calls this in the place of its loop. The type's step answers, and may call TSSolve for the loop. */
+static PetscErrorCode SolveInStep(TS ts)
+{
+  PetscErrorCode error;
+
+#if PETSC_VERSION_GE(3, 23, 0)
+  /* That call must record the state at the start anew. */
+  if (ts->eval_times && ts->eval_times->sol_idx && ts->eval_times->sol_times[ts->eval_times->sol_idx - 1] == ts->ptime) ts->eval_times->sol_idx--;
+#endif
+  ts->ops->solve = NULL;
+  solve_called   = 1;
+  error          = ts->ops->step(ts);
+  solve_called   = 0;
+  ts->ops->solve = SolveInStep;
+  return error;
+}
+
+void ParadinDivertSolves(TS ts, int divert) { ts->ops->solve = divert ? SolveInStep : NULL; }
+
+int ParadinTakeSolveCall(void)
+{
+  int called = solve_called;
+
+  solve_called = 0;
+  return called;
+}
+
 static PetscErrorCode NoAdjoint(TS ts)
 {
   SETERRQ(PetscObjectComm((PetscObject)ts), PETSC_ERR_SUP, "paradin: -ts_type paradin_bdf cannot solve adjoints: use -ts_type beuler");

@@ -78,6 +78,14 @@ class Compiled:
         """Have TSResize call this C function, which the caller must keep alive."""
         self._c.ParadinOnResize(_handle(ts), carry)
 
+    def divert_solves(self, ts: PETSc.TS, divert: bool) -> None:
+        """Have TSSolve call the type's step once, in the place of its loop."""
+        self._c.ParadinDivertSolves(_handle(ts), divert)
+
+    def take_solve_call(self) -> bool:
+        """Tells, once, whether the step has been called in that way."""
+        return bool(self._c.ParadinTakeSolveCall())
+
     def swap_dm(self, ts: PETSc.TS, dm: int) -> int:
         """Let the program's callbacks see another DM, and return the one before."""
         return int(self._c.ParadinSwapDM(_handle(ts), ctypes.c_void_p(dm)))
@@ -134,6 +142,12 @@ class Recorded(Compiled):
 
     def on_resize(self, ts: PETSc.TS, carry: Any) -> None:
         pass
+
+    def divert_solves(self, ts: PETSc.TS, divert: bool) -> None:
+        pass
+
+    def take_solve_call(self) -> bool:
+        return False
 
 
 @cache
