@@ -11,24 +11,8 @@ from mpi4py import MPI
 from paradin_petsc.blocks.rows import row_norms, scaled_rows
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.lazy import csr_matrix
-from paradin_petsc.parallel.layout import Layout
 
 Bands = dict[int, "csr_matrix"]  # this rank's rows of blocks, by how many levels they look back
-
-
-class Periodic(Bidiagonal):
-    """A system of a one-step scheme, in which B_0 couples the first level to the last."""
-
-    def _remembered(self, x: np.ndarray, by: int) -> np.ndarray:
-        return self.shifted(self.layout, x, by)
-
-    @staticmethod
-    def shifted(layout: Layout, x: np.ndarray, by: int) -> np.ndarray:
-        """As `Layout.shifted`, but what leaves at one end comes in at the other."""
-        source = layout.count - 1 if by == 1 else 0
-        edge = x[source - layout.levels.start].copy() if source in layout.levels else np.empty(x.shape[1])
-        layout.ranks.time.Bcast(edge, layout.owner(source))
-        return layout.shifted(x, by, edge)
 
 
 def _added(first: Bands, second: Bands) -> Bands:
@@ -67,7 +51,7 @@ class Average:
         self.spread: float = self._ranks.world.allreduce(distance)
         """The mean distance of A_n from its mean, as a sum over the entries."""
         self.first_distance, overlap, square = self._ranks.world.allreduce(self._of_first_level())
-        self.corner = 1.0 if isinstance(system, Periodic) else overlap / square if square else 0.0
+        self.corner = system.corner or (overlap / square if square else 0.0)
         """The multiple of the mean B_n that ties the first level to the last."""
 
     def _terms(self, i: int, n: int) -> Iterator[tuple[int, csr_matrix, float]]:

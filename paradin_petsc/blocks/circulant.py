@@ -118,9 +118,11 @@ class CirculantSolver:
             self.periodic = abs(average.corner) > alpha
             # A negative tie leaves no real mode, so that two levels a group make one mode a group.
             tie = round(average.corner, 12) if self.periodic else -alpha
-            if kept and (kept.transform.levels is not layout or kept.transform.tie != tie):
+            if kept and (kept.transform.levels is not layout or kept.transform.tie * tie < 0):
                 kept.destroy()
                 kept = None
+            elif kept and kept.transform.tie != tie:  # the same modes, whose solvers can be recycled
+                kept.transform, kept.bands = TimeTransform(layout, tie), {}
             self.modes = kept or Modes(system, tie)
             noise = ROUND_OFF * average.size
             self.kept = average.distance_from(self.modes.bands) <= STALE_SHARE * average.spread + noise

@@ -17,6 +17,7 @@ class Bidiagonal:
 
     A multistep scheme has memory[n][0] x_(n-1) + memory[n][1] x_(n-2) + ... in place of x_(n-1). Only `times`
     and the exact factored solve include that; the other solvers leave it to the Krylov method.
+    `corner` times the last levels come before the first. Only the circulant solver includes that.
     """
 
     layout: Layout
@@ -24,6 +25,7 @@ class Bidiagonal:
     b: list[LevelMatrix]
     label: str = "time level"
     memory: list[tuple[float, ...]] | None = None
+    corner: float = 0.0
 
     @cached_property
     def depth(self) -> int:

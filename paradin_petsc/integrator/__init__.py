@@ -10,15 +10,19 @@ from paradin_petsc.integrator.client import (
     set_time_communicator,
     set_time_steps,
 )
+from paradin_petsc.integrator.periodic import find_periodic_state
+from paradin_petsc.integrator.settling import NoPeriodicState
 from paradin_petsc.integrator.ts import Paradin, ParadinBdf, describe
 
 __all__ = [
     "Memory",
+    "NoPeriodicState",
     "Observer",
     "Paradin",
     "ParadinBdf",
     "WindowEnd",
     "describe",
+    "find_periodic_state",
     "observe",
     "resume",
     "set_coarse_grids",

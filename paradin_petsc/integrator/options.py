@@ -38,6 +38,7 @@ class TSOptions:
     max_order: int
     solver_options: str | None
     time_steps: tuple[float, ...] | None
+    period: float | None
     guess: str | None
     guess_coarsening: int
     guess_time_coarsening: int | None

@@ -89,6 +89,7 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
         "max_order": (ORDER, HIGHEST_ORDER, "Highest order of paradin_bdf"),
         "solver_options": (_choice("levels", "window"), None, "What -ksp_* and -pc_* address"),
         "time_steps": (STEPS, None, "Sizes of the steps; the last one repeats"),
+        "period": (POSITIVE, None, "Find the state that repeats after this time, and take that one period"),
         "guess": (_choice("coarse", "increment", "extrapolate", "constant"), None, "Newton's first iterate"),
         "guess_coarsening": (COUNT, 4, "How many times coarser the grid of the coarse guess is"),
         "guess_time_coarsening": (COUNT, None, "How many times longer the steps of the coarse guess are"),

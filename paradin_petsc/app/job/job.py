@@ -16,10 +16,10 @@ from paradin_petsc.app.job.signals import StopRequest
 from paradin_petsc.app.simulation.database import unused_options
 from paradin_petsc.app.simulation.failures import together
 from paradin_petsc.app.simulation.observers import Observer
-from paradin_petsc.app.simulation.periodic import NoPeriodicState
 from paradin_petsc.app.simulation.simulation import Result, Simulation
 from paradin_petsc.app.storage.files import prepare_to_write, write_json
 from paradin_petsc.errors import ParadinError, explain
+from paradin_petsc.integrator import NoPeriodicState
 from paradin_petsc.parallel.faults import notice
 from paradin_petsc.parallel.options import misspelt_options
 

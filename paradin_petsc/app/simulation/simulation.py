@@ -10,7 +10,7 @@ each other in one process.
 import math
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from time import thread_time
 
@@ -24,20 +24,17 @@ from paradin_petsc.app.problems import build_problem
 from paradin_petsc.app.simulation.database import mark_used, read_options, replace_options
 from paradin_petsc.app.simulation.footprint import require_memory
 from paradin_petsc.app.simulation.observers import ErrorMeter, Observer, StepWatcher, TimedObservers
-from paradin_petsc.app.simulation.periodic import PREFIX, periodic_state
 from paradin_petsc.app.simulation.settings import STEP_SIZES, Options, merge_settings
 from paradin_petsc.app.simulation.stepper import describe_stepper, set_stepper_defaults, stepper_failure
 from paradin_petsc.app.simulation.stops import Moments, Stops, is_met, round_off
 from paradin_petsc.errors import ParadinError, root_cause
 from paradin_petsc.parallel import split_communicator
-from paradin_petsc.parallel.communicators import RankGrid
-from paradin_petsc.parallel.contexts import context_of
 from paradin_petsc.parallel.faults import notice
+from paradin_petsc.parallel.options import option_as, option_text
 from paradin_petsc.plugin.accessors import accessors
-from paradin_petsc.schemes.formulas import Scheme
+from paradin_petsc.plugin.names import TS_PARADIN
 
 UNLIMITED_STEPS = 2**31 - 2
-PERIODIC_GAP = 1e-4  # of a field's size
 FIRST_STEP_DIVISOR = 10**6
 """Under tolerances, the first step is the time span over this. Steps grow quickly from there."""
 STEP_OPTIONS = (
@@ -77,12 +74,11 @@ class Simulation:
                 f"the config gives tolerances, but -ts_type {self.settings.ts_type} takes fixed steps here; "
                 "give their size with -ts_dt, or use -ts_type paradin_bdf with its adaptive steps"
             )
+        self._require_equal_steps()
         self.time_comm, self.space_comm = split_communicator(comm, self.settings.time_groups)
         require_memory(config, self.settings, comm)
         self._seconds = 0.0
         self._has_start = not config.time.periodic
-        self._periodic_state: np.ndarray | None = None
-        self._iterations_to_start = (0, 0)
         replace_options(self._found, self.settings.options)
         mark_used(self.settings.optional)
         try:
@@ -94,11 +90,12 @@ class Simulation:
             self.creation_seconds = thread_time() - start
             self.end = self.ts.getMaxTime()
             self.moments = self._output_moments()
-            self._periodic_scheme = self._scheme_of_a_period() if config.time.periodic else None
         except BaseException:
             replace_options(read_options(), self._found)
             raise
-        self.errors = ErrorMeter(self.problem, comm)
+        self.errors, self._watching = ErrorMeter(self.problem, comm), TimedObservers([])
+        if self.settings.all_at_once:
+            integrator.observe(self.ts, self._watching)
 
     def _create_ts(self) -> PETSc.TS:
         options = self.settings.options
@@ -160,49 +157,44 @@ class Simulation:
         self.comm.Barrier()
         self._seconds += time.perf_counter() - start
 
-    def _scheme_of_a_period(self) -> Scheme:
-        scheme = getattr(context_of(self.ts), "options", None)
-        scheme = scheme.fixed_scheme if scheme else Scheme()
-        if not self.settings.takes_configured_steps or scheme.depth > 1:
+    def _require_equal_steps(self) -> None:
+        options, periodic = self.settings.options, self.config.time.periodic
+        if "ts_paradin_period" in options:
             raise ParadinError(
-                "time.periodic needs -ts_type paradin with the scheme bdf1 or theta, or beuler"
+                "a config has time.periodic, with time.end as the period: drop -ts_paradin_period"
             )
-        for name in (*STEP_OPTIONS, "ts_max_steps"):
-            if name in self.settings.options:
+        if periodic and not self.settings.takes_configured_steps:
+            raise ParadinError("time.periodic needs -ts_type paradin or beuler")
+        for name in (*STEP_OPTIONS, "ts_max_steps") if periodic else ():
+            if name in options:
                 raise ParadinError(
                     f"time.periodic takes its steps from time.end and time.steps: drop -{name}"
                 )
-        return scheme
 
     def find_start(self) -> None:
         """Under time.periodic, replace the initial value with the state that one period brings back."""
         if self._has_start:
             return
-        assert self._periodic_scheme and self.config.time.steps
-        ranks = RankGrid(self.comm, self.space_comm.size)
-        ts = self.problem.create_ts(self.config.time.end, self.config.time.steps)
-        try:
-            with self._timed():
-                state, newton, linear = periodic_state(ts, self._periodic_scheme, ranks)
-        finally:
-            ranks.destroy()
-        self.ts.getSolution().setArray(state)
-        self._has_start, self._periodic_state, self._iterations_to_start = True, state, (newton, linear)
+        with self._timed():
+            if self.settings.all_at_once:
+                integrator.find_periodic_state(self.ts, self.end)
+            else:
+                self._find_start_for_stepper()
+        self._has_start = True
 
-    def _check_return(self, start: np.ndarray) -> None:
-        """Field by field: Newton's norm is blind to small ones, and stepping leaves an unstable orbit."""
-        parts = np.abs([self.ts.getSolution().array_r - start, start]).reshape(
-            2, -1, len(self.problem.spec.fields)
-        )
-        largest = parts.max(axis=1, initial=0)
-        self.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        for name, gap, size in zip(self.problem.spec.names, *largest, strict=True):
-            if gap > PERIODIC_GAP * size:
-                notice(
-                    self.comm,
-                    f"{name} ends {gap:.1e} away from its periodic state, whose size is {size:.1e}: "
-                    f"that state is unstable, or -snes_rtol or -{PREFIX}snes_rtol is too loose",
-                )
+    def _find_start_for_stepper(self) -> None:
+        """A TS of ours finds it. The options that are meant for the stepper are hidden from that one."""
+        assert self.config.time.steps
+        ts = self.problem.create_ts(self.end, self.config.time.steps)
+        with ExitStack() as stack:
+            stack.callback(ts.destroy)
+            for name in self.settings.options:
+                if name.startswith(("ts_", "snes_", "ksp_", "pc_")) and option_text(name) is not None:
+                    stack.enter_context(option_as(name, None))
+            ts.setType(TS_PARADIN)
+            integrator.set_time_communicator(ts, self.time_comm)
+            integrator.find_periodic_state(ts, self.end)
+            ts.getSolution().copy(self.ts.getSolution())
 
     def continue_from(self, step: int, memory: integrator.Memory) -> None:
         """Start at a level of an earlier run."""
@@ -225,10 +217,9 @@ class Simulation:
         self.find_start()
         ts = self.ts
         stops = [] if self.at_end(ts.getStepNumber(), ts.getTime()) else self._stops()
-        watching = TimedObservers([self.errors, *observers, *stops])
-        if self.settings.all_at_once:
-            integrator.observe(ts, watching)
-        else:
+        watching = self._watching
+        watching.observers = [self.errors, *observers, *stops]
+        if not self.settings.all_at_once:
             StepWatcher(ts, watching, self.comm)
         first_step = ts.getStepNumber()
         if self.at_end(first_step, ts.getTime()):
@@ -248,16 +239,14 @@ class Simulation:
             method, windows = describe_stepper(ts), step - first_step
             failure = stepper_failure(ts, self.settings.adaptive)
         failure = failure or self._unreported_failure(step, now)
-        if self._periodic_state is not None and not failure and self.at_final_time(now):
-            self._check_return(self._periodic_state)
         return Result(
             converged=not failure and self.at_end(step, now),
             failure=failure,
             steps=step,
             time=now,
             solve_seconds=seconds,
-            newton_iterations=self._iterations_to_start[0] + ts.getSNESIterations(),
-            linear_iterations=self._iterations_to_start[1] + ts.getKSPIterations(),
+            newton_iterations=ts.getSNESIterations(),
+            linear_iterations=ts.getKSPIterations(),
             error=self.errors.total().norms(),
             method={"ts": self.settings.ts_type, **method},
             windows=windows,

@@ -15,6 +15,7 @@ from paradin_petsc.errors import ParadinError
 
 WALL = Path(__file__).parents[3] / "configs" / "periodic.yaml"
 SMALL = ["grid.nx=9", "time.steps=7", "problem.viscosity=0.5"]
+STEPPED = ["time.periodic=false", "time.end=16", "time.steps=112"]
 THETA = {"ts_paradin_scheme": "theta", "ts_paradin_theta": "0.7"}
 
 
@@ -36,22 +37,31 @@ def final_state(comm, changes, options):
             {**THETA, "ts_paradin_theta_endpoint": None},
             {"ts_type": "theta", "ts_theta_theta": "0.7", "ts_theta_endpoint": None},
         ),
+        ({"ts_paradin_scheme": "bdf2"}, {"ts_type": "bdf", "ts_adapt_type": "none"}),
+        ({"ts_type": "beuler", "pc_type": "jacobi", "ksp_rtol": "1e-9"}, {"ts_type": "beuler"}),
     ],
-    ids=["bdf1", "theta", "endpoint"],
+    ids=["bdf1", "theta", "endpoint", "bdf2", "beuler"],
 )
 def test_the_state_is_the_one_that_stepping_settles_on(ours, stepper, capfd):
-    groups = {"paradin_time_ranks": "2"} if MPI.COMM_WORLD.size == 4 else {}
+    groups = {"paradin_time_ranks": "2"} if MPI.COMM_WORLD.size == 4 and "ts_type" not in ours else {}
     found = final_state(MPI.COMM_WORLD, [], ours | groups)
-    settled = final_state(MPI.COMM_SELF, ["time.periodic=false", "time.end=16", "time.steps=112"], stepper)
+    settled = final_state(MPI.COMM_SELF, STEPPED, stepper)
     assert found == pytest.approx(settled, abs=1e-7)
     assert "paradin" not in capfd.readouterr().err
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_problem_that_conserves_its_total_has_no_unique_state():
+def test_a_problem_that_conserves_its_total_keeps_it():
     closed = ["problem.source=0", "problem.boundary={x_min: {neumann: 'sin(2*pi*t)'}, x_max: {neumann: 0}}"]
-    with pytest.raises(ParadinError, match=r"no periodic state .*Fourier mode 0.*conserves a quantity"):
-        final_state(MPI.COMM_WORLD, closed, {})
+    settled = final_state(MPI.COMM_SELF, [*closed, *STEPPED], {"ts_type": "beuler"})
+    assert final_state(MPI.COMM_WORLD, closed, {}) == pytest.approx(settled, abs=1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_problem_that_only_gains_has_no_state():
+    rising = ["problem.source=exp(-u)*(1 + sin(2*pi*t))", "problem.boundary=periodic"]
+    with pytest.raises(ParadinError, match="no periodic state was found: the state drifts"):
+        final_state(MPI.COMM_WORLD, rising, {})
 
 
 def test_an_unstable_state_is_pointed_out(capfd):
@@ -64,7 +74,8 @@ def test_an_unstable_state_is_pointed_out(capfd):
     [
         (["time.steps=1"], {}, "2 or more equal steps"),
         (["time.steps=", "time.rtol=1e-3", "time.atol=1e-3"], {}, "2 or more equal steps"),
-        ([], {"ts_paradin_scheme": "bdf2"}, "bdf1 or theta"),
+        ([], {"ts_type": "paradin_bdf"}, "needs -ts_type paradin or beuler"),
+        ([], {"ts_paradin_period": "1"}, "drop -ts_paradin_period"),
         ([], {"ts_max_time": "2"}, "drop -ts_max_time"),
     ],
 )

@@ -1,0 +1,238 @@
+"""Newton's method on the cyclic system of one period, made to go the way that stepping would.
+
+With the start tied to the end by H / (1 + H) in the place of 1, an iteration is a step of backward Euler over
+H periods: a leap. It keeps what the equations conserve, and becomes Newton's own as H grows. This is
+pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal. 35, 1998) of the map of a period.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.blocks.transfer import Transfer
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.levels.jacobians import OwnJacobians
+from paradin_petsc.newton.operator import SpaceTimeOperator
+from paradin_petsc.newton.orbit import Orbit
+from paradin_petsc.newton.rules import stalls
+from paradin_petsc.newton.window import read_options_as
+from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.parallel.faults import Breakdown
+from paradin_petsc.parallel.options import option_text
+from paradin_petsc.plugin.names import CIRCULANT, DIRECT
+
+Reason = PETSc.SNES.ConvergedReason
+PREFIX = "paradin_periodic_"
+# In periods. A shorter leap costs more than stepping, and only a long one shows the error of slow modes.
+SHORTEST, LONG, LONGEST = 4.0, 1e5, 1e7
+FIRST_MOVE = 0.3  # of the scale, if the state went on as in the last period
+MOST_BEND = 0.25  # of a leap: if its second update is larger, the equations are too far from linear
+MOST_BLUR = 1e-4  # of the scale: no larger update is put down to rounding
+STALE_MOVE = 0.1  # of the scale, since the Jacobians were made
+MANY_ITERATIONS = 25  # of GMRES with the circulant, past which a sweep is worth a try
+
+
+def _no_transfer(factor: int) -> Transfer:
+    raise ParadinError(f"the periodic solve has no coarse grids: drop -{PREFIX}pc_paradin_spatial_coarsening")
+
+
+class Leaps:
+    """Owns the SNES. Its KSP works on updates as shares of the scale, so that no field outweighs another."""
+
+    def __init__(self, orbit: Orbit, prefix: str) -> None:
+        self._orbit, self.snes = orbit, orbit.create_snes()
+        snes, ksp, world = self.snes, self.snes.getKSP(), orbit.layout.ranks.world
+        snes.setOptionsPrefix(prefix)
+        snes.setType("python")
+        snes.setPythonContext(SimpleNamespace(solve=self._run))
+        snes.setTolerances(rtol=1e-8, atol=0, stol=0, max_it=100)
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(100)
+        ksp.setTolerances(rtol=1e-4, max_it=300)
+        self._pc = ksp.getPC()
+        self._pc.setType(CIRCULANT)
+        read_options_as(snes, "python")
+        self._has_levels = isinstance(orbit.jacobians, OwnJacobians)
+        chooses = self._has_levels and option_text(f"{prefix}pc_type") is None
+        # What each PC took when it was last tried. The circulant's mean needs levels to spare.
+        self._counts = {CIRCULANT: 0.0, DIRECT: MANY_ITERATIONS} if chooses else {}
+        self._levels = SpaceTimeOperator(orbit.layout, not context_of(self._pc), _no_transfer)
+        sizes = (orbit.x.getSizes(),) * 2
+        self._mat = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=self._times), comm=world)
+        self._mat.setUp()
+        outer = PETSc.PC().createPython(SimpleNamespace(apply=self._precondition, view=self._view), world)
+        ksp.setPC(outer)
+        ksp.setOperators(self._mat)
+        outer.destroy()
+        self._update = orbit.x.duplicate()
+        self._length, self._tie, self._loaded, self._moved = SHORTEST, 0.0, ("", 0.0), math.inf
+        self._follows, self._growth, self._wary_for = True, 0.0, 0.0
+        self.iterations = self.linear_iterations = 0
+        self.drift = 0.0  # of the scale, in a period at the end of the last leap
+
+    @property
+    def tolerance(self) -> float:
+        rtol, _, stol, _ = self.snes.getTolerances()
+        return float(max(rtol, stol))
+
+    @property
+    def pc_type(self) -> str:
+        return self._loaded[0] or "a sweep"
+
+    def solve(self, gap: float | None) -> int:
+        """Goes on from a period that has moved the state by `gap`. With None, it heads for any orbit."""
+        self._follows, self._moved = gap is not None, math.inf
+        self._length = min(LONG, max(2 * SHORTEST, FIRST_MOVE / gap)) if gap else LONG
+        self.snes.solve(None, self._orbit.x)
+        self.iterations += self.snes.getIterationNumber()
+        return int(self.snes.getConvergedReason())
+
+    def beware(self, growth: float, periods: float) -> None:
+        """A mode grows by this share in a period. Longer leaps would damp it, so they must wait."""
+        self._growth, self._wary_for = growth, periods
+
+    def multiplier(self) -> float:
+        """Gives the orbit's largest. The answer to a random source is rich in the slow modes."""
+        orbit = self._orbit
+        orbit.evaluate(orbit.ending(orbit.u))
+        if self._moved > MOST_BLUR:
+            orbit.renew()
+        noise = orbit.noise()
+        if self._loaded[0] == CIRCULANT:
+            orbit.f.array_w[:] = np.ravel([level.jacobian.inertia(noise) for level in orbit.levels])
+            self._pc.apply(orbit.f, self._update)
+            noise = orbit.ending(self._rows(self._update))
+        return orbit.multiplier(noise)
+
+    def _rows(self, vec: PETSc.Vec) -> np.ndarray:
+        return np.array(vec.array_r).reshape(self._orbit.u.shape)
+
+    def _times(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._orbit.times(self._rows(x) * self._orbit.scale, self._tie).ravel()
+
+    def _precondition(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._has_levels:
+            self._pc.apply(x, y)
+        try:
+            solved = self._rows(y) if self._has_levels else self._orbit.sweep(self._rows(x), 0.0)
+            y.array_w[:] = (solved / self._orbit.scale).ravel()
+        except Breakdown:
+            y.array_w[:] = np.inf
+
+    def _view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if self._has_levels:
+            self._pc.view(viewer)
+
+    def _set_up(self) -> None:
+        orbit, pc = self._orbit, self._pc
+        if self._counts and (best := min(self._counts, key=self._counts.__getitem__)) != pc.getType():
+            pc.setType(best)
+            pc.setFromOptions()
+        if stale := self._moved > STALE_MOVE:
+            orbit.renew()
+            self._moved = 0.0
+        orbit.rescale()
+        wanted = pc.getType(), self._tie * (pc.getType() == CIRCULANT)
+        if isinstance(orbit.jacobians, OwnJacobians) and (stale or wanted != self._loaded):
+            memory = [step.formula.memory for step in orbit.steps] if orbit.depth > 1 else None
+            self._levels.load(replace(orbit.jacobians.system(orbit.layout, memory), corner=wanted[1]))
+            pc.setOperators(self._levels.mat)
+            self._loaded = wanted
+
+    def _solve(self, least_rtol: float = 0.0) -> np.ndarray:
+        """Gives the update for the orbit's residual, which is infinite if there is none."""
+        ksp, orbit = self.snes.getKSP(), self._orbit
+        rtol, _, _, most = ksp.getTolerances()
+        on_trial = self._counts and self._loaded[0] == CIRCULANT
+        limit = int(min(most, 2 * self._counts[DIRECT] + MANY_ITERATIONS)) if on_trial else most
+        ksp.setTolerances(rtol=max(rtol, least_rtol), max_it=limit)
+        orbit.f.array_w[:] = -orbit.residual.ravel()
+        ksp.solve(orbit.f, self._update)
+        ksp.setTolerances(rtol=rtol, max_it=most)
+        count, solved = ksp.getIterationNumber(), ksp.getConvergedReason() > 0
+        self.linear_iterations += count
+        if self._counts and not least_rtol:
+            self._counts[self._loaded[0]] = count if solved else most + on_trial
+            if on_trial and not solved:
+                self._set_up()
+                return self._solve()
+        return self._rows(self._update) * orbit.scale if solved else np.full_like(orbit.u, np.inf)
+
+    def _leap(self, end: np.ndarray, ahead: np.ndarray, blur: float) -> tuple[float, float]:
+        """Gives the sizes of a leap from `end` and of its correction. The state was moving by `ahead`."""
+        orbit = self._orbit
+        first = self._solve()
+        size, move = orbit.size(first), orbit.ending(first)
+        if size == math.inf:
+            return 0.0, math.inf
+        # A leap that outruns a growing mode turns it round, and leads to an orbit that stepping would leave.
+        turns = size > blur and orbit.dot((move / orbit.scale).ravel(), (ahead / orbit.scale).ravel()) < 0
+        if turns and (orbit.multiplier(move) - 1) * self._length > 0.5:
+            return 0.0, math.inf
+        orbit.u += first
+        if size <= blur:
+            return size, 0.0
+        if not math.isfinite(orbit.evaluate(end + self._tie * move)):
+            return 0.0, math.inf
+        second = self._solve(MOST_BEND / 4)
+        orbit.u += second
+        return size, orbit.size(second)
+
+    def _damped(self, norm: float, blur: float) -> tuple[float, float]:
+        """Takes as much of Newton's update as lessens the residual, from this `norm`."""
+        orbit, before = self._orbit, self._orbit.u.copy()
+        size = orbit.size(update := self._solve())
+        for halvings in range(20 if size < math.inf else 0):
+            orbit.u[:] = before + update / 2**halvings
+            if size <= blur or orbit.evaluate(orbit.ending(orbit.u)) < norm:
+                return size, 0.0
+        return 0.0, math.inf
+
+    def _run(self, snes: PETSc.SNES, rhs: PETSc.Vec | None, x: PETSc.Vec) -> None:
+        orbit, (_, atol, _, most), reason = self._orbit, snes.getTolerances(), 0
+        sizes, norms, start = [math.inf], [], orbit.start
+        while True:
+            end, before = orbit.ending(orbit.u), orbit.u.copy()
+            norms.append(norm := orbit.evaluate(end))
+            snes.setIterationNumber(iteration := len(norms) - 1)
+            snes.setFunctionNorm(norm)
+            snes.monitor(iteration, norm)
+            if not math.isfinite(norm) or self._length < SHORTEST or (not self._follows and stalls(sizes)):
+                reason = reason or Reason.DIVERGED_LINE_SEARCH
+            elif norm < atol or iteration >= most:
+                reason = reason or (Reason.CONVERGED_FNORM_ABS if norm < atol else Reason.DIVERGED_MAX_IT)
+            if reason:
+                snes.setConvergedReason(reason)
+                return
+            if self._follows and self._wary_for > 0:
+                self._length = min(self._length, 0.5 / self._growth)
+            length, self._tie = self._length, self._length / (1 + self._length)
+            self._set_up()
+            blur = max(self.tolerance, min(MOST_BLUR, length * orbit.rounding))
+            size, bend = self._leap(end, end - start, blur) if self._follows else self._damped(norm, blur)
+            if bend > max(MOST_BEND * size, blur):
+                orbit.u[:], self._length = before, length / 4 if self._follows else 0.0
+                self._moved *= math.inf if self._moved else 1  # old Jacobians may be to blame
+                continue
+            start = end + self._tie * (orbit.ending(orbit.u) - end)
+            self._moved, self._wary_for = self._moved + size, self._wary_for - length
+            sizes.append(size := max(size, bend))
+            self.drift, shrinks = size / length, size < sizes[-2] / 4
+            if length >= LONG and size <= (self.tolerance if shrinks else blur):
+                reason = Reason.CONVERGED_SNORM_RELATIVE
+            elif length == LONGEST and stalls(sizes):
+                reason = Reason.DIVERGED_DTOL
+            elif length >= LONG:
+                self._length = min(LONGEST, length * (1 if shrinks else 10))
+            else:
+                room = math.sqrt(MOST_BEND / 2 * size / bend) if bend > blur else math.inf
+                self._length = min(LONG, length * min(room, 10 if size > max(blur, sizes[-2] / 2) else 1e3))
+
+    def destroy(self) -> None:
+        for item in (self.snes, self._pc, self._mat, self._levels, self._update):
+            item.destroy()
