@@ -75,6 +75,13 @@ def _find_ranks(ts: PETSc.TS) -> RankGrid:
     return RankGrid(space, space.size)
 
 
+def time_group_of(ts: PETSc.TS) -> int:
+    """Tells which it is going to be, before the groups have met."""
+    if (time := client_of(ts).time_comm) is not None:
+        return int(time.rank)
+    return int(MPI.COMM_WORLD.rank // ts.comm.size) if option_text("paradin_time_ranks") else 0
+
+
 def schedule_of(ts: PETSc.TS) -> tuple[float, int, bool, list[float]]:
     """Reads the numbers that make a `Timeline`."""
     matches = capi.get("TSGetExactFinalTime", ctypes.c_int, ts) == PETSc.TS.ExactFinalTime.MATCHSTEP

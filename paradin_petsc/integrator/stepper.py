@@ -18,6 +18,7 @@ from paradin_petsc.integrator.program import Changes, Program, schedule_of
 from paradin_petsc.integrator.view import describe_solver, view_solver
 from paradin_petsc.integrator.windows import Tally, WindowSolver
 from paradin_petsc.levels.acceptance import Tolerance
+from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.tolerances import SolverTolerance
 from paradin_petsc.newton.window import Window
 from paradin_petsc.parallel import capi
@@ -44,6 +45,7 @@ class Attempt:
     step: Step | None = None  # the last part of it, if it took a step to get there
     degree: int = 1
     stages: list[tuple[Step, np.ndarray]] = field(default_factory=list)  # for the program's checks
+    parts: list[tuple[Step, History]] = field(default_factory=list)  # each with the levels up to its own
     levels: list[tuple[float, np.ndarray | None]] = field(default_factory=list)  # for its observer
     ends_window: bool = False
     error: np.ndarray | None = None  # an estimate for the adaptor
@@ -194,13 +196,22 @@ class Stepper(ABC):
             if not parts:
                 break
             history, self._next = history.then(step.end, state), self._next + 1
+            attempt.parts.append((step, history))
             if attempt.ends_window:
                 self._window = None
         attempt.history = history.then(self._end(ts, step), state)
         attempt.step, attempt.degree = step, step.formula.degree
+        attempt.parts.append((step, attempt.history))
         mine = self.holds_next_state if self._window else self.program.ranks.group == 0
         attempt.levels.append((attempt.history.times[-1], state if mine else None))
         return attempt
+
+    def share(self) -> tuple[int, list[tuple[int, Level]]]:
+        """Gives the group that solved the attempt, and this group's levels from it on, by their distance."""
+        if (window := self._window) is None:
+            return 0, []
+        mine = [level for level in window.levels if self._next <= level.number < window.record.solved]
+        return window.layout.owner(self._next), [(level.number - self._next, level) for level in mine]
 
     def accept(self, ts: PETSc.TS, attempt: Attempt) -> None:
         """Moves the TS on, and gives it the size of its next step."""

@@ -30,22 +30,17 @@ def adaptor_type(ts: PETSc.TS) -> str:
 
 
 def refuse_unsupported(ts: PETSc.TS, adaptors: bool) -> None:
-    """`adaptors` says that the stepper goes by one, and so can also replay a trajectory."""
+    """`adaptors` says that the stepper goes by one."""
     name = f"-ts_type {ts.getType()}"
     if not adaptors and adaptor_type(ts) != "none":
         raise ParadinError(
             f"{name} cannot take adaptive steps (TSAdapt {adaptor_type(ts)}): use -ts_type paradin_bdf, "
             "or add -ts_adapt_type none and set -ts_dt"
         )
-    guarded = accessors().refuse_later(ts)
-    if capi.pointer("TSGetTrajectory", ts) and not (adaptors and guarded):
-        raise ParadinError(f"{name} cannot save a trajectory, which adjoints need: use -ts_type beuler")
     if callback("TSGetI2Function", ts) or capi.pointer("TS2GetSolution", ts, None):
         raise ParadinError(f"{name} cannot solve second-order equations (TSSetI2Function, TS2SetSolution)")
     if capi.get("TSHasTransientVariable", ctypes.c_int, ts):
         raise ParadinError(f"{name} cannot take the rate of a TSSetTransientVariable: use -ts_type bdf")
-    if capi.pointer("TSGetQuadratureTS", ts, None) or capi.pointer("TSForwardGetSensitivities", ts, None):
-        raise ParadinError(f"{name} cannot compute sensitivities or cost integrals: use -ts_type beuler")
     if SolverHook.GRID_SEQUENCE in accessors().solver_hooks(ts.getSNES()):
         raise ParadinError(f"{name} cannot change the grid within a step (SNESSetGridSequence)")
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
@@ -16,6 +15,7 @@ from paradin_petsc.integrator import support
 from paradin_petsc.integrator.adaptor import Adaptor
 from paradin_petsc.integrator.bdf import AdaptiveStepper, BdfStepper
 from paradin_petsc.integrator.client import Memory, Reporter
+from paradin_petsc.integrator.derivatives import Derivatives, leave_files_to_first_group
 from paradin_petsc.integrator.options import FAMILY, TSOptions
 from paradin_petsc.integrator.periodic import fixed_stepper, take_over_solves
 from paradin_petsc.integrator.program import Changes, Program, runs_code_between_steps
@@ -36,6 +36,7 @@ class Driver:
 
     def __init__(self, program: Program, stepper: Stepper) -> None:
         self.program, self.stepper, self.adaptor = program, stepper, Adaptor(program)
+        self.derivatives = Derivatives(program, stepper)
         self.failure = ""  # why the last step could not be taken
         self._reporter: Reporter | None = None
 
@@ -43,9 +44,11 @@ class Driver:
         stepper, tally = self.stepper, self.stepper.tally
         newton, linear = tally.newton_iterations, tally.linear_iterations
         changes = self.follow_program(ts)
+        may_skip = self._reporter is not None and not (changes.looks or self.derivatives.wanted)
         while True:
-            attempt = stepper.attempt(ts, may_skip=self._reporter is not None and not changes.looks)
+            attempt = stepper.attempt(ts, may_skip)
             if accepted := self.adaptor.accepts(ts, attempt, changes.stage_checks):
+                self.derivatives.take(ts, attempt)
                 stepper.accept(ts, attempt)
                 self.failure = ""
                 break
@@ -70,6 +73,8 @@ class Driver:
         stepper = self.stepper
         runs_code = stepper.holds_next_state and runs_code_between_steps(ts)
         changes = self.program.changes(ts, stepper.history, stepper.function_changed(runs_code), runs_code)
+        if self.derivatives.follow(ts):
+            changes = changes._replace(restarted=True)
         if changes.stage_callbacks:
             stepper.fall_back("the program has stage callbacks")
         if changes.moved:
@@ -145,9 +150,14 @@ class Paradin(Context):
         if options != self.options:
             self.reset(ts)
         self.options = options
+        leave_files_to_first_group(ts)
         take_over_solves(ts, options)
         # After this call PETSc fills in its default, which then looks like the program's choice.
         self._solver_chosen = self._has_solver(ts)
+
+    def setUp(self, ts: PETSc.TS) -> None:
+        accessors().offer_derivatives(ts)
+        leave_files_to_first_group(ts)
 
     def _has_solver(self, ts: PETSc.TS) -> bool:
         known = self._solver_chosen
@@ -189,6 +199,17 @@ class Paradin(Context):
         if self.driver is None:
             raise ParadinError("the TS has taken no step yet")
         capi.assign(ts.getSolution(), self.driver.stepper.roll_back())
+        self.driver.derivatives.roll_back(ts)
+
+    def evaluatestep(self, ts: PETSc.TS, order: int, u: PETSc.Vec) -> bool:
+        """A negative order comes from accessors.c, and asks the adjoint to undo at most so many steps."""
+        if (driver := self.driver) is None:
+            raise ParadinError("the TS has taken no step yet")
+        if order >= 0:
+            return driver.adaptor.evaluate(ts, u)
+        with np.errstate(all="ignore"):
+            self._lend(ts, lambda program: driver.derivatives.step_back(ts, -order))
+        return True
 
     def interpolate(self, ts: PETSc.TS, time: float, u: PETSc.Vec) -> None:
         driver = self.driver
@@ -212,6 +233,7 @@ class Paradin(Context):
 
     def reset(self, ts: PETSc.Object) -> None:
         if self.driver:
+            self.driver.derivatives.destroy()
             self.driver.stepper.destroy()
         if self.program:
             self.program.destroy()
@@ -229,17 +251,6 @@ class ParadinBdf(Paradin):
         adapt = capi.pointer("TSGetAdapt", ts)
         if not capi.type_name(adapt):
             capi.call("TSAdaptSetType", adapt, b"basic")
-
-    def setFromOptions(self, ts: PETSc.TS) -> None:
-        super().setFromOptions(ts)
-        # Every time group saves a trajectory, and PETSc wants the folder to itself.
-        name = f"{ts.getOptionsPrefix() or ''}ts_trajectory_dirname"
-        group = MPI.COMM_WORLD.rank // ts.comm.size
-        if group and (folder := option_text(name)) and not folder.endswith(f".group{group}"):
-            PETSc.Options().setValue(name, f"{folder}.group{group}")
-
-    def evaluatestep(self, ts: PETSc.TS, order: int, u: PETSc.Vec) -> bool:
-        return self.driver is not None and self.driver.adaptor.evaluate(ts, u)
 
 
 def describe(ts: PETSc.TS) -> dict[str, str | int]:

@@ -32,7 +32,11 @@ def call(name: str, *arguments: Any) -> None:
         else argument
         for argument in arguments
     ]
-    if code := getattr(_library, name)(*converted):
+    check(getattr(_library, name)(*converted))
+
+
+def check(code: int) -> None:
+    if code:
         raise PETSc.Error(code)
 
 
@@ -46,6 +50,14 @@ def get(name: str, kind: Any, *arguments: Any) -> Any:
 def pointer(name: str, *arguments: Any) -> ctypes.c_void_p:
     """Call a getter of an object that petsc4py has no class for."""
     return ctypes.c_void_p(get(name, ctypes.c_void_p, *arguments))
+
+
+def held(owner: PETSc.Object, handle: int | None) -> Any:
+    """Gives petsc4py's object for a handle, or None. It has no getter for some, but can query any."""
+    call("PetscObjectCompose", owner, b"paradin_held", ctypes.c_void_p(handle))
+    found = owner.query("paradin_held")
+    owner.compose("paradin_held", None)
+    return found
 
 
 def type_name(handle: ctypes.c_void_p) -> str:
@@ -81,3 +93,10 @@ def vec_values(handle: int, count: int) -> np.ndarray:
     ctypes.memmove(copy.ctypes.data, values, copy.nbytes)
     call("VecRestoreArrayRead", vec, ctypes.byref(values))
     return copy
+
+
+def set_vec_values(handle: int, values: np.ndarray) -> None:
+    own, vec = ctypes.POINTER(ctypes.c_double)(), ctypes.c_void_p(handle)
+    call("VecGetArray", vec, ctypes.byref(own))
+    ctypes.memmove(own, values.ctypes.data, values.nbytes)
+    call("VecRestoreArray", vec, ctypes.byref(own))

@@ -86,6 +86,10 @@ def _watched(step: Callable[[Any, PETSc.TS], None]) -> Callable[[Any, PETSc.TS],
     return watched_step
 
 
+def is_stepping() -> bool:
+    return len(_stepping) > 1
+
+
 @cache
 def step_flag() -> ctypes.c_int:
     """Whether a TS of ours has taken a step. The C loader reads this too."""

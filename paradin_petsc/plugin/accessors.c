@@ -3,6 +3,8 @@
 #include <petsc/private/snesimpl.h>
 #include <petsc/private/tsimpl.h>
 
+#include <string.h>
+
 /* The bits are those of accessors.Hook, in order. */
 int ParadinStepHooks(TS ts)
 {
@@ -93,10 +95,109 @@ int ParadinTakeSolveCall(void)
   return called;
 }
 
-static PetscErrorCode NoAdjoint(TS ts)
+/* What the program has asked for in the way of derivatives. accessors.Wishes has the same fields. */
+typedef struct {
+  PetscObjectId trajectory; /* 0 if there is none for adjoints */
+  const char   *folder;
+  Mat           f_p, rhs_p;
+  int           events, integral, tangents, second_order, old_integrand;
+} Wishes;
+
+void ParadinWishes(TS ts, Wishes *wishes)
 {
-  SETERRQ(PetscObjectComm((PetscObject)ts), PETSC_ERR_SUP, "paradin: -ts_type paradin_bdf cannot solve adjoints: use -ts_type beuler");
+  const TSTrajectory tj = ts->trajectory;
+
+  *wishes = (Wishes){
+    .trajectory    = tj && tj->adjoint_solve_mode ? ((PetscObject)tj)->id : 0,
+    .folder        = tj ? tj->dirname : NULL,
+    .f_p           = ts->ijacobianp ? ts->Jacp : NULL,
+    .rhs_p         = !ts->rhsjacobianp ? NULL : ts->Jacprhs ? ts->Jacprhs : ts->Jacp,
+    .events        = ts->event ? (int)ts->event->recorder.ctr : 0,
+    .integral      = ts->quadraturets && ts->costintegralfwd,
+    .tangents      = ts->forward_solve,
+    .second_order  = ts->vecs_sensi2 != NULL,
+    .old_integrand = ts->costintegrand != NULL,
+  };
 }
+
+/* Saves the state at times[0], or loads it and the last two times if `events` is negative. */
+static int (*Exchange)(PetscObjectId trajectory, PetscInt64 number, int events, PetscReal times[2], Vec u);
+enum { NOT_OURS = -1 };
+static TS in_adjoint_solve;
+
+static int IsOnlyForOutput(TSTrajectory tj)
+{
+  const char *type = ((PetscObject)tj)->type_name;
+
+  return type && !(strcmp(type, TSTRAJECTORYSINGLEFILE) && strcmp(type, TSTRAJECTORYVISUALIZATION));
+}
+
+static PetscErrorCode WriteNothing(TSTrajectory tj, TS ts, PetscInt number, PetscReal time, Vec u) { return 0; }
+
+/* For all time groups but the first. The types that are only for output write files of fixed names. */
+PetscErrorCode ParadinLeaveFiles(TS ts, const char suffix[])
+{
+  const TSTrajectory tj = ts->trajectory;
+  char               folder[PETSC_MAX_PATH_LEN];
+
+  if (!tj || tj->setupcalled) return 0;
+  tj->keepfiles = PETSC_FALSE;
+  if (IsOnlyForOutput(tj)) tj->ops->set = WriteNothing;
+  if (!tj->dirname || strstr(tj->dirname, suffix)) return 0;
+  PetscCall(PetscSNPrintf(folder, sizeof(folder), "%s%s", tj->dirname, suffix));
+  return TSTrajectorySetDirname(tj, folder);
+}
+
+static PetscErrorCode SetLevel(TSTrajectory tj, TS ts, PetscInt number, PetscReal time, Vec u)
+{
+  const int code = Exchange(((PetscObject)tj)->id, number, ts && ts->event ? (int)ts->event->recorder.ctr : 0, (PetscReal[]){time, 0}, u);
+
+  if (code > 0) return code;
+  if (code == NOT_OURS || tj->keepfiles || IsOnlyForOutput(tj)) PetscUseMethod(tj, "paradin_set", (TSTrajectory, TS, PetscInt, PetscReal, Vec), (tj, ts, number, time, u));
+  return 0;
+}
+
+static PetscErrorCode GetLevel(TSTrajectory tj, TS ts, PetscInt number, PetscReal *time)
+{
+  PetscReal times[2];
+  const int code = Exchange(((PetscObject)tj)->id, number, -1, times, ts->vec_sol);
+
+  if (code == NOT_OURS) PetscUseMethod(tj, "paradin_get", (TSTrajectory, TS, PetscInt, PetscReal *), (tj, ts, number, time));
+  if (code) return code == NOT_OURS ? 0 : code;
+  in_adjoint_solve = time == &ts->ptime ? ts : NULL; /* no program has that address */
+  *time            = times[0];
+  if (times[1] != times[0]) ts->time_step = times[1] - times[0];
+  return 0;
+}
+
+/* The trajectory's own methods still write the files that the program wants to keep. */
+PetscErrorCode ParadinKeepTrajectory(TS ts, int (*exchange)(PetscObjectId, PetscInt64, int, PetscReal *, Vec))
+{
+  const TSTrajectory tj = ts->trajectory;
+
+  Exchange = exchange;
+  if (tj->ops->set == SetLevel) return 0;
+  PetscCall(PetscObjectComposeFunction((PetscObject)tj, "paradin_set", tj->ops->set));
+  PetscCall(PetscObjectComposeFunction((PetscObject)tj, "paradin_get", tj->ops->get));
+  tj->ops->set = SetLevel;
+  tj->ops->get = GetLevel;
+  return 0;
+}
+
+/* petsc4py's TS has no adjoint methods. So the number of steps that nobody looks at travels as a negative order. */
+static PetscErrorCode StepBack(TS ts)
+{
+  const PetscInt before    = ts->steps;
+  const int      unwatched = in_adjoint_solve == ts && !ts->numberadjointmonitors;
+  PetscBool      done;
+
+  in_adjoint_solve = NULL;
+  PetscCall(ts->ops->evaluatestep(ts, unwatched ? ts->adjoint_steps - ts->adjoint_max_steps : -1, ts->vec_sol, &done));
+  ts->adjoint_steps += before - ts->steps;
+  return 0;
+}
+
+static PetscErrorCode DoneWithTheStep(TS ts) { return 0; }
 
 static PetscErrorCode NoStages(TS ts, PetscInt *count, Vec **stages)
 {
@@ -106,12 +207,16 @@ static PetscErrorCode NoStages(TS ts, PetscInt *count, Vec **stages)
   return 0;
 }
 
-/* A program that has given its cost gradients is going to solve an adjoint. */
-int ParadinRefuseLater(TS ts)
+static PetscErrorCode NoForwardStages(TS ts, PetscInt *count, Mat **stages) { return NoStages(ts, count, (Vec **)stages); }
+
+void ParadinOfferDerivatives(TS ts)
 {
-  ts->ops->adjointsetup = NoAdjoint;
-  ts->ops->getstages    = NoStages;
-  return !ts->vecs_sensi;
+  ts->ops->adjointstep      = StepBack;
+  ts->ops->adjointintegral  = DoneWithTheStep;
+  ts->ops->forwardintegral  = DoneWithTheStep;
+  ts->ops->forwardstep      = DoneWithTheStep;
+  ts->ops->getstages        = NoStages;
+  ts->ops->forwardgetstages = NoForwardStages;
 }
 
 #if PETSC_VERSION_GE(3, 25, 0)

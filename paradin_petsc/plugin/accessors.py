@@ -35,6 +35,17 @@ class SolverHook(IntFlag):
     GRID_SEQUENCE = auto()
 
 
+class Wishes(ctypes.Structure):
+    """Says what the program has asked for in the way of derivatives, as in accessors.c."""
+
+    _fields_ = [
+        ("trajectory", ctypes.c_int64),
+        ("folder", ctypes.c_char_p),
+        *((name, ctypes.c_void_p) for name in ("f_p", "rhs_p")),
+        *((name, ctypes.c_int) for name in "events integral tangents second_order old_integrand".split()),
+    ]
+
+
 def _handle(owner: PETSc.Object) -> ctypes.c_void_p:
     return ctypes.c_void_p(owner.handle)
 
@@ -70,9 +81,19 @@ class Compiled:
             ((capi.vec_values(lower, len(u)) <= u) & (u <= capi.vec_values(upper, len(u)))).all()
         )
 
-    def refuse_later(self, ts: PETSc.TS) -> bool:
-        """Make TSAdjointSolve and TSGetStages end with a message. False if an adjoint is known to come."""
-        return bool(self._c.ParadinRefuseLater(_handle(ts)))
+    def wishes(self, ts: PETSc.TS) -> Wishes:
+        self._c.ParadinWishes(_handle(ts), ctypes.byref(wishes := Wishes()))
+        return wishes
+
+    def offer_derivatives(self, ts: PETSc.TS) -> None:
+        self._c.ParadinOfferDerivatives(_handle(ts))
+
+    def keep_trajectory(self, ts: PETSc.TS, exchange: Any) -> None:
+        """Have the TS's trajectory save and load by this C function, which the caller must keep alive."""
+        capi.check(self._c.ParadinKeepTrajectory(_handle(ts), exchange))
+
+    def leave_files(self, ts: PETSc.TS, suffix: str) -> None:
+        capi.check(self._c.ParadinLeaveFiles(_handle(ts), suffix.encode()))
 
     def on_resize(self, ts: PETSc.TS, carry: Any) -> None:
         """Have TSResize call this C function, which the caller must keep alive."""
@@ -137,8 +158,16 @@ class Recorded(Compiled):
     def within_bounds(self, snes: PETSc.SNES, u: np.ndarray) -> bool:
         return False
 
-    def refuse_later(self, ts: PETSc.TS) -> bool:
-        return False
+    def wishes(self, ts: PETSc.TS) -> Wishes:
+        if capi.pointer("TSGetTrajectory", ts) or ts.getQuadratureTS()[1]:
+            raise ParadinError("it takes a C compiler to save a trajectory or integrate a cost")
+        return Wishes()
+
+    def offer_derivatives(self, ts: PETSc.TS) -> None:
+        pass
+
+    def leave_files(self, ts: PETSc.TS, suffix: str) -> None:
+        pass
 
     def on_resize(self, ts: PETSc.TS, carry: Any) -> None:
         pass

@@ -1,0 +1,238 @@
+"""Serves a program's trajectory, adjoints, forward sensitivities and cost integrals."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cached_property, partial
+from weakref import WeakValueDictionary
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.errors import ParadinError, explain
+from paradin_petsc.integrator.controller import level_bytes
+from paradin_petsc.integrator.program import Program, runs_code_between_steps, time_group_of
+from paradin_petsc.integrator.stepper import Attempt, Stepper
+from paradin_petsc.levels.equation import Point
+from paradin_petsc.levels.level import Level
+from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.contexts import is_stepping
+from paradin_petsc.parallel.faults import Breakdown, notice
+from paradin_petsc.parallel.memory import available_bytes
+from paradin_petsc.parallel.options import option_text
+from paradin_petsc.plugin import library
+from paradin_petsc.plugin.accessors import Wishes, accessors
+from paradin_petsc.schemes.history import History
+from paradin_petsc.schemes.timeline import least_step
+from paradin_petsc.sensitivity.adjoint import Adjoint
+from paradin_petsc.sensitivity.forward import Forward
+from paradin_petsc.sensitivity.linearized import Linearizer
+from paradin_petsc.sensitivity.terms import Taken, Terms
+from paradin_petsc.sensitivity.trajectory import Shelf, Trajectory
+
+FORWARD_FAILED, ADJOINT_FAILED = -3, -4  # TSConvergedReason
+NOT_OURS = -1  # as in accessors.c
+MEMORY_SHARE = 0.25  # of what is free, for the saved states, and as much again for the linearized steps
+_keepers: WeakValueDictionary[int, Derivatives] = WeakValueDictionary()  # by the id of the TSTrajectory
+
+
+def refuse_higher_order(wishes: Wishes) -> None:
+    if wishes.second_order:
+        raise ParadinError("second-order adjoints (TSSetCostHessianProducts) need -ts_type beuler or cn")
+    if wishes.old_integrand:
+        raise ParadinError("TSSetCostIntegrand is not supported: use TSCreateQuadratureTS")
+
+
+def leave_files_to_first_group(ts: PETSc.TS) -> None:
+    """Each of the others gets a folder of its own for its trajectory, which goes when that does."""
+    if not (group := time_group_of(ts)):
+        return
+    suffix, option = f".group{group}", f"{ts.getOptionsPrefix() or ''}ts_trajectory_dirname"
+    if (folder := option_text(option)) and not folder.endswith(suffix):
+        PETSc.Options().setValue(option, folder + suffix)
+    accessors().leave_files(ts, suffix)
+
+
+class Derivatives:
+    """Follows the driver's steps, if the program has asked for any of these."""
+
+    def __init__(self, program: Program, stepper: Stepper) -> None:
+        self._program, self._equation, self._stepper = program, program.equation, stepper
+        self._forward = Forward(program.equation, program.faults, self._linearizer)
+        self._linear: Linearizer | None = None
+        self._trajectory: Trajectory | None = None
+        self._adjoint: Adjoint | None = None
+        self._wishes, self._events = Wishes(), 0
+        self._event_steps: list[int] = []
+        self._saved = 0  # the id of the TSTrajectory that the levels belong to
+
+    @property
+    def wanted(self) -> bool:
+        return bool(self._wishes.trajectory or self._wishes.integral or self._wishes.tangents)
+
+    @cached_property
+    def _room(self) -> float:
+        return MEMORY_SHARE * available_bytes(self._program.ranks.world)
+
+    def _most_levels(self) -> int:
+        rows = int(np.diff(self._equation.x.getOwnershipRanges()).max())
+        return max(1, int(self._room / level_bytes(rows, self._equation.size)))
+
+    def _linearizer(self) -> Linearizer:
+        equation = self._equation
+        copies = not (self._stepper.solver.choices.programs_solver or equation.matrix_free)
+        if self._linear is None or self._linear.copies != copies:
+            if self._linear is not None:
+                self._linear.destroy()
+            self._linear, self._adjoint = Linearizer(equation, self._program.faults, copies), None
+        return self._linear
+
+    def follow(self, ts: PETSc.TS) -> bool:
+        """Comes before each step. True asks for a restart: derivatives may jump at an event."""
+        self._wishes = wishes = accessors().wishes(ts)
+        refuse_higher_order(wishes)
+        events, self._events = self._events, wishes.events
+        return self.wanted and wishes.events > events
+
+    def take(self, ts: PETSc.TS, attempt: Attempt) -> None:
+        """Comes before the stepper accepts the attempt."""
+        number, wishes = ts.getStepNumber(), self._wishes
+        if wishes.trajectory:
+            self._trajectory_for(ts).add(number, attempt.before, attempt.parts)
+            self._adjoint = None
+        if wishes.integral or wishes.tangents:
+            owner, ahead = self._stepper.share()
+            with self._terms(ts, FORWARD_FAILED) as terms:
+                if wishes.tangents:
+                    self._prepare(ts, ahead)
+                self._forward.advance(terms, number, attempt.before, attempt.parts, owner)
+
+    @contextmanager
+    def _terms(self, ts: PETSc.TS, reason: int) -> Iterator[Terms]:
+        """A solve that fails within gives the TS this `reason`."""
+        with closing(Terms(self._equation)) as terms:
+            try:
+                yield terms
+            except Breakdown as error:
+                notice(self._program.ranks.world, str(error))
+                ts.setConvergedReason(reason)
+
+    def _prepare(self, ts: PETSc.TS, ahead: list[tuple[int, Level]]) -> None:
+        """Each group makes ready the steps that it has solved, before the first of them has its turn."""
+        self._complete_jacobian(ts)
+        linear, most, exposed = self._linearizer(), self._most_levels(), runs_code_between_steps(ts)
+        if ahead and not linear.has(ahead[0][1].step):
+            count, number = most if linear.copies else 1, ts.getStepNumber()
+            steps = [Taken(number + i, one.step, np.vstack([one.earlier, one.u])) for i, one in ahead[:count]]
+            prepare = partial(linear.prepare, steps, lambda taken: exposed)
+            self._program.faults.attempt("Jacobian", steps[0].step.time, prepare)
+
+    def _complete_jacobian(self, ts: PETSc.TS) -> None:
+        """Newton can do without the Jacobian of an IMEX program's explicit part, but a derivative cannot."""
+        equation, faults = self._equation, self._program.faults
+        if equation.has_bounds:
+            raise ParadinError("there are no adjoints or sensitivities with bounds on the variables")
+        if self._program.ranks.on_any_rank(not equation.is_prepared)[0]:
+            equation.prepare()  # the program may give another Jacobian for its adjoint
+            self._stepper.solver.jacobians.forget()
+        if not equation.by_differences and equation.can_be_completed:
+            point = Point(ts.getTime(), capi.values_of(ts.getSolution()), 0.0, 1 / abs(ts.getTimeStep()))
+            faults.attempt("Jacobian", point.time, partial(equation.switch_jacobian, point))
+            faults.agree()
+            self._stepper.solver.jacobians.forget()
+
+    def roll_back(self, ts: PETSc.TS) -> None:
+        self._forward.roll_back(ts)
+
+    def _trajectory_for(self, ts: PETSc.TS) -> Trajectory:
+        if self._trajectory is None or self._saved != self._wishes.trajectory:
+            self._drop_trajectory()
+            folder, rows = os.fsdecode(self._wishes.folder or b"."), self._equation.x.getLocalSize()
+            shelf = Shelf(rows, self._room, folder if os.path.isdir(folder) else ".")
+            self._trajectory, self._saved = Trajectory(self._program.faults, shelf), self._wishes.trajectory
+            _keepers[self._saved] = self
+        accessors().keep_trajectory(ts, _exchange)
+        return self._trajectory
+
+    def save(self, number: int, time: float, state: np.ndarray, events: int) -> None:
+        """Answers TSTrajectorySet."""
+        assert self._trajectory is not None
+        if number == 0:
+            self._trajectory.begin(0, History(1, [time], [state]))
+            self._event_steps, self._adjoint = [], None
+        else:
+            self._trajectory.settle(number, time, state, events > self._events)
+            self._event_steps += [number] * (events > self._events)
+
+    def load(self, number: int, rows: int) -> tuple[np.ndarray, float, float]:
+        """Answers TSTrajectoryGet with the state, its time, and the time of the step before."""
+        trajectory = self._trajectory
+        assert trajectory is not None
+        if self._program.ranks.groups > 1 and (is_stepping() or self._equation.ts is not None):
+            raise ParadinError(
+                "the time groups share the trajectory, so a function cannot read it within a step: "
+                "add -ts_trajectory_adjointmode 0 to give each group all of it"
+            )
+        node, before = trajectory.node(number), trajectory.node(max(trajectory.first, number - 1))
+        return trajectory.state(node, rows), trajectory.nodes[node].time, trajectory.nodes[before].time
+
+    def step_back(self, ts: PETSc.TS, most: int) -> None:
+        """Undoes `most` steps or fewer. PETSc has counted the first of them already."""
+        wishes, number, trajectory = accessors().wishes(ts), ts.getStepNumber() + 1, self._trajectory
+        refuse_higher_order(wishes)
+        if trajectory is None or wishes.trajectory != self._saved:
+            raise ParadinError("TSAdjointSolve needs a TSSolve after TSSetSaveTrajectory, in adjoint mode")
+        top, end = trajectory.node(number), ts.getMaxTime()
+        interpolates = capi.get("TSGetExactFinalTime", ctypes.c_int, ts) == ts.ExactFinalTime.INTERPOLATE
+        if interpolates and trajectory.nodes[top].time > end + least_step(end):
+            raise ParadinError("an interpolated end has no adjoint: use -ts_exact_final_time matchstep")
+        self._complete_jacobian(ts)
+        linear = self._linearizer()
+        if self._adjoint is None:
+            linear.width = min(linear.width, self._most_levels())
+            self._adjoint = Adjoint(self._equation, self._program.faults, trajectory, linear)
+        # PETSc leaves the TS with the state that it loads for the last step, and calls back at each event.
+        stop = max(number - max(1, most - 1), *(step for step in self._event_steps if step < number), 0)
+        linear.iterations = 0
+        with self._terms(ts, ADJOINT_FAILED) as terms:
+            self._adjoint.sweep(terms, top, trajectory.node(stop))
+        accessors().count(ts, linear=self._program.ranks.time.allreduce(linear.iterations))
+        ts.setStepNumber(stop)
+
+    def _drop_trajectory(self) -> None:
+        if self._trajectory is not None:
+            self._trajectory.destroy()
+            _keepers.pop(self._saved, None)
+        self._trajectory, self._adjoint, self._event_steps = None, None, []
+
+    def destroy(self) -> None:
+        self._drop_trajectory()
+        if self._linear is not None:
+            self._linear.destroy()
+
+
+@ctypes.PYFUNCTYPE(  # type: ignore[untyped-decorator]
+    ctypes.c_int,
+    ctypes.c_int64,
+    ctypes.c_int64,
+    ctypes.c_int,
+    ctypes.POINTER(ctypes.c_double),
+    ctypes.c_void_p,
+)
+def _exchange(trajectory: int, number: int, events: int, times: list[float], vec: int) -> int:
+    """PETSc saves the state `vec` with its count of `events`, or loads it if that is negative."""
+    if (keeper := _keepers.get(trajectory)) is None:
+        return NOT_OURS
+    try:
+        rows = capi.get("VecGetLocalSize", capi.Int, ctypes.c_void_p(vec))
+        if events >= 0:
+            keeper.save(number, times[0], capi.vec_values(vec, rows), events)
+        else:
+            state, times[0], times[1] = keeper.load(number, rows)
+            capi.set_vec_values(vec, state)
+    except Exception as error:  # it cannot cross a ctypes callback
+        return library.raise_in_petsc("TSTrajectory", f"paradin: {explain(error)}")
+    return 0

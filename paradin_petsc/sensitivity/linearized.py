@@ -1,0 +1,229 @@
+"""The exact matrices of steps that were taken, made ahead of their turn, and the solves with them."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.blocks.level import LevelMatrix, LevelStore
+from paradin_petsc.blocks.level_solver import LevelSolvers, set_up
+from paradin_petsc.blocks.pivoting import ZeroPivot
+from paradin_petsc.lazy import csr_matrix
+from paradin_petsc.levels.equation import MASS_SHIFT, Equation, Point, uneven
+from paradin_petsc.parallel import capi
+from paradin_petsc.parallel.events import logged
+from paradin_petsc.parallel.faults import Breakdown, Faults
+from paradin_petsc.parallel.options import option_text
+from paradin_petsc.schemes.formulas import Step
+from paradin_petsc.sensitivity.terms import Taken
+
+LABEL = "the linearized step"
+SAME_MASS = 1e-10  # of its product in each row
+NUDGE = 1e-6  # of the state: at the solution itself, a change of the function may not show
+MOST_REFINEMENTS = 50
+_PETSC_RTOL = 1e-5  # a KSP with this tolerance has been given none
+
+Matrix = LevelMatrix | Point | None  # a copy, the program's Jacobian at that point, or the identity
+
+
+@dataclass
+class Linear:
+    """Holds a step's Jacobian J, and the terms of B. A is theta J, and `Formula.memory` weighs B."""
+
+    taken: Taken
+    jacobian: LevelMatrix | Point
+    coupling: list[tuple[float, Matrix]]
+    sample: np.ndarray | None  # of the function, if the program may change that before the step's turn
+
+
+class Linearizer:
+    """Works on one time group. `width` says how many steps are worth preparing at once.
+
+    PETSc cannot copy a PC, so the program's own solver can be made ready for only one.
+    """
+
+    def __init__(self, equation: Equation, faults: Faults, copies: bool) -> None:
+        """It solves with `copies` of the program's matrix, or else by the program's own KSP."""
+        prefix, self._equation = equation.ts.getOptionsPrefix() or "", equation
+        self.copies = copies
+        self._rtol = max(equation.snes.getTolerances()[0], 1e-12)  # as closely as the steps were solved
+        family = "paradin_fine_" if self.copies else "ksp_"
+        self._solvers = solvers = LevelSolvers(prefix + family, faults, self._rtol)
+        solvers.must_converge = solvers.probes = True
+        solvers.model = lambda: equation.preconditioner
+        self.width = solvers.kernel.width if self.copies and solvers.kernel else 1
+        self.comm, self.vectors = equation.space.comm, (equation.x.duplicate(), equation.x.duplicate())
+        self.ksp: PETSc.KSP | None = None
+        self.iterations = 0
+        self._stores = [LevelStore(self.comm, equation.first_row) for _ in range(3)]
+        self._ready: dict[int, Linear] = {}  # by the identity of the step, which it keeps alive
+        self._filled: tuple[Point | None, tuple[int, int]] = None, (0, 0)
+        self._trial = self._inertia = np.empty(0)
+        self._mass: csr_matrix | None = None
+
+    def has(self, step: Step) -> bool:
+        return id(step) in self._ready
+
+    def forget(self) -> None:
+        self._ready, self._mass = {}, None
+
+    def _stamp(self) -> tuple[int, int]:
+        return self._equation.operator.handle, self._equation.operator.stateGet()
+
+    def _fill(self, point: Point) -> None:
+        """Makes the program's matrices those at `point`, unless they are."""
+        if self._filled[0] is not point or self._filled[1] != self._stamp():
+            self._equation.assemble(point)
+            self._filled = point, self._stamp()
+
+    def _entries(self, point: Point) -> csr_matrix:
+        self._fill(point)
+        return self._equation.entries()
+
+    def _sample(self, taken: Taken) -> np.ndarray:
+        time, u, rate, shift = taken.stages[0].point
+        nudge = NUDGE * (self._equation.space.largest(u) or 1) * uneven(len(u))
+        return self._equation.residual(time, u + nudge, rate + shift * nudge)
+
+    def _mass_at(self, point: Point) -> csr_matrix:
+        """Two calls of the function tell whether the last mass matrix still holds."""
+        equation, known = self._equation, self._mass
+        if known is not None and equation.ts.getEquationType() == PETSc.TS.EquationType.ODE_EXPLICIT:
+            return known
+        if known is None:
+            self._trial = (equation.space.largest(point.u) or 1) * uneven(len(point.u))
+        inertia = equation.inertia(point, self._trial) / point.shift
+        if known is None or not equation.space.everywhere(np.allclose(inertia, self._inertia, SAME_MASS, 0)):
+            raised = self._entries(point._replace(shift=MASS_SHIFT * point.shift))
+            self._mass = known = (raised - self._entries(point)) / ((MASS_SHIFT - 1) * point.shift)
+            self._inertia = inertia
+        return known
+
+    def _assemble(self, taken: Taken, before: Taken | None) -> tuple[csr_matrix | None, ...]:
+        """Gives J, the mass matrix, and dF/du at the level before, as far as each needs a copy."""
+        equation, point, known = self._equation, taken.stages[0].point, self._mass
+        mass = self._mass_at(point) if equation.implicit else None
+        follows = before is not None and before.step.formula is taken.step.formula and mass is known
+        borrows = follows and before is not None and np.array_equal(before.u, taken.stages[-1].point.u)
+        explicit = self._entries(taken.stages[1].point) if len(taken.stages) > 1 and not borrows else None
+        return self._entries(point) if self.copies else None, mass, explicit
+
+    def prepare(self, steps: Sequence[Taken], exposed: Callable[[Taken], bool]) -> None:
+        """They are in the order of time. The program may act before the turn of those `exposed`."""
+        self._ready, made, samples = {}, [], []
+        with logged("Assembly"):
+            for before, taken in zip([None, *steps], steps, strict=False):
+                with taken.shown(self._equation):
+                    samples.append(self._sample(taken) if exposed(taken) else None)
+                    made.append((None,) * 3 if self._equation.matrix_free else self._assemble(taken, before))
+                    if not self.copies:
+                        self._set_up(taken.stages[0].point)
+        loaded = []
+        for i, store in enumerate(self._stores):
+            copies = iter(store.load(parts[i] for parts in made if parts[i] is not None))
+            loaded.append([None if parts[i] is None else next(copies) for parts in made])
+        if self.copies and steps:
+            self._factor(loaded[0], steps)
+        for i, (taken, jacobian, mass, explicit) in enumerate(zip(steps, *loaded, strict=True)):
+            own = jacobian or taken.stages[0].point
+            coupling = self._coupling(taken, own, mass, explicit, loaded[0][i - 1])
+            self._ready[id(taken.step)] = Linear(taken, own, coupling, samples[i])
+
+    def _coupling(
+        self, taken: Taken, jacobian: Matrix, mass: Matrix, explicit: Matrix, last_jacobian: Matrix
+    ) -> list[tuple[float, Matrix]]:
+        """B = shift M - (1 - theta) J - explicit K(u1), where J = K + shift M."""
+        formula, point = taken.step.formula, taken.stages[0].point
+        inertia: list[tuple[float, Matrix]] = [(point.shift, mass)]
+        if self._equation.matrix_free and self._equation.implicit:
+            inertia = [(1.0, point), (-1.0, point._replace(shift=0.0))]
+        terms = [(formula.theta - 1, jacobian), *inertia]
+        if formula.explicit and (explicit or not self.copies):
+            terms.append((-formula.explicit, explicit or taken.stages[1].point))
+        elif formula.explicit:
+            terms = [(point.shift * (1 + formula.explicit), mass), (-formula.explicit, last_jacobian)]
+        return [term for term in terms if term[0]]
+
+    def _factor(self, matrices: list[LevelMatrix | None], steps: Sequence[Taken]) -> None:
+        with logged("Factor"):
+            self._solvers.use_kernel(filter(None, matrices), LABEL, steps[0].number)
+            for matrix, taken in zip(filter(None, matrices), steps, strict=True):
+                self._solvers.factor(matrix, LABEL, taken.number)
+
+    def _set_up(self, point: Point) -> PETSc.KSP:
+        self._fill(point)
+        ksp = self._equation.linear_solver()
+        lagged = capi.get("KSPGetReusePreconditioner", ctypes.c_int, ksp)
+        capi.call("KSPSetReusePreconditioner", ksp, ctypes.c_int(0))
+        sound = set_up(ksp)
+        capi.call("KSPSetReusePreconditioner", ksp, ctypes.c_int(lagged))
+        if not self._equation.space.everywhere(sound):
+            raise ZeroPivot("zero pivot in the program's preconditioner")
+        return ksp
+
+    def take(self, taken: Taken) -> Linear:
+        """Gives the step's matrices, made anew if the program has changed its function since."""
+        if (linear := self._ready.pop(id(taken.step), None)) and linear.sample is not None:
+            same = np.array_equal(linear.sample, self._sample(taken), equal_nan=True)
+            linear = linear if self._equation.space.everywhere(same) else None
+        if linear is None:
+            self.prepare([taken], lambda taken: False)
+        return linear or self._ready.pop(id(taken.step))
+
+    def _times(self, matrix: Matrix, rows: np.ndarray, transpose: bool) -> np.ndarray:
+        if matrix is None:
+            return rows
+        if isinstance(matrix, LevelMatrix):
+            return np.reshape([matrix.times(row, transpose) for row in rows], rows.shape)
+        self._fill(matrix)
+        operator, (source, result), products = self._equation.operator, self.vectors, np.empty_like(rows)
+        for row, product in zip(rows, products, strict=True):
+            capi.assign(source, row)
+            (operator.multTranspose if transpose else operator.mult)(source, result)
+            product[:] = capi.values_of(result)
+        return products
+
+    def couple(self, linear: Linear, rows: np.ndarray, transpose: bool) -> np.ndarray:
+        """Multiplies each row by B, or by its transpose."""
+        return np.asarray(sum(weight * self._times(m, rows, transpose) for weight, m in linear.coupling))
+
+    def solve(self, linear: Linear, rows: np.ndarray, transpose: bool) -> np.ndarray:
+        """Solves with A, or with its transpose, for each row."""
+        jacobian, taken, count = linear.jacobian, linear.taken, len(rows)
+        if isinstance(jacobian, LevelMatrix):
+            found = self._solvers.solve_many(
+                [jacobian] * count, rows, transpose, LABEL, [taken.number] * count
+            )
+        else:
+            self.ksp = ksp = self._set_up(jacobian)
+            own = ksp.getTolerances()[0]
+            unset = own == _PETSC_RTOL and option_text(f"{ksp.getOptionsPrefix() or ''}ksp_rtol") is None
+            ksp.setTolerances(rtol=min(own, self._rtol) if unset else own)
+            try:
+                found = np.reshape([self._refined(ksp, linear, row, transpose) for row in rows], rows.shape)
+            finally:
+                ksp.setTolerances(rtol=own)
+                ksp.destroy()
+        return np.asarray(found / taken.step.formula.theta)
+
+    def _refined(self, ksp: PETSc.KSP, linear: Linear, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        """Newton can live with a preconditioner alone in the place of a solver, but a derivative cannot."""
+        equation, x, rest = self._equation, np.zeros_like(rhs), rhs
+        direct = ksp.pc.getType() in ("lu", "cholesky") and equation.operator == equation.preconditioner
+        for _ in range(MOST_REFINEMENTS):
+            x += (correction := self._solvers.solve(self, rest, transpose, LABEL, linear.taken.number))
+            self.iterations += ksp.getIterationNumber()
+            if direct or ksp.getType() != "preonly":
+                return x
+            if not equation.space.norm(correction) > self._rtol * equation.space.norm(x):
+                return x
+            rest = rhs - self._times(linear.jacobian, x[None], transpose)[0]
+        raise Breakdown("-ksp_type preonly does not solve it with this preconditioner: use gmres")
+
+    def destroy(self) -> None:
+        for item in (*self._stores, *self.vectors):
+            item.destroy()

@@ -1,0 +1,125 @@
+"""A step that was taken, and what the program adds to its derivatives: dF/dp and the cost's integrand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from paradin_petsc.blocks.rows import RowReader
+from paradin_petsc.errors import ParadinError
+from paradin_petsc.levels.equation import Equation, Point, callback
+from paradin_petsc.parallel import capi
+from paradin_petsc.plugin.accessors import accessors
+from paradin_petsc.schemes.formulas import Step
+
+
+class Stage(NamedTuple):
+    """Is one call of F in a step's equation. Its state has `share` of the new level, and else the last."""
+
+    weight: float
+    share: float
+    point: Point
+
+
+class Taken:
+    """Is a solved step within the TS's step `number`. `states` has the levels before it, and then its own."""
+
+    def __init__(self, number: int, step: Step, states: np.ndarray) -> None:
+        formula, self.u, earlier = step.formula, states[-1], states[:-1]
+        self.number, self.step = number, step
+        state, rate = formula.state(self.u, earlier), formula.rate(self.u, earlier)
+        self.stages = [Stage(1.0, formula.theta, Point(step.time, state, rate, formula.shift))]
+        if formula.explicit:
+            self.stages.append(Stage(formula.explicit, 0.0, Point(step.start, earlier[-1], 0.0, 0.0)))
+
+    @contextmanager
+    def shown(self, equation: Equation) -> Iterator[None]:
+        """The program's callbacks find the TS as it was in this step."""
+        ts = equation.ts
+        number, time = ts.getStepNumber(), ts.getTime()
+        ts.setStepNumber(self.number)
+        ts.setTime(self.step.start)
+        try:
+            with equation.in_step(self.step.size):
+                yield
+        finally:
+            ts.setStepNumber(number)
+            ts.setTime(time)
+
+
+def dense(mat: PETSc.Mat) -> np.ndarray:
+    """Gives a copy of this rank's rows."""
+    if mat.getType().endswith("dense"):
+        return np.array(mat.getDenseArray(readonly=True))
+    return np.asarray(RowReader()(mat).toarray())
+
+
+class Terms:
+    """Calls the program for them. They hold for one call from PETSc, as the program may set others."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._ts, self._u, self._rate = equation.ts, equation.x.duplicate(), equation.x.duplicate()
+        self.integrates_forward, self.quadrature = self._ts.getQuadratureTS()
+        wishes = accessors().wishes(self._ts)
+        self._implicit, self._explicit = (capi.held(self._ts, mat) for mat in (wishes.f_p, wishes.rhs_p))
+
+    def by_parameters(self, taken: Taken) -> Iterator[tuple[float, PETSc.Mat]]:
+        """Fills the program's matrices in turn. With these weights, they add up to -dG/dp."""
+        for weight, _, (time, u, rate, _) in taken.stages:
+            capi.assign(self._u, u)
+            if self._implicit:
+                capi.assign(self._rate, rate)
+                shift = taken.step.formula.shift
+                self._ts.computeIJacobianP(time, self._u, self._rate, shift, self._implicit, imex=True)
+                yield -weight, self._implicit
+            if self._explicit:
+                self._ts.computeRHSJacobianP(time, self._u, self._explicit)
+                yield weight, self._explicit
+
+    def _integrand_at(self, taken: Taken) -> Iterator[tuple[float, float, float]]:
+        """The integral is one more unknown of the scheme. Gives each stage's weight, share and time."""
+        for weight, share, point in taken.stages if self.quadrature else ():
+            capi.assign(self._u, point.u)
+            yield weight / taken.step.formula.alpha, share, point.time
+
+    def integrand(self, taken: Taken) -> np.ndarray:
+        """Gives what the step adds to the integrals."""
+        out = self.quadrature.getSolution().duplicate()
+        total = np.zeros(out.getLocalSize())
+        for weight, _, time in self._integrand_at(taken):
+            self.quadrature.computeRHSFunction(time, self._u, out)
+            total += weight * capi.values_of(out)
+        out.destroy()
+        return total
+
+    def integrand_by_state(self, taken: Taken, costs: int) -> np.ndarray:
+        """Gives the derivatives of that by the level before and by the new one, with a row for each cost."""
+        total = np.zeros((2, costs, len(taken.u)))
+        for weight, share, time in self._integrand_at(taken):
+            if not callback("DMTSGetRHSJacobian", self.quadrature.getDM(), 0):
+                raise ParadinError("the cost integral has no derivative: give its TS a TSSetRHSJacobian")
+            mat = self.quadrature.getRHSJacobian()[0]
+            self.quadrature.computeRHSJacobian(time, self._u, mat, mat)
+            total += np.multiply.outer([weight * (1 - share), weight * share], _by_cost(mat, costs))
+        return total
+
+    def integrand_by_parameters(self, taken: Taken, costs: int) -> np.ndarray | float:
+        total: np.ndarray | float = 0.0
+        if self.quadrature and (mat := capi.held(self._ts, accessors().wishes(self.quadrature).rhs_p)):
+            for weight, _, time in self._integrand_at(taken):
+                self.quadrature.computeRHSJacobianP(time, self._u, mat)
+                total = total + weight * _by_cost(mat, costs)
+        return total
+
+    def close(self) -> None:
+        self._u.destroy()
+        self._rate.destroy()
+
+
+def _by_cost(mat: PETSc.Mat, costs: int) -> np.ndarray:
+    """PETSc reads the columns as they lie in memory, so that a single one may also be given as a row."""
+    return dense(mat).ravel(order="F").reshape(costs, -1)
