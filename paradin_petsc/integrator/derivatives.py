@@ -154,6 +154,7 @@ class Derivatives:
             shelf = Shelf(rows, self._room, folder if os.path.isdir(folder) else ".")
             self._trajectory, self._saved = Trajectory(self._program.faults, shelf), self._wishes.trajectory
             _keepers[self._saved] = self
+        leave_files_to_first_group(ts)
         accessors().keep_trajectory(ts, _exchange)
         return self._trajectory
 

@@ -132,22 +132,6 @@ static int IsOnlyForOutput(TSTrajectory tj)
   return type && !(strcmp(type, TSTRAJECTORYSINGLEFILE) && strcmp(type, TSTRAJECTORYVISUALIZATION));
 }
 
-static PetscErrorCode WriteNothing(TSTrajectory tj, TS ts, PetscInt number, PetscReal time, Vec u) { return 0; }
-
-/* For all time groups but the first. The types that are only for output write files of fixed names. */
-PetscErrorCode ParadinLeaveFiles(TS ts, const char suffix[])
-{
-  const TSTrajectory tj = ts->trajectory;
-  char               folder[PETSC_MAX_PATH_LEN];
-
-  if (!tj || tj->setupcalled) return 0;
-  tj->keepfiles = PETSC_FALSE;
-  if (IsOnlyForOutput(tj)) tj->ops->set = WriteNothing;
-  if (!tj->dirname || strstr(tj->dirname, suffix)) return 0;
-  PetscCall(PetscSNPrintf(folder, sizeof(folder), "%s%s", tj->dirname, suffix));
-  return TSTrajectorySetDirname(tj, folder);
-}
-
 static PetscErrorCode SetLevel(TSTrajectory tj, TS ts, PetscInt number, PetscReal time, Vec u)
 {
   const int code = Exchange(((PetscObject)tj)->id, number, ts && ts->event ? (int)ts->event->recorder.ctr : 0, (PetscReal[]){time, 0}, u);
@@ -182,6 +166,22 @@ PetscErrorCode ParadinKeepTrajectory(TS ts, int (*exchange)(PetscObjectId, Petsc
   tj->ops->set = SetLevel;
   tj->ops->get = GetLevel;
   return 0;
+}
+
+static PetscErrorCode WriteNothing(TSTrajectory tj, TS ts, PetscInt number, PetscReal time, Vec u) { return 0; }
+
+/* For all time groups but the first. The types that are only for output write files of fixed names. */
+PetscErrorCode ParadinLeaveFiles(TS ts, const char suffix[])
+{
+  const TSTrajectory tj = ts->trajectory;
+  char               folder[PETSC_MAX_PATH_LEN];
+
+  if (!tj) return 0;
+  tj->keepfiles = PETSC_FALSE;
+  if (IsOnlyForOutput(tj) && tj->ops->set != SetLevel) tj->ops->set = WriteNothing;
+  if (tj->setupcalled || !tj->dirname || strstr(tj->dirname, suffix)) return 0;
+  PetscCall(PetscSNPrintf(folder, sizeof(folder), "%s%s", tj->dirname, suffix));
+  return TSTrajectorySetDirname(tj, folder);
 }
 
 /* petsc4py's TS has no adjoint methods. So the number of steps that nobody looks at travels as a negative order. */

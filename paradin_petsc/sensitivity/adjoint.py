@@ -83,7 +83,10 @@ class Adjoint:
             if turn % ranks.groups == ranks.group:
                 if turn != turns[0] and ranks.groups > 1:
                     self._pending = ranks.time.recv(source=(turn - 1) % ranks.groups)
-                solved = [(i, self._attempt(i, self._solve)) for i in spans[turn]]
+                found = ((i, self._attempt(i, self._solve)) for i in spans[turn] if self._pending)
+                solved = [(i, multipliers) for i, multipliers in found if multipliers is not None]
+                if len(solved) < len(spans[turn]):
+                    self._pending = {}  # which tells the next group to do nothing
                 if turn != turns[-1] and ranks.groups > 1:
                     sends.append(ranks.time.isend(self._pending, (turn + 1) % ranks.groups))
                 for i, multipliers in solved:
@@ -147,11 +150,11 @@ class Adjoint:
             pending[node] = pending.get(node, 0) + weight * carried
         return multipliers
 
-    def _add_to_sums(self, multipliers: np.ndarray | None, i: int, taken: Taken) -> None:
+    def _add_to_sums(self, multipliers: np.ndarray, i: int, taken: Taken) -> None:
         terms, costs = self._terms, len(self._targets)
         if len(self._sums) > costs:
             self._sums[-1] += self._weights[i] * terms.integrand(taken)
-        if not costs or multipliers is None:
+        if not costs:
             return
         rows, source, product = np.zeros((costs, len(self._sums[0]))), self._linear.vectors[0], PETSc.Vec()
         for weight, mat in terms.by_parameters(taken):

@@ -61,7 +61,7 @@ class Linearizer:
         self.iterations = 0
         self._stores = [LevelStore(self.comm, equation.first_row) for _ in range(3)]
         self._ready: dict[int, Linear] = {}  # by the identity of the step, which it keeps alive
-        self._filled: tuple[Point | None, tuple[int, int]] = None, (0, 0)
+        self._filled: tuple[Point, tuple[int, int]] | None = None
         self._trial = self._inertia = np.empty(0)
         self._mass: csr_matrix | None = None
 
@@ -76,7 +76,7 @@ class Linearizer:
 
     def _fill(self, point: Point) -> None:
         """Makes the program's matrices those at `point`, unless they are."""
-        if self._filled[0] is not point or self._filled[1] != self._stamp():
+        if not self._filled or self._filled[0] is not point or self._filled[1] != self._stamp():
             self._equation.assemble(point)
             self._filled = point, self._stamp()
 
@@ -114,7 +114,7 @@ class Linearizer:
 
     def prepare(self, steps: Sequence[Taken], exposed: Callable[[Taken], bool]) -> None:
         """They are in the order of time. The program may act before the turn of those `exposed`."""
-        self._ready, made, samples = {}, [], []
+        self._ready, self._filled, made, samples = {}, None, [], []
         with logged("Assembly"):
             for before, taken in zip([None, *steps], steps, strict=False):
                 with taken.shown(self._equation):

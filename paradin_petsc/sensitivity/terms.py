@@ -116,8 +116,10 @@ class Terms:
         return total
 
     def close(self) -> None:
-        self._u.destroy()
-        self._rate.destroy()
+        """A lasting reference would keep the TS from being destroyed."""
+        for item in filter(None, (self._u, self._rate, self.quadrature, self._implicit, self._explicit)):
+            item.destroy()
+        self._ts = None
 
 
 def _by_cost(mat: PETSc.Mat, costs: int) -> np.ndarray:

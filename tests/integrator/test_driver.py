@@ -255,16 +255,9 @@ def test_stage_callbacks_see_every_step(capfd):
     assert "stage callbacks" in notices(capfd)
 
 
-@pytest.mark.parametrize(
-    "text, name",
-    [
-        ("-ts_adapt_type basic", "adaptive steps"),
-        ("-ts_save_trajectory -ts_trajectory_type memory", "adjoints"),
-    ],
-)
 @pytest.mark.parallel([1, 2])
-def test_what_cannot_be_honoured_is_refused_by_name(text, name):
-    assert name in refusal(reaction(), text)
+def test_what_cannot_be_honoured_is_refused_by_name():
+    assert "adaptive steps" in refusal(reaction(), "-ts_adapt_type basic")
 
 
 @pytest.mark.parallel([1, 2])

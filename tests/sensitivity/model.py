@@ -15,6 +15,7 @@ from paradin_petsc.parallel import capi, split_communicator
 COSTS, PARAMETERS = 2, 3
 EXACT = f"{TIGHT} -ts_adapt_type none"
 STOCK = f"{EXACT} -ksp_rtol 1e-13 -ts_trajectory_type memory -ts_trajectory_solution_only 0"
+OWN_SOLVER = "-ts_paradin_solver_options levels"
 SCHEMES = {  # PETSc's options for each, and ours
     "beuler": ("-ts_type beuler", "-ts_type paradin"),
     "cn": ("-ts_type cn", "-ts_type paradin -ts_paradin_scheme theta -ts_paradin_theta_endpoint"),
