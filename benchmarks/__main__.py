@@ -15,7 +15,8 @@ from benchmarks.programs import extras, stock, timing
 from benchmarks.programs.catalog import PROGRAMS, Sized
 
 PROGRAM_PARTS = ("race", "start-up", "growth")
-TIMED = (*races.PARTS, *PROGRAM_PARTS, "product", "plan")
+SCALABLE = (*races.PARTS, *PROGRAM_PARTS, *report.MODULES)
+TIMED = (*SCALABLE, "product", "plan")
 PARTS = ("lanes", "programs", *TIMED, "stock", "report")
 SLOTS = {
     "race": ("programs",),
@@ -48,8 +49,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
         arguments.parts += members if name in arguments.parts else ()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}: choose from {', '.join(PARTS)}")
-    if arguments.small and not set(arguments.parts) <= {"lanes", *races.PARTS, "programs", *PROGRAM_PARTS}:
-        parser.error("--small is for lanes, programs and their parts")
+    if arguments.small and not set(arguments.parts) <= {"lanes", "programs", *SCALABLE}:
+        parser.error(f"--small is for lanes, programs, {', '.join(SCALABLE)}")
     if arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
     return arguments
@@ -72,7 +73,8 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
         store.save("machine", parts.machine())
     for sized in programs if "race" in chosen else ():
         timing.race(store, sized, repeats)
-    for name, measure in (races.PARTS | extras.PARTS).items():
+    alone = {name: module.measure for name, module in report.MODULES.items()}
+    for name, measure in (races.PARTS | extras.PARTS | alone).items():
         if name in chosen:
             say(name)
             store.save(name, measure(repeats, small))

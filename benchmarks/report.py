@@ -5,10 +5,14 @@ from __future__ import annotations
 from pathlib import Path
 
 from benchmarks import part_tables, plan_tables
+from benchmarks.elements import gains
 from benchmarks.jobs import Store, say
 from benchmarks.lanes import tables as lane_tables
 from benchmarks.markdown import fill
 from benchmarks.programs import tables as program_tables
+
+# Parts that stand alone. Each has measure(repeats, small) -> record, and tables(record) -> {slot: text}.
+MODULES = {"elements": gains}
 
 
 def tables(store: Store) -> dict[str, str]:
@@ -20,6 +24,9 @@ def tables(store: Store) -> dict[str, str]:
     ):
         if record := store.load(name):
             found[name] = make_one(record)
+    for name, module in MODULES.items():
+        if record := store.load(name):
+            found |= module.tables(record)
     for make_rows in (plan_tables.validation, plan_tables.long_runs):
         if rows := (store.load("plan") or {}).get(make_rows.__name__):
             found[f"plan-{make_rows.__name__}"] = make_rows(rows)

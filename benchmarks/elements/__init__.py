@@ -1,0 +1,1 @@
+"""paradin_bdf on finite-element programs."""
