@@ -17,7 +17,8 @@ from paradin_petsc.plugin import startup
 USAGE = """\
 usage: paradin plan CONFIG --ranks N [--set a.b=VALUE]... [--json FILE] [PETSc options]
 
-Finds the best settings for N ranks and projects their time. Run it on one process.
+Finds the best settings for N ranks and projects their time. Estimates the steps' error in time, and
+compares with paradin_bdf on one rank at that error. Run it on one process.
 
   --ranks N          the most ranks to use
   --set a.b=VALUE    replace a value of the config, as in --set grid.nx=128
@@ -25,7 +26,7 @@ Finds the best settings for N ranks and projects their time. Run it on one proce
   --latency US       of a message, in microseconds (default 2)
   --bandwidth GBPS   of a message, in gigabytes a second (default 10)
   --memory GB        the most that a rank may use (default 4)
-  --seconds S        about how much CPU time to spend (default 40)
+  --seconds S        CPU time for the search, and at most again for the error in time (default 40)
 
 PETSc options given here are kept. The config's petsc section is one candidate among others."""
 

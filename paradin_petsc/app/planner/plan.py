@@ -12,6 +12,7 @@ from paradin_petsc.app.planner.kernels import Kernels
 from paradin_petsc.app.planner.search import LONG_SHOT, Search
 from paradin_petsc.app.planner.solver_config import OPTION_OF, SolverConfig, as_configured, read_choices
 from paradin_petsc.app.planner.space import Candidate, Machine, SearchSpace
+from paradin_petsc.app.planner.time_error import TimeError, estimate_time_error
 from paradin_petsc.app.planner.trials import Reference
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.plugin.names import DIRECT, PC_TYPES, TS_PARADIN
@@ -23,6 +24,7 @@ SEARCH_SHARE = 0.3  # of the time left after the kernels, when a larger grid fol
 STEPPING_ITERATIONS, STEPPING_RENEWALS = 15, 1.0  # a step, in the reference and the baselines together
 CONFIRMING_TRIALS = 4
 TRIAL_BYTES = 4e9
+LEAST_ERROR_SECONDS = 10.0  # a hasty plan needs its error too
 _SCHEME = ("ts_paradin_scheme", "ts_paradin_theta", "ts_paradin_theta_endpoint")
 _REPORTS = ("monitor", "view", "converged_reason")
 _FORMS = ("pc_paradin_form", "pc_paradin_fine_form", "pc_paradin_coarse_form")
@@ -43,6 +45,7 @@ class Plan:
     trials: int
     same_scheme: bool
     """Whether the baseline has the discretization of the plan."""
+    time_error: TimeError
 
 
 def _refuse_unmodelled(options: Options, pinned: Options, ivp: IVP, ranks: int) -> None:
@@ -153,7 +156,8 @@ def make_plan(ivp: IVP, machine: Machine, configured: Options, pinned: Options, 
     speed = kernels.clock.typical
     best, *rest = (space.price(c.setting, c.counts, c.deviation, speed) for c in (best, *others.values()))
     baseline, lagged = (replace(b, seconds=speed * b.seconds) for b in (baseline, lagged))
-    return Plan(best, rest, options, baseline, lagged, search.reference.ivp, small, trials, not scheme)
+    error = estimate_time_error(ivp, level_solver, max(seconds, LEAST_ERROR_SECONDS))
+    return Plan(best, rest, options, baseline, lagged, search.reference.ivp, small, trials, not scheme, error)
 
 
 def _fix_sweeps(options: dict[str, str | None], best: Candidate) -> None:

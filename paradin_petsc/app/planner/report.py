@@ -10,9 +10,13 @@ from paradin_petsc.app.planner.baseline import Baseline
 from paradin_petsc.app.planner.ivp import IVP, Options
 from paradin_petsc.app.planner.plan import Plan
 from paradin_petsc.app.planner.space import Machine
-from paradin_petsc.app.planner.trials import ERROR_MARGIN
+from paradin_petsc.app.planner.time_error import NEGLIGIBLE, TimeError
+from paradin_petsc.app.planner.trials import COMPARED_LEVELS, ERROR_MARGIN
 
 WORTHWHILE = 1.2  # a smaller gain is within the model's own error
+MODEL_DEVIATION = (-0.53, 0.59)  # these two are from benchmarks/RESULTS.md, and a test holds them to it
+SPOT_DEVIATION = (-0.50, -0.33)
+GRID_AGREEMENT = 2.0  # the factor within which two grids' errors say something about a finer one's
 _CAUTION = " The full run may need more, or tighter tolerances; a larger --seconds gets closer."
 
 
@@ -25,6 +29,28 @@ def _baseline(baseline: Baseline, seconds: float) -> dict[str, Any]:
         "options": words_of(baseline.stepping.options()),
         "projected_seconds": baseline.seconds,
         "projected_speedup": baseline.seconds / seconds,
+    }
+
+
+def _time_error(found: TimeError, ivp: IVP) -> dict[str, Any]:
+    last = found.estimates[-1] if found.estimates else None
+    return {
+        "relative": last and last.error,
+        "grid": last and list(last.ivp.spec.intervals),
+        "full_size": bool(last and last.ivp == ivp),
+        "failure": found.failure,
+    }
+
+
+def _adaptive(found: TimeError, seconds: float) -> dict[str, Any] | None:
+    if not found.adaptive:
+        return None
+    return {
+        "options": words_of(found.adaptive.options),
+        "relative_error": found.adaptive.error,
+        "seconds": found.seconds,
+        "measured": found.timed_steps is None,
+        "quicker": found.seconds < seconds,
     }
 
 
@@ -54,11 +80,66 @@ def as_data(plan: Plan, ivp: IVP, machine: Machine) -> dict[str, Any]:
             "full_size": counted.spec.intervals == ivp.spec.intervals and counted.steps == ivp.steps,
         },
         "network": {"latency": machine.network.latency, "bandwidth": machine.network.bandwidth},
+        "time_error": _time_error(plan.time_error, ivp),
+        "adaptive": _adaptive(plan.time_error, best.seconds),
+        "model_deviation": {"validation": MODEL_DEVIATION, "spot_checks": SPOT_DEVIATION},
     }
 
 
 def _duration(seconds: float) -> str:
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:,.{2 if seconds < 100 else 0}f} s"
+
+
+def _span(deviations: tuple[float, float]) -> str:
+    return "{:+.0%} to {:+.0%}".format(*deviations)
+
+
+def _share(error: float) -> str:
+    if error < NEGLIGIBLE:
+        return f"under {NEGLIGIBLE:g}"
+    return f"{float(f'{100 * error:.2g}'):g}%" if error >= 1e-4 else f"{error:.1e}"
+
+
+def describe_error(found: TimeError, ivp: IVP) -> str:
+    if not found.estimates:
+        return f"The error in time of these {ivp.steps} steps is unknown, and may be large: {found.failure}."
+    *coarser, last = found.estimates
+    text = f"The error in time of these {ivp.steps} steps is {_share(last.error)}"
+    if last.ivp == ivp:
+        return f"{text}."
+    text += f" on a smaller grid, {last.ivp.grid_name}"
+    if coarser:
+        text += f", and {_share(coarser[-1].error)} on {coarser[-1].ivp.grid_name}"
+    errors = [max(estimate.error, NEGLIGIBLE) for estimate in found.estimates[-2:]]
+    agree = coarser and max(errors) <= GRID_AGREEMENT * min(errors)
+    worth = "is a rough guide to" if agree else "says little about"
+    return (
+        f"{text}. That {worth} the error on {ivp.grid_name}, and the tolerance that matches it; "
+        "a larger --seconds gets closer."
+    )
+
+
+def _advice(found: TimeError, ivp: IVP, data: dict[str, Any], command: list[str]) -> list[str]:
+    """What the planned steps are worth, and whether steps under error control are the quicker way to it."""
+    accuracy, adaptive = describe_error(found, ivp), data["adaptive"]
+    if not adaptive:
+        missing = f" There is no comparison with paradin_bdf: {found.failure}." if found.estimates else ""
+        return [_fill(accuracy + missing)]
+    how = "measured" if adaptive["measured"] else f"roughly, from its first {found.timed_steps} steps"
+    where = "" if data["time_error"]["full_size"] else " on a smaller grid"
+    race = (
+        f"it takes {_duration(adaptive['seconds'])} ({how}), with an error no larger{where}, "
+        f"against {_duration(data['projected_seconds'])} for the plan below"
+    )
+    if not adaptive["quicker"]:
+        return [_fill(f"{accuracy} paradin_bdf on one rank is no quicker: {race}.")]
+    # The config's petsc section is written for fixed steps.
+    run = shlex.join(["paradin", "run", *command, "--set", "petsc=", *adaptive["options"]])
+    return [_fill(f"Use paradin_bdf on one rank: {race}."), "", f"  {run}", "", _fill(accuracy)]
+
+
+def _fill(text: str) -> str:
+    return textwrap.fill(text, 100, break_on_hyphens=False)
 
 
 def _verdict(plan: Plan, data: dict[str, Any]) -> str:
@@ -85,6 +166,10 @@ def _notes(plan: Plan, ivp: IVP, data: dict[str, Any]) -> list[str]:
     caution = "" if counts["full_size"] else _CAUTION
     measure = "the exact solution" if ivp.spec.exact else "steps of half the size"
     notes = [
+        f"The model's times were off by {_span(MODEL_DEVIATION)} on 1 to 32 ranks with PETSc's LU, and by "
+        f"{_span(SPOT_DEVIATION)} in spot checks on 8 ranks with the LU in lanes. More ranks are unchecked.",
+        "The error in time is the RMS distance from a converged solve on the same grid, at the worst of up "
+        f"to {COMPARED_LEVELS} times and in the worst field, over that field's largest RMS.",
         f"Counts are from a real solve on {where}: windows {counts['windows']}, Newton iterations "
         f"{counts['newton_iterations']}, sweeps {counts['sweeps']}, Jacobians {counts['jacobians']}."
         + caution,
@@ -111,6 +196,8 @@ def as_text(plan: Plan, ivp: IVP, data: dict[str, Any], command: list[str]) -> s
     seconds = data["projected_seconds"]
     run = ["mpiexec", "-n", str(data["ranks_used"]), "paradin", "run", *command, *data["options"]]
     lines = [
+        *_advice(plan.time_error, ivp, data, command),
+        "",
         f"Projection, not a measurement: {ivp.spec.equation}, {ivp.steps} steps on {ivp.grid_name}, "
         f"--ranks {data['ranks']}",
         "",
@@ -130,5 +217,5 @@ def as_text(plan: Plan, ivp: IVP, data: dict[str, Any], command: list[str]) -> s
         for part, spent in data["critical_path"].items()
     ]
     lines.append("")
-    lines += [textwrap.fill(note, 100, break_on_hyphens=False) for note in _notes(plan, ivp, data)]
+    lines += map(_fill, _notes(plan, ivp, data))
     return "\n".join(lines)

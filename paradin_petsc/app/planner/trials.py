@@ -21,7 +21,7 @@ from paradin_petsc.plugin.names import CIRCULANT, PARAREAL
 ERROR_MARGIN = 0.02
 COMPARED_LEVELS = 16
 ROUND_OFF = 1e-12
-_CONVERGED = {"snes_rtol": "1e-9", "snes_stol": "1e-11"}
+CONVERGED = {"snes_rtol": "1e-9", "snes_stol": "1e-11"}
 _LAGGED = {"snes_lag_jacobian": "30", "snes_lag_jacobian_persists": "true", "snes_max_it": "12"}
 
 
@@ -64,8 +64,8 @@ class Reference:
             self.error = (1 if scheme else 2) * _rms(finer - self._states)
 
     def _converged(self, ivp: IVP, refined: int) -> tuple[Any, np.ndarray]:
-        stepper = {"ts_type": "beuler", **_CONVERGED}
-        ways = [{**self._scheme, **_CONVERGED}] if self._scheme else [stepper | _LAGGED, stepper]
+        stepper = {"ts_type": "beuler", **CONVERGED}
+        ways = [{**self._scheme, **CONVERGED}] if self._scheme else [stepper | _LAGGED, stepper]
         for options in ways:
             snapshots = _Snapshots(self.ivp.steps, refined)
             with ivp.open(options) as simulation:

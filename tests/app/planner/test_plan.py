@@ -1,6 +1,7 @@
 """`paradin plan` as users run it, and its advice followed on real ranks."""
 
 import json
+import re
 import shlex
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from paradin_petsc.app.cli.plan import parse_plan_arguments
 from paradin_petsc.app.planner.ivp import IVP
 from paradin_petsc.app.planner.path import Network
 from paradin_petsc.app.planner.plan import make_plan
+from paradin_petsc.app.planner.report import MODEL_DEVIATION, SPOT_DEVIATION
 from paradin_petsc.app.planner.space import Machine
 from paradin_petsc.app.problems.builtin import builtin_spec
 from paradin_petsc.errors import ParadinError
@@ -95,6 +97,27 @@ def test_a_plan_from_a_smaller_grid_fixes_its_sweeps(launch, tmp_path):
     assert not plan["counts"]["full_size"] and "-ksp_max_it" in plan["options"]
     run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=2)
     assert (run["newton_iterations"], run["linear_iterations"]) == (1, plan["counts"]["sweeps"])
+
+
+@pytest.mark.slow
+def test_paradin_bdf_comes_first_where_it_is_quicker_and_its_command_is_as_accurate(launch, tmp_path):
+    problem = [CONFIGS / "fractional.yaml", *sets(grid_nx=16, time_steps=240)]  # no error in space
+    slow = ["--latency", "1e6", "-paradin_time_ranks", "4"]  # seconds a message, so that no clock decides
+    plan, text = answer(launch, tmp_path, ["plan", *problem, "--ranks", 4, "--seconds", 1, *slow])
+    assert plan["adaptive"]["quicker"] and plan["time_error"]["full_size"]
+    assert text.startswith("Use paradin_bdf on one rank") and "-53% to +59%" in " ".join(text.split())
+    command = shlex.split(next(line for line in text.splitlines() if line.startswith("  paradin run")))
+    adaptive, _ = answer(launch, tmp_path, command[1:])
+    fixed, _ = answer(launch, tmp_path, ["run", *problem, "-ts_type", "beuler"])
+    assert adaptive["method"]["ts"] == "paradin_bdf"
+    assert fixed["error"]["linf"] / 10 < adaptive["error"]["linf"] < 1.2 * fixed["error"]["linf"]
+
+
+def test_the_printed_deviations_are_the_measured_ones():
+    page = (CONFIGS.parent / "benchmarks/RESULTS.md").read_text()
+    found = [int(off) / 100 for off in re.findall(r"\((?:measured|traced)\) \| ([+-]\d+)%", page)]
+    assert (min(found), max(found)) == MODEL_DEVIATION
+    assert "found the plan {1:.0f} to {0:.0f}% too low".format(*(-100 * d for d in SPOT_DEVIATION)) in page
 
 
 @pytest.mark.parametrize(
