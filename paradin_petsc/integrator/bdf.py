@@ -172,6 +172,7 @@ class AdaptiveStepper(BdfStepper):
         self._index = 0  # of the equation as a DAE, once it has been examined after a start
         self._origin = 0.0  # the time of that start
         self._first_size, self._sought_jump = 0.0, False  # of the step that is being tried
+        self._rejected_error = math.inf  # of its last try
         prefix = ts.getOptionsPrefix() or ""
         if option_text(name := f"{prefix}snes_rtol") is not None:
             program.say(f"-{name} has no effect on adaptive windows: -{prefix}ts_rtol stops Newton there")
@@ -191,6 +192,7 @@ class AdaptiveStepper(BdfStepper):
     def follow(self, ts: PETSc.TS, changes: Changes) -> None:
         super().follow(ts, changes)
         self._first_size, self._sought_jump = ts.getTimeStep(), False
+        self._rejected_error = math.inf
 
     def attempt(self, ts: PETSc.TS, may_skip: bool) -> Attempt:
         attempt = super().attempt(ts, may_skip)
@@ -202,7 +204,7 @@ class AdaptiveStepper(BdfStepper):
         return attempt
 
     def reject(self, ts: PETSc.TS, attempt: Attempt, most_rejections: int) -> bool:
-        """A jump of the state is looked for once: where a start is rejected, or else before giving up."""
+        """Looks once for a jump of the state: where a shorter start is no better, or before giving up."""
         if not attempt.limit:
             self._shorten(ts, attempt)
         attempt.failure = attempt.failure or f"the tolerance cannot be met at t = {ts.getTime():.10g}"
@@ -211,7 +213,8 @@ class AdaptiveStepper(BdfStepper):
             return again
         if not self._index or attempt.rejections == SUSPICIOUS_REJECTIONS:
             self._find_index(ts)
-        if self._sought_jump or (again and len(self.history) > 1):
+        before, self._rejected_error = self._rejected_error, attempt.errors.get(attempt.degree, math.inf)
+        if self._sought_jump or (again and (len(self.history) > 1 or self._rejected_error < before / 2)):
             return again
         self._sought_jump = True
         return self._jump(ts) or again

@@ -64,7 +64,10 @@ class Constraints:
         sharp = answer(1000 * rate)
         if self._space.everywhere(not (sharp > 10 * nudge).any()):
             return np.zeros(len(u))
-        marked = sharp > 10 * np.maximum(nudge, answer(10 * rate))
+        # Only yet shorter steps tell: the rows of a mixed form hide its fastest rate.
+        marked = (sharp > 10 * nudge) & (answer(rate / INSTANT) > 10 * sharp)
+        if self._space.everywhere(not marked.any()):
+            return np.zeros(len(u))
         their_mass, all_mass = (np.abs(self._inertia(u, part, rate)) for part in (marked * nudge, nudge))
         massless = self._space.everywhere((their_mass <= 1e-8 * all_mass).all())
         return np.where(marked, sharp / (1000 * rate), 0) if massless else None
