@@ -56,24 +56,33 @@ def _old_loader() -> str | None:
     return subprocess.check_output(build, cwd=folder, text=True).strip()
 
 
-def _timed(sized: Sized, tolerance: float, groups: int, old: bool = False, count: bool = False) -> Record:
-    options = [*our_options(groups), *tolerance_options(tolerance), *["-log_view"] * count]
+def _timed(
+    sized: Sized, tolerance: float, groups: int, old: bool = False, more: Sequence[str] = ()
+) -> Record:
+    options, variables = [*our_options(groups), *tolerance_options(tolerance), *more], {}
     if old:
         if not (loader := _old_loader()):
             return failed("no baseline")
-        options[1] = loader
-    run = sized.run(
-        options, groups, {"PYTHONPATH": str(CACHE / BASELINE)} if old else {}, seconds=RUN_SECONDS
-    )
+        options[1], variables["PYTHONPATH"] = loader, str(CACHE / BASELINE)
+    run = sized.run(options, groups, variables, seconds=RUN_SECONDS)
     error = sized.error(run)
     say(f"{sized.name} -n {groups}{' (old)' * old} at {tolerance:g}: {run.seconds:.2f} s, error {error:.1e}")
     if math.isinf(error):
         return failed(f"exit status {run.status}")
-    calls = {  # each group prints a log of its own
-        name: max(map(int, re.findall(rf"^TS{event}Eval +(\d+)", run.output, re.MULTILINE)), default=0)
-        for name, event in (("residuals", "Function"), ("jacobians", "Jacobian")) * count
+    return {"converged": True, "seconds": run.seconds, "error": error, "steps": run.steps}
+
+
+@cache
+def _counted(sized: Sized, tolerance: float, groups: int, old: bool = False) -> Record:
+    """Adds the calls of the busiest group. The log takes time, so these are not the timed runs."""
+    with tempfile.TemporaryDirectory() as folder:
+        rank = "${OMPI_COMM_WORLD_RANK}"  # PETSc fills it in, so that each group has a log of its own
+        run = _timed(sized, tolerance, groups, old, ["-log_view", f":{folder}/log{rank * (groups > 1)}"])
+        logs = "".join(path.read_text() for path in Path(folder).iterdir())
+    return run | {
+        name: max(map(int, re.findall(rf"^TS{event}Eval +(\d+)", logs, re.MULTILINE)), default=0)
+        for name, event in (("residuals", "Function"), ("jacobians", "Jacobian"))
     }
-    return {"converged": True, "seconds": run.seconds, "error": error, "steps": run.steps, **calls}
 
 
 def _traced(sized: Sized, tolerance: float, groups: int) -> Record:
@@ -84,9 +93,6 @@ def _traced(sized: Sized, tolerance: float, groups: int) -> Record:
     except ParadinError as error:
         return failed(str(error))
     return _counted(sized, tolerance, groups) | {"seconds": path.seconds}
-
-
-_counted = cache(partial(_timed, count=True))  # the log takes time, so these are not the timed runs
 
 
 def _race(sized: Sized, repeats: int) -> Record:

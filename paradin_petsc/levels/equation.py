@@ -282,12 +282,16 @@ class Equation:
 
     def is_mass(self, point: Point, times: Callable[[np.ndarray], np.ndarray]) -> bool:
         """Asks the function whether `times` multiplies by dF/d(du/dt). That costs less than a Jacobian."""
-        trial = self._trial(point.u)
-        found = self.inertia(point, trial) / point.shift
-        sizes, gaps = np.abs(found), np.abs(times(trial) - found)
-        # Rows may be in any units, but those of a penalty are all rounding.
-        wrong, rows = self.space.reduced(np.count_nonzero([gaps > MASS_MISMATCH * sizes, sizes], axis=1))
-        return bool(self.space.norm(gaps) <= MASS_MISMATCH * self.space.norm(sizes) and wrong <= rows / 10)
+        trial, norm = self._trial(point.u), self.space.norm
+        for _ in range(2):
+            found = self.inertia(point, trial) / point.shift
+            sizes, gaps = np.abs(found), np.abs(times(trial) - found)
+            # Rows may be in any units, but those of a penalty are all rounding.
+            wrong, rows = self.space.reduced(np.count_nonzero([gaps > MASS_MISMATCH * sizes, sizes], axis=1))
+            if norm(gaps) <= MASS_MISMATCH * norm(sizes) and wrong <= rows / 10:
+                return True
+            trial = trial * (found != 0)  # FEniCS and others clear a Dirichlet unknown's column with its row
+        return False
 
     def _trial(self, u: np.ndarray) -> np.ndarray:
         return (self.space.largest(u) or 1.0) * uneven(len(u))

@@ -88,6 +88,8 @@ class _Waves:
         linear = window.jacobians.linear_iterations
         if not plan.renew:
             window.jacobians.attach(self._levels)
+        elif not self._levels:
+            window.jacobians.forget()  # or it would come back with older ones than the others
         renew = needs_renewal(plan, self._levels, 0)
         going = bool(self._levels) and self._assess()
         if plan.guess in ("constant", "extrapolate") and not plan.renew and self._layout.ranks.groups > 2:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 from integrator import generated
-from integrator.implicit import within
+from integrator.implicit import Implicit, within
 from integrator.programs import WORLD, fill, laplacian, matrix, solve
 from integrator.test_generated import allowed
 from petsc4py import PETSc
 from scipy.integrate import solve_ivp
 
 from paradin_petsc.levels import equation
+from paradin_petsc.levels.consistency import Constraints
 
 on_groups = pytest.mark.parallel([1, 2, 3])
 SIZE, END = 71, 12.0
@@ -103,6 +104,38 @@ def test_a_jacobian_that_changes_or_is_inexact_spoils_no_answer(how, solver):
     ours = solve(rod, f"{within(1e-6)} {solver}", "paradin_bdf")
     assert ours.reason > 0 and ours.steps < 500
     assert np.abs(ours.u - rod.exact()).max() < 1e-4
+
+
+@on_groups
+def test_dirichlet_columns_that_are_cleared_do_not_hide_the_mass():
+    ends = np.isin(np.arange(SIZE), (0, SIZE - 1))
+
+    class Clamped(Rod):
+        def function(self, ts, t, u, rate, out):
+            super().function(ts, t, u, rate, out)
+            out.setArray(np.where(ends, u.array_r, out.array_r))
+
+        def jacobian(self, ts, t, u, rate, shift, a, p):
+            self.calls["Jacobian"] += 1
+            fill(p, np.outer(~ends, ~ends) * (shift * MASS + STIFFNESS) + np.diag(1.0 * ends))
+
+    rod = Clamped()
+    ours, stock = solve(rod, within(1e-7), "paradin_bdf"), solve(Clamped(), within(1e-8), "rosw")
+    assert rod.calls["Jacobian"] <= 8 and np.abs(ours.u - stock.u).max() < 1e-5
+
+
+@on_groups
+def test_the_potential_of_a_mixed_form_is_not_taken_for_a_pressure(monkeypatch):
+    found, index_two = [], Constraints.index_two
+    monkeypatch.setattr(Constraints, "index_two", lambda *both: found.append(index_two(*both)) or found[-1])
+    bend, none = laplacian(SIZE), np.zeros(SIZE)
+
+    def f(t, u):
+        return np.concatenate([bend @ u[SIZE:], u[SIZE:] + 0.02 * bend @ u[:SIZE]])
+
+    program = Implicit(f, [*np.sin(np.pi * X), *none], 1.0, [*(none + 1), *none])
+    assert solve(program, within(1e-5), "paradin_bdf").reason > 0
+    assert found and not np.any(found)
 
 
 @pytest.mark.parametrize("number", [60, 61, 62])
