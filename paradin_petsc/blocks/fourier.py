@@ -51,21 +51,23 @@ class TimeTransform:
         self.modes = Layout.balanced(layout.ranks, mode_count(count, tie), layout.row_bounds)
         half_turns, radius = 2 * np.arange(self.modes.count) + odd, abs(tie) ** (1 / count)
         self.shifts = radius * np.exp(-1j * np.pi * half_turns / count)
-        self._weights = self.shifts[0] ** np.arange(count)[:, None]
+        self._weights = (self.shifts[0] if odd else radius) ** np.arange(count)[:, None]
         self._with_conjugate = np.where(half_turns % count, 2.0, 1.0)[:, None]
 
     def _scaling(self, transpose: bool) -> np.ndarray:
         return np.asarray(1 / self._weights.conj() if transpose else self._weights)
 
     def forward(self, values: np.ndarray, transpose: bool) -> np.ndarray:
-        from scipy.fft import fft
+        from scipy.fft import fft, rfft
 
         scaled = _by_rows(self.levels, values) * self._scaling(transpose)
-        return _by_levels(self.modes, fft(scaled, axis=0, overwrite_x=True)[: self.modes.count])
+        modes = (rfft if self.tie > 0 else fft)(scaled, axis=0, overwrite_x=True)
+        return _by_levels(self.modes, modes[: self.modes.count])
 
     def backward(self, modes: np.ndarray, transpose: bool) -> np.ndarray:
-        from scipy.fft import ifft
+        from scipy.fft import ifft, irfft
 
-        scaled = ifft(_by_rows(self.modes, modes) * self._with_conjugate, self.levels.count, axis=0)
+        rows, count = _by_rows(self.modes, modes), self.levels.count
+        scaled = irfft(rows, count, 0) if self.tie > 0 else ifft(rows * self._with_conjugate, count, 0)
         scaled *= 1 / self._scaling(transpose)
         return _by_levels(self.levels, scaled.real)

@@ -12,7 +12,8 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.newton.leaps import SHORTEST, Leaps, Reason
 from paradin_petsc.newton.orbit import Orbit
 
-MOST_PERIODS = 512  # that are stepped through
+PATIENCE = 500  # periods, after which stepping goes on only while their moves shrink
+LOST_AMOUNT = 1e-6  # of the scale: leaps may change a conserved quantity by this much
 FEW_PERIODS = 20  # cost about as much as Newton's method
 FORGETFUL = 0.9  # under such a multiplier, the last period's move is a fair measure of the error
 DEPARTURE = 20  # e-foldings, after which even rounding has led away from an unstable orbit
@@ -40,7 +41,7 @@ class Search:
         self._orbit, self._period, self._make_leaps, self._check = orbit, period, make_leaps, check
         self.periods, self.multiplier = 0, 0.0
         self.notices: list[str] = []
-        self._unstable: tuple[float, np.ndarray] | None = None  # an orbit's multiplier and levels
+        self._doubtful: tuple[float, np.ndarray] | None = None  # such an orbit's multiplier and levels
 
     def run(self, guess: np.ndarray) -> None:
         orbit = self._orbit
@@ -57,9 +58,11 @@ class Search:
                 cause = self._settle(guess[None], states)
             except StepFailure as failure:
                 cause = str(failure)
-        if cause and self._unstable:
-            self.multiplier, orbit.u[:] = self._unstable
+        if cause and self._doubtful:
+            self.multiplier, orbit.u[:] = self._doubtful
             orbit.evaluate(orbit.ending(orbit.u))
+            if self.multiplier == 1:
+                self.notices.append("a nonlinear quantity is conserved, and its amount was kept only roughly")
         elif cause:
             self._find_any(guess, cause)
         if self.multiplier > 1:
@@ -102,27 +105,29 @@ class Search:
 
     def _settle(self, start: np.ndarray, states: np.ndarray) -> str:
         """Goes on from the first period, which led from `start` to `states`. Says why it gives up."""
-        orbit, leaps, due, wait, cause = self._orbit, self.leaps, 0.0, 2, ""
+        orbit, leaps, due, cause = self._orbit, self.leaps, 0.0, ""
+        gaps: list[float] = []
         orbit.place(start)
         orbit.renew(shared=True)
         orbit.rescale()
         limit = BLOW_UP * orbit.equation.space.largest(orbit.scale)
-        while self.periods < MOST_PERIODS:
+        while (half := len(gaps) // 2) < PATIENCE / 2 or max(gaps[half:]) < max(gaps[half // 2 : half]) / 1.5:
             move, start, states = states[-1] - start[-1], states, self._step(states, orbit.u)
             orbit.place(start)
             orbit.rescale()
             if orbit.equation.space.largest(orbit.scale) > limit:
                 return f"stepping makes the state grow without bound within {self.periods} periods"
             gap, before = orbit.size(states[-orbit.depth :] - orbit.start), orbit.size(move)
+            gaps.append(gap)
             is_quick = gap < before and gap * (gap / before) ** FEW_PERIODS <= leaps.tolerance < gap
             if is_quick or self.periods < due:
                 continue
             if gap <= leaps.tolerance and self._forgets():
                 return ""
-            stepped, due, wait = orbit.u.copy(), self.periods + wait, 2 * wait
+            stepped, due, ahead = orbit.u.copy(), 2 * self.periods, states[-orbit.depth :] - orbit.start
             if (reason := leaps.solve(gap)) == Reason.DIVERGED_DTOL:
                 raise NoPeriodicState(
-                    f"the state drifts for ever: after more than 1e7 periods, each still changes it by "
+                    f"the state drifts: after more than 1e7 periods, each still changes it by "
                     f"{leaps.drift:.1g} of its size"
                 )
             if reason < 0:
@@ -130,15 +135,17 @@ class Search:
                 if reason == Reason.DIVERGED_MAX_IT:
                     return cause
             elif (growth := self._growth()) > 0:
-                was_seen, self._unstable = self._unstable, (self.multiplier, orbit.u.copy())
+                was_seen, self._doubtful = self._doubtful, (self.multiplier, orbit.u.copy())
                 if was_seen:
                     return "the orbit is unstable"
                 departure = DEPARTURE / math.log1p(growth)
                 due = self.periods + departure * (growth * SHORTEST > 0.5)
                 leaps.beware(growth, departure * (due == self.periods))
+            elif not growth and self._lost_amount(states[-1], ahead) > LOST_AMOUNT:
+                self._doubtful = self.multiplier, orbit.u.copy()
             elif not (cause := self._why_not_stepped(stepped)):
                 return ""
-        return f"stepping has not settled in {MOST_PERIODS} periods" + (cause and f", and {cause}")
+        return f"stepping has not settled in {self.periods} periods" + (cause and f", and {cause}")
 
     def _forgets(self) -> bool:
         """Tells whether the period that has closed hides no slow or growing mode."""
@@ -150,6 +157,11 @@ class Search:
     def _growth(self) -> float:
         self.multiplier = self.leaps.multiplier()
         return self.multiplier - 1
+
+    def _lost_amount(self, origin: np.ndarray, ahead: np.ndarray) -> float:
+        """Leaps keep only linear invariants. Under those, the move `ahead` has no lasting share."""
+        distance = self._orbit.size(self._orbit.start[-1] - origin)
+        return distance * self.leaps.lasting_share(ahead) if distance > math.sqrt(LOST_AMOUNT) else 0.0
 
     def _why_not_stepped(self, levels: np.ndarray) -> str:
         """Checks Newton's period by stepping through it."""

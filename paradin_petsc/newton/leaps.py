@@ -32,8 +32,9 @@ PREFIX = "paradin_periodic_"
 SHORTEST, LONG, LONGEST = 4.0, 1e5, 1e7
 FIRST_MOVE = 0.3  # of the scale, if the state went on as in the last period
 MOST_BEND = 0.25  # of a leap: if its second update is larger, the equations are too far from linear
+LEAST_COSINE = 0.25  # a leap that turns further from the way of stepping is held to no stricter bend
 MOST_BLUR = 1e-4  # of the scale: no larger update is put down to rounding
-STALE_MOVE = 0.1  # of the scale, since the Jacobians were made
+RENEWAL_ITERATIONS = 6  # of GMRES cost as much as new Jacobians and factors
 MANY_ITERATIONS = 25  # of GMRES with the circulant, past which a sweep is worth a try
 
 
@@ -50,10 +51,10 @@ class Leaps:
         snes.setOptionsPrefix(prefix)
         snes.setType("python")
         snes.setPythonContext(SimpleNamespace(solve=self._run))
-        snes.setTolerances(rtol=1e-8, atol=0, stol=0, max_it=100)
+        snes.setTolerances(rtol=1e-8, atol=0, stol=0, max_it=200)
         ksp.setType("gmres")
         ksp.setGMRESRestart(100)
-        ksp.setTolerances(rtol=1e-4, max_it=300)
+        ksp.setTolerances(rtol=1e-3, max_it=300)
         self._pc = ksp.getPC()
         self._pc.setType(CIRCULANT)
         read_options_as(snes, "python")
@@ -70,7 +71,9 @@ class Leaps:
         ksp.setOperators(self._mat)
         outer.destroy()
         self._update = orbit.x.duplicate()
-        self._length, self._tie, self._loaded, self._moved = SHORTEST, 0.0, ("", 0.0), math.inf
+        self._length, self._tie, self.pc_type = SHORTEST, 0.0, "a sweep"
+        # The iterations of the best solve with the present factors, and what the others took beyond that.
+        self._fewest, self._extra = math.inf, math.inf
         self._follows, self._growth, self._wary_for = True, 0.0, 0.0
         self.iterations = self.linear_iterations = 0
         self.drift = 0.0  # of the scale, in a period at the end of the last leap
@@ -80,13 +83,9 @@ class Leaps:
         rtol, _, stol, _ = self.snes.getTolerances()
         return float(max(rtol, stol))
 
-    @property
-    def pc_type(self) -> str:
-        return self._loaded[0] or "a sweep"
-
     def solve(self, gap: float | None) -> int:
         """Goes on from a period that has moved the state by `gap`. With None, it heads for any orbit."""
-        self._follows, self._moved = gap is not None, math.inf
+        self._follows, self._extra = gap is not None, math.inf
         self._length = min(LONG, max(2 * SHORTEST, FIRST_MOVE / gap)) if gap else LONG
         self.snes.solve(None, self._orbit.x)
         self.iterations += self.snes.getIterationNumber()
@@ -100,20 +99,25 @@ class Leaps:
         """Gives the orbit's largest. The answer to a random source is rich in the slow modes."""
         orbit = self._orbit
         orbit.evaluate(orbit.ending(orbit.u))
-        if self._moved > MOST_BLUR:
-            orbit.renew()
         noise = orbit.noise()
-        if self._loaded[0] == CIRCULANT:
+        if self.pc_type == CIRCULANT:
             orbit.f.array_w[:] = np.ravel([level.jacobian.inertia(noise) for level in orbit.levels])
             self._pc.apply(orbit.f, self._update)
             noise = orbit.ending(self._rows(self._update))
+        # Where the circulant does well the Jacobian changes little, and one serves to show a stable orbit.
+        if self.pc_type == CIRCULANT and self._fewest <= RENEWAL_ITERATIONS:
+            orbit.renew(shared=True)
+            if (found := orbit.multiplier(noise)) <= 1:
+                return found
+        orbit.renew()
         return orbit.multiplier(noise)
 
     def _rows(self, vec: PETSc.Vec) -> np.ndarray:
         return np.array(vec.array_r).reshape(self._orbit.u.shape)
 
     def _times(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._orbit.times(self._rows(x) * self._orbit.scale, self._tie).ravel()
+        change = self._rows(x) * self._orbit.scale
+        y.array_w[:] = self._orbit.times(change, self._tie * self._orbit.ending(change)).ravel()
 
     def _precondition(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._has_levels:
@@ -129,64 +133,80 @@ class Leaps:
             self._pc.view(viewer)
 
     def _set_up(self) -> None:
+        """The preconditioner is kept, whatever the tie, until it has cost as much as a new one would."""
         orbit, pc = self._orbit, self._pc
         if self._counts and (best := min(self._counts, key=self._counts.__getitem__)) != pc.getType():
             pc.setType(best)
             pc.setFromOptions()
-        if stale := self._moved > STALE_MOVE:
+            self._extra = math.inf
+        if self._extra >= RENEWAL_ITERATIONS:
             orbit.renew()
-            self._moved = 0.0
+            self._fewest, self._extra = math.inf, 0
+            if isinstance(orbit.jacobians, OwnJacobians):
+                memory = [step.formula.memory for step in orbit.steps] if orbit.depth > 1 else None
+                self._levels.load(replace(orbit.jacobians.system(orbit.layout, memory), corner=self._tie))
+                pc.setOperators(self._levels.mat)
+                self.pc_type = pc.getType()
         orbit.rescale()
-        wanted = pc.getType(), self._tie * (pc.getType() == CIRCULANT)
-        if isinstance(orbit.jacobians, OwnJacobians) and (stale or wanted != self._loaded):
-            memory = [step.formula.memory for step in orbit.steps] if orbit.depth > 1 else None
-            self._levels.load(replace(orbit.jacobians.system(orbit.layout, memory), corner=wanted[1]))
-            pc.setOperators(self._levels.mat)
-            self._loaded = wanted
 
-    def _solve(self, least_rtol: float = 0.0) -> np.ndarray:
-        """Gives the update for the orbit's residual, which is infinite if there is none."""
+    def _solve(self, residual: np.ndarray, least_rtol: float = 0.0) -> np.ndarray:
+        """Gives the update for a residual, which is infinite if there is none."""
         ksp, orbit = self.snes.getKSP(), self._orbit
         rtol, _, _, most = ksp.getTolerances()
-        on_trial = self._counts and self._loaded[0] == CIRCULANT
+        on_trial = self._counts and self.pc_type == CIRCULANT
         limit = int(min(most, 2 * self._counts[DIRECT] + MANY_ITERATIONS)) if on_trial else most
         ksp.setTolerances(rtol=max(rtol, least_rtol), max_it=limit)
-        orbit.f.array_w[:] = -orbit.residual.ravel()
+        orbit.f.array_w[:] = -residual.ravel()
         ksp.solve(orbit.f, self._update)
         ksp.setTolerances(rtol=rtol, max_it=most)
         count, solved = ksp.getIterationNumber(), ksp.getConvergedReason() > 0
         self.linear_iterations += count
-        if self._counts and not least_rtol:
-            self._counts[self._loaded[0]] = count if solved else most + on_trial
-            if on_trial and not solved:
+        if not least_rtol:
+            if self._counts and self._fewest == math.inf:
+                self._counts[self.pc_type] = count if solved else most + on_trial
+            is_old, self._fewest = self._fewest < math.inf, min(self._fewest, count)
+            self._extra += count - self._fewest if solved else math.inf
+            if not solved and (is_old or on_trial):
                 self._set_up()
-                return self._solve()
+                return self._solve(residual)
         return self._rows(self._update) * orbit.scale if solved else np.full_like(orbit.u, np.inf)
 
     def _leap(self, end: np.ndarray, ahead: np.ndarray, blur: float) -> tuple[float, float]:
-        """Gives the sizes of a leap from `end` and of its correction. The state was moving by `ahead`."""
+        """Gives the size of a leap from `end`, and its bend as a share of what is allowed.
+
+        The state was moving by `ahead`. The more a leap departs from that, the nearer to linear the equations
+        must be, as only then does it not matter which way leads to the orbit.
+        """
         orbit = self._orbit
-        first = self._solve()
-        size, move = orbit.size(first), orbit.ending(first)
-        if size == math.inf:
-            return 0.0, math.inf
+        first = self._solve(orbit.residual)
+        if (size := orbit.size(first)) == math.inf:
+            return size, size
+        cosine = orbit.cosine(move := orbit.ending(first), ahead)
         # A leap that outruns a growing mode turns it round, and leads to an orbit that stepping would leave.
-        turns = size > blur and orbit.dot((move / orbit.scale).ravel(), (ahead / orbit.scale).ravel()) < 0
-        if turns and (orbit.multiplier(move) - 1) * self._length > 0.5:
-            return 0.0, math.inf
+        if size > blur and cosine < 0 and (growth := orbit.multiplier(move) - 1) * self._length > 0.5:
+            self.beware(growth, 4 / growth)
+            return size, math.inf
         orbit.u += first
         if size <= blur:
             return size, 0.0
         if not math.isfinite(orbit.evaluate(end + self._tie * move)):
-            return 0.0, math.inf
-        second = self._solve(MOST_BEND / 4)
-        orbit.u += second
-        return size, orbit.size(second)
+            return size, math.inf
+        orbit.u += (second := self._solve(orbit.residual, MOST_BEND / 4))
+        allowed = MOST_BEND * max(LEAST_COSINE, cosine) ** 2 * size
+        return size, orbit.size(second) / max(allowed, blur)
+
+    def lasting_share(self, change: np.ndarray) -> float:
+        """Gives how much of a `change` of the orbit's start neither decays nor grows."""
+        orbit, size = self._orbit, self._orbit.size(change)
+        self._tie = LONG / (1 + LONG)
+        for _ in range(2):
+            change = orbit.ending(self._solve(orbit.times(np.zeros_like(orbit.u), change / (1 + LONG))))
+        return orbit.size(change) / size
 
     def _damped(self, norm: float, blur: float) -> tuple[float, float]:
         """Takes as much of Newton's update as lessens the residual, from this `norm`."""
         orbit, before = self._orbit, self._orbit.u.copy()
-        size = orbit.size(update := self._solve())
+        size = orbit.size(update := self._solve(orbit.residual))
         for halvings in range(20 if size < math.inf else 0):
             orbit.u[:] = before + update / 2**halvings
             if size <= blur or orbit.evaluate(orbit.ending(orbit.u)) < norm:
@@ -215,13 +235,12 @@ class Leaps:
             self._set_up()
             blur = max(self.tolerance, min(MOST_BLUR, length * orbit.rounding))
             size, bend = self._leap(end, end - start, blur) if self._follows else self._damped(norm, blur)
-            if bend > max(MOST_BEND * size, blur):
+            if bend > 1:
                 orbit.u[:], self._length = before, length / 4 if self._follows else 0.0
-                self._moved *= math.inf if self._moved else 1  # old Jacobians may be to blame
                 continue
             start = end + self._tie * (orbit.ending(orbit.u) - end)
-            self._moved, self._wary_for = self._moved + size, self._wary_for - length
-            sizes.append(size := max(size, bend))
+            self._wary_for -= length
+            sizes.append(size)
             self.drift, shrinks = size / length, size < sizes[-2] / 4
             if length >= LONG and size <= (self.tolerance if shrinks else blur):
                 reason = Reason.CONVERGED_SNORM_RELATIVE
@@ -229,9 +248,10 @@ class Leaps:
                 reason = Reason.DIVERGED_DTOL
             elif length >= LONG:
                 self._length = min(LONGEST, length * (1 if shrinks else 10))
-            else:
-                room = math.sqrt(MOST_BEND / 2 * size / bend) if bend > blur else math.inf
-                self._length = min(LONG, length * min(room, 10 if size > max(blur, sizes[-2] / 2) else 1e3))
+            elif size <= max(blur, sizes[-2] / 2 if len(sizes) > 2 else 0):  # no leap can go much further
+                self._length = min(LONG, length * min(1e3, 1 + 10 * FIRST_MOVE / max(size, blur)))
+            else:  # the bend grows with both the length and the size
+                self._length = min(LONG, length / math.sqrt(max(2 * bend, 0.01)))
 
     def destroy(self) -> None:
         for item in (self.snes, self._pc, self._mat, self._levels, self._update):

@@ -16,7 +16,7 @@ from paradin_petsc.levels.jacobians import NO_MASS, OwnJacobians
 from paradin_petsc.levels.level import Level, step_residual
 from paradin_petsc.newton.window import Window
 
-NUDGE = 1e-7  # of the scale, in a difference of the function
+NUDGES = 1e-7, 1e-4  # of the scale: the least and the largest in a difference of the function
 LEAST_SCALE = 1e-4  # of the size that an unknown has had, or of those that act on it
 LEAST_DRIFT = 1e-12  # of the scale, in a period: what changes less than this is conserved
 NEUTRAL = 1e-5  # a multiplier is known no better than this
@@ -65,6 +65,12 @@ class Orbit(Window):
         """Gives the largest share of its scale by which an unknown changes, or infinity for a NaN."""
         return float(self.layout.ranks.world.allreduce(self.equation.space.largest(change / self.scale), max))
 
+    def cosine(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Gives that of the angle between two changes of `start`."""
+        both = (np.array([first, second]) / self.scale).reshape(2, -1)
+        products = self.dot(both, both.T)
+        return float(products[0, 1] / (math.sqrt(products[0, 0] * products[1, 1]) or 1))
+
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Multiplies values that all groups hold. It ends the same on all ranks, to the last bit."""
         ranks = self.layout.ranks
@@ -93,26 +99,27 @@ class Orbit(Window):
                 stiffness = np.nanmax((terms * level.jacobian.compliance / scale)[has_mass], initial=0)
         ranks.time.Allreduce(MPI.IN_PLACE, scale, MPI.MAX)
         self.scale = np.where(scale > 0, scale, self.equation.space.largest(scale) or 1.0)
-        self.rounding = LEAST_DRIFT + math.ulp(1) * self.layout.count * ranks.world.allreduce(stiffness, max)
+        lost = math.ulp(1) * self.layout.count * ranks.world.allreduce(stiffness, max)
+        self.rounding, self._nudge = LEAST_DRIFT + lost, float(np.clip(math.sqrt(lost), *NUDGES))
 
     def _change(self, level: Level, rows: np.ndarray) -> np.ndarray:
         """Gives the change of a level's residual if it and the levels before it move by `rows`."""
         space, first = self.equation.space, level.number - self.layout.levels.start
         if not 0 < (size := space.largest(rows / self.scale)) < math.inf:
             return np.full(rows.shape[1], size)
-        moved = self.states[first : first + len(rows)] + NUDGE / size * rows
+        moved = self.states[first : first + len(rows)] + self._nudge / size * rows
         work = partial(step_residual, self.equation, level.step, moved[-1], moved[:-1])
         found = self.faults.attempt("function", level.step.time, work)
-        change = ((np.nan if found is None else found) - level.residual) * (size / NUDGE)
+        change = ((np.nan if found is None else found) - level.residual) * (size / self._nudge)
         if (b := level.jacobian.b) is None or space.everywhere(math.isfinite(change.sum())):
             return np.asarray(change)
         # The level lies on the edge of the function's domain, as a density of zero may.
         return np.asarray(level.jacobian.times(rows[-1]) - b.carried(level.step.formula.memory, rows[:-1]))
 
-    def times(self, x: np.ndarray, tie: float) -> np.ndarray:
-        """Multiplies by the Jacobian of a period in which `start` moves by `tie` times what the end does."""
-        rows = np.concatenate([self.start, x])
-        self.layout.fill_earlier(rows, tie * self.ending(x))
+    def times(self, x: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Gives the change of the residual if the levels move by `x`, and those before them by `start`."""
+        rows = np.concatenate([start, x])
+        self.layout.fill_earlier(rows, start)
         changes = [self._change(level, rows[i : i + self.depth + 1]) for i, level in enumerate(self.levels)]
         self.faults.agree()
         return np.reshape(changes, x.shape)
@@ -168,6 +175,6 @@ class Orbit(Window):
             # What Arnoldi's polynomial leaves of `change` bounds the share of the modes that do not decay.
             share = np.prod(np.diag(hessenberg, -1)[:k] / (1 - sizes)) if size < 1 else math.inf
             is_found = k >= FEWEST_SWEEPS and doubt <= 0.1 * max(abs(size - 1), NEUTRAL)
-            if is_found or norm <= NUDGE * size or share * math.sqrt(self.layout.level_size) <= UNSEEN:
+            if is_found or norm <= self._nudge * size or share * math.sqrt(self.layout.level_size) <= UNSEEN:
                 break
-        return float(size) if abs(size - 1) > NEUTRAL + 3 * doubt else 1.0
+        return float(size) if abs(size - 1) > NEUTRAL + self._nudge + 3 * doubt else 1.0

@@ -160,7 +160,7 @@ def test_a_conserved_amount_is_kept(text, capfd):
     ],
 )
 def test_a_drift_is_no_periodic_state(program):
-    assert "drifts for ever" in failure(program)
+    assert "the state drifts" in failure(program)
 
 
 @pytest.mark.parametrize("rate", [1e-4, 1e-2, 0.3, 3])
