@@ -11,6 +11,7 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
+from benchmarks.census import gradients
 from benchmarks.census.baseline import Baseline, LeftOut, adaptive, measure
 from benchmarks.census.programs import find_programs
 from benchmarks.census.runs import Runner
@@ -92,7 +93,8 @@ def main() -> int:
         raise SystemExit(f"no program is called {unknown[0]}; there are {' '.join(programs)}")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "paradin-petsc/census"
     loader = subprocess.check_output([sys.executable, "-m", "paradin_petsc", "plugin"], text=True).strip()
-    ours = ["-dll_append", loader, "-ts_type", given.type, "-paradin_time_ranks", "2", "-ts_view"]
+    plugin = ["-dll_append", loader, "-paradin_time_ranks", "2"]
+    ours = [*plugin, "-ts_type", given.type, "-ts_view"]
     verdicts, left_out, macros = defaultdict(list), defaultdict(list), _macros(toolchain)
     print(ROW.format(*HEADER, "verdict"))
     for name in given.names or programs:
@@ -110,10 +112,13 @@ def main() -> int:
         run = runner.in_parallel(
             baseline.test, [*baseline.test.arguments, *baseline.ending, *ours, *tolerance]
         )
-        verdict = judge(baseline, run)
+        seconds, log = time.monotonic() - start, (runner.folder / "ours.log").read_text()
+        gradient = gradients.compare(runner, baseline, plugin) if run.status == 0 else None
+        (runner.folder / "ours.log").write_text(log)
+        verdict = judge(baseline, run, gradient)
         verdicts[verdict].append(name)
         remark = f"{verdict.value}: {last_words(run)[:110]}" if run.status else verdict.value
-        print(_row(name, baseline, run, time.monotonic() - start, remark), flush=True)
+        print(_row(name, baseline, run, seconds, f"{remark}; {gradient}" if gradient else remark), flush=True)
         if given.names:
             print(f"    the command and its output: {runner.folder / 'ours.log'}")
     _summarize(verdicts, left_out)

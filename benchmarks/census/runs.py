@@ -11,6 +11,8 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.census.programs import Program, Test
 from paradin_petsc.app.trial.runs import PROBE, Run, execute, launched, probed, read_record
 from paradin_petsc.plugin.building import ensure_built
@@ -25,6 +27,11 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
+def ensure_probe(toolchain: Toolchain) -> Path:
+    source = Path(__file__).with_name("first_solve.c")
+    return ensure_built(toolchain, source, "libfirst_solve.so", PROBE.read_text(), ["-ldl"])
+
+
 class Runner:
     """Runs one program in its folder of the cache."""
 
@@ -33,8 +40,7 @@ class Runner:
         root = cache / _digest(toolchain.library.resolve().name, toolchain.directory)
         self.folder = root / program.name.replace("/", "-")
         self._binary = self.folder / "program"
-        source = Path(__file__).with_name("first_solve.c")
-        self._probe = [ensure_built(toolchain, source, "libfirst_solve.so", PROBE.read_text(), ["-ldl"])]
+        self._probe = [ensure_probe(toolchain)]
 
     def build(self) -> bool:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -63,13 +69,13 @@ class Runner:
                 cpu_seconds=seconds,
             )
 
-    def alone(self, test: Test, arguments: Sequence[str]) -> Run:
+    def alone(self, test: Test, arguments: Sequence[str], *stop: str) -> Run:
         """The first solve, on one rank with PETSc alone."""
-        record = self.folder / _digest(tuple(arguments))
+        record = self.folder / _digest(tuple(arguments), *stop)
         ending = record.with_suffix(".json")
         known = json.loads(ending.read_text()) if ending.exists() else None
         if known is None or (known["status"] is None and known["seconds"] < self._seconds):
-            run = self._run(test, [*arguments, "-probe_stop"], 1, record, self._seconds)
+            run = self._run(test, [*arguments, "-probe_stop", *stop], 1, record, self._seconds)
             known = {
                 "arguments": arguments,
                 "seconds": self._seconds,
@@ -78,6 +84,15 @@ class Runner:
             }
             ending.write_text(json.dumps(known))
         return read_record(record, Run(known["status"], known["end"]))
+
+    def gradient_alone(self, test: Test, arguments: Sequence[str]) -> np.ndarray | None:
+        self.alone(test, arguments, "gradient")
+        return self.gradient(_digest(tuple(arguments), "gradient"))
+
+    def gradient(self, record: str = "last") -> np.ndarray | None:
+        """The first that a run has found, by default the last of ours."""
+        path = self.folder / f"{record}.gradient"
+        return np.fromfile(path) if path.exists() else None
 
     def in_parallel(self, test: Test, arguments: Sequence[str]) -> Run:
         """The whole program on two ranks. The command and its output stay in ours.log."""

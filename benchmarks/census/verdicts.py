@@ -7,6 +7,7 @@ import re
 from enum import Enum
 
 from benchmarks.census.baseline import Baseline
+from benchmarks.census.gradients import SAME_SCHEME, Gradient
 from paradin_petsc.app.trial.runs import Run, read_windows
 
 # An answer is wrong, and not only less accurate, if it is this far off and 10 times worse than PETSc's bdf.
@@ -37,7 +38,7 @@ def last_words(run: Run) -> str:
     return next((line for line in lines if _REFUSAL.search(line)), lines[-1] if lines else "")
 
 
-def judge(baseline: Baseline, run: Run) -> Verdict:
+def judge(baseline: Baseline, run: Run, gradient: Gradient | None = None) -> Verdict:
     if run.status is None:
         return Verdict.TOO_SLOW
     if _CRASH.search(run.output):
@@ -48,11 +49,17 @@ def judge(baseline: Baseline, run: Run) -> Verdict:
         return Verdict.FAILED
     if not run.solved or not math.isclose(run.time, baseline.shipped.time):
         return Verdict.WRONG
-    if baseline.reference is None:
+    if gradient and not (
+        gradient.gap <= SAME_SCHEME and gradient.ours <= max(WRONG_ERROR, 10 * gradient.allowed)
+    ):
+        return Verdict.WRONG
+    if baseline.reference is None or (gradient and math.isinf(gradient.uncertainty)):
         return Verdict.NO_REFERENCE
     error = baseline.reference.error(run)
     if error > baseline.allowed_error:
         usual = baseline.bdf_error if math.isfinite(baseline.bdf_error) else baseline.shipped_error
         return Verdict.WRONG if error > max(WRONG_ERROR, 10 * usual) else Verdict.LESS_ACCURATE
+    if gradient and gradient.ours > gradient.allowed:
+        return Verdict.LESS_ACCURATE
     single = single_steps(run)
     return Verdict.GOOD if single is not None and 2 * single < run.steps else Verdict.SINGLE_STEPS
