@@ -18,6 +18,9 @@ from paradin_petsc.sensitivity.linearized import Linearizer
 from paradin_petsc.sensitivity.terms import Taken, Terms
 from paradin_petsc.sensitivity.trajectory import Trajectory
 
+OWED = (
+    -1
+)  # in the place of a node: what is pending there, times the next step's Jacobian, adds to its level's
 IN_A_BATCH = 32  # steps a group: between batches, all groups wait for each other and exchange states
 
 Result = TypeVar("Result")
@@ -87,8 +90,11 @@ class Adjoint:
                 solved = [(i, multipliers) for i, multipliers in found if multipliers is not None]
                 if len(solved) < len(spans[turn]):
                     self._pending = {}  # which tells the next group to do nothing
-                if turn != turns[-1] and ranks.groups > 1:
-                    sends.append(ranks.time.isend(self._pending, (turn + 1) % ranks.groups))
+                # A send may get on only while its sender is in MPI, and the last group alone need not wait.
+                if turn != turns[-1] and ranks.group + 1 < ranks.groups:
+                    ranks.time.send(self._pending, ranks.group + 1)
+                elif turn != turns[-1] and ranks.groups > 1:
+                    sends.append(ranks.time.isend(self._pending, 0))
                 for i, multipliers in solved:
                     self._attempt(i, partial(self._add_to_sums, multipliers))
         MPI.Request.Waitall(sends)
@@ -122,13 +128,15 @@ class Adjoint:
             return
         self._taken = {}
         for i in self._runs[turn]:
-            _, number, step, inputs = self._trajectory.nodes[i]
+            (_, last_number, last, _), (_, number, step, inputs) = self._trajectory.nodes[i - 1 : i + 1]
             assert step is not None
-            self._taken[i] = Taken(number, step, np.array([self._states[n] for n in (*inputs[::-1], i)]))
-        steps, exposed = (
-            list(self._taken.values()),
-            [taken for i, taken in self._taken.items() if i <= bottom],
-        )
+            twin = (
+                i - 1 > bottom and last_number < number and last is not None and last.formula is step.formula
+            )
+            self._taken[i] = Taken(
+                number, step, np.array([self._states[n] for n in (*inputs[::-1], i)]), twin
+            )
+        steps, exposed = list(self._taken.values()), [one for i, one in self._taken.items() if i <= bottom]
         prepare = partial(self._linear.prepare, steps, exposed.__contains__)
         self._faults.attempt("Jacobian", steps[0].step.time, prepare)
 
@@ -144,7 +152,9 @@ class Adjoint:
             before, own = self._weights[i] * self._terms.integrand_by_state(taken, len(rhs))
             rhs, pending[i - 1] = rhs + own, pending.get(i - 1, 0) + before
         linear = self._linear.take(taken)
-        multipliers = self._linear.solve(linear, rhs, transpose=True)
+        multipliers = self._linear.solve(linear, rhs, transpose=True) + pending.pop(OWED, 0)
+        if linear.left_out:
+            pending[OWED] = linear.left_out * multipliers
         carried = self._linear.couple(linear, multipliers, transpose=True)
         for node, weight in zip(inputs, self._memory(i), strict=True):
             pending[node] = pending.get(node, 0) + weight * carried

@@ -37,6 +37,7 @@ class Linear:
     taken: Taken
     jacobian: LevelMatrix | Point
     coupling: list[tuple[float, Matrix]]
+    left_out: float  # B also has this multiple of the Jacobian of the step before
     sample: np.ndarray | None  # of the function, if the program may change that before the step's turn
 
 
@@ -62,7 +63,7 @@ class Linearizer:
         self._stores = [LevelStore(self.comm, equation.first_row) for _ in range(3)]
         self._ready: dict[int, Linear] = {}  # by the identity of the step, which it keeps alive
         self._filled: tuple[Point, tuple[int, int]] | None = None
-        self._trial = self._inertia = np.empty(0)
+        self._trial = self._inertia = uneven(equation.x.getLocalSize())  # a rate, and the mass times it
         self._mass: csr_matrix | None = None
 
     def has(self, step: Step) -> bool:
@@ -84,10 +85,16 @@ class Linearizer:
         self._fill(point)
         return self._equation.entries()
 
+    def _trial_at(self, u: np.ndarray) -> np.ndarray:
+        return (self._equation.space.largest(u) or 1) * uneven(len(u))
+
     def _sample(self, taken: Taken) -> np.ndarray:
         time, u, rate, shift = taken.stages[0].point
-        nudge = NUDGE * (self._equation.space.largest(u) or 1) * uneven(len(u))
+        nudge = NUDGE * self._trial_at(u)
         return self._equation.residual(time, u + nudge, rate + shift * nudge)
+
+    def _is_known(self, inertia: np.ndarray) -> bool:
+        return self._equation.space.everywhere(np.allclose(inertia, self._inertia, SAME_MASS, 0))
 
     def _mass_at(self, point: Point) -> csr_matrix:
         """Two calls of the function tell whether the last mass matrix still holds."""
@@ -95,31 +102,39 @@ class Linearizer:
         if known is not None and equation.ts.getEquationType() == PETSc.TS.EquationType.ODE_EXPLICIT:
             return known
         if known is None:
-            self._trial = (equation.space.largest(point.u) or 1) * uneven(len(point.u))
+            self._trial = self._trial_at(point.u)
         inertia = equation.inertia(point, self._trial) / point.shift
-        if known is None or not equation.space.everywhere(np.allclose(inertia, self._inertia, SAME_MASS, 0)):
+        if known is None or not self._is_known(inertia):
             raised = self._entries(point._replace(shift=MASS_SHIFT * point.shift))
             self._mass = known = (raised - self._entries(point)) / ((MASS_SHIFT - 1) * point.shift)
             self._inertia = inertia
         return known
 
-    def _assemble(self, taken: Taken, before: Taken | None) -> tuple[csr_matrix | None, ...]:
+    def _is_lent(self, taken: Taken) -> bool:
+        """Tells whether dF/du at the level before is part of the Jacobian of the step that led there."""
+        if not taken.twin or len(taken.stages) == 1:
+            return False
+        equation, (time, u, _, _), shift = self._equation, taken.stages[1].point, taken.step.formula.shift
+        at_rest = equation.residual(time, u := u + NUDGE * self._trial, 0.0)
+        with taken.shown(equation, back=1):
+            return self._is_known((equation.residual(time, u, shift * self._trial) - at_rest) / shift)
+
+    def _assemble(self, taken: Taken) -> tuple[csr_matrix | None, ...]:
         """Gives J, the mass matrix, and dF/du at the level before, as far as each needs a copy."""
-        equation, point, known = self._equation, taken.stages[0].point, self._mass
-        mass = self._mass_at(point) if equation.implicit else None
-        follows = before is not None and before.step.formula is taken.step.formula and mass is known
-        borrows = follows and before is not None and np.array_equal(before.u, taken.stages[-1].point.u)
-        explicit = self._entries(taken.stages[1].point) if len(taken.stages) > 1 and not borrows else None
-        return self._entries(point) if self.copies else None, mass, explicit
+        point = taken.stages[0].point
+        mass = self._mass_at(point) if self._equation.implicit else None
+        explicit = len(taken.stages) > 1 and not self._is_lent(taken)
+        before = self._entries(taken.stages[1].point) if explicit else None
+        return self._entries(point) if self.copies else None, mass, before
 
     def prepare(self, steps: Sequence[Taken], exposed: Callable[[Taken], bool]) -> None:
-        """They are in the order of time. The program may act before the turn of those `exposed`."""
+        """The program may act before the turn of those `exposed`."""
         self._ready, self._filled, made, samples = {}, None, [], []
         with logged("Assembly"):
-            for before, taken in zip([None, *steps], steps, strict=False):
+            for taken in steps:
                 with taken.shown(self._equation):
                     samples.append(self._sample(taken) if exposed(taken) else None)
-                    made.append((None,) * 3 if self._equation.matrix_free else self._assemble(taken, before))
+                    made.append((None,) * 3 if self._equation.matrix_free else self._assemble(taken))
                     if not self.copies:
                         self._set_up(taken.stages[0].point)
         loaded = []
@@ -128,25 +143,24 @@ class Linearizer:
             loaded.append([None if parts[i] is None else next(copies) for parts in made])
         if self.copies and steps:
             self._factor(loaded[0], steps)
-        for i, (taken, jacobian, mass, explicit) in enumerate(zip(steps, *loaded, strict=True)):
+        for taken, jacobian, mass, before, sample in zip(steps, *loaded, samples, strict=True):
             own = jacobian or taken.stages[0].point
-            coupling = self._coupling(taken, own, mass, explicit, loaded[0][i - 1])
-            self._ready[id(taken.step)] = Linear(taken, own, coupling, samples[i])
+            self._ready[id(taken.step)] = Linear(
+                taken, own, *self._coupling(taken, own, mass, before), sample
+            )
 
     def _coupling(
-        self, taken: Taken, jacobian: Matrix, mass: Matrix, explicit: Matrix, last_jacobian: Matrix
-    ) -> list[tuple[float, Matrix]]:
+        self, taken: Taken, jacobian: Matrix, mass: Matrix, before: Matrix
+    ) -> tuple[list[tuple[float, Matrix]], float]:
         """B = shift M - (1 - theta) J - explicit K(u1), where J = K + shift M."""
-        formula, point = taken.step.formula, taken.stages[0].point
-        inertia: list[tuple[float, Matrix]] = [(point.shift, mass)]
-        if self._equation.matrix_free and self._equation.implicit:
+        formula, point, equation = taken.step.formula, taken.stages[0].point, self._equation
+        left_out = 0.0 if before or equation.matrix_free else -formula.explicit
+        inertia: list[tuple[float, Matrix]] = [(point.shift * (1 - left_out), mass)]
+        if equation.matrix_free and equation.implicit:
             inertia = [(1.0, point), (-1.0, point._replace(shift=0.0))]
         terms = [(formula.theta - 1, jacobian), *inertia]
-        if formula.explicit and (explicit or not self.copies):
-            terms.append((-formula.explicit, explicit or taken.stages[1].point))
-        elif formula.explicit:
-            terms = [(point.shift * (1 + formula.explicit), mass), (-formula.explicit, last_jacobian)]
-        return [term for term in terms if term[0]]
+        terms.append((-formula.explicit - left_out, before or taken.stages[-1].point))
+        return [term for term in terms if term[0]], left_out
 
     def _factor(self, matrices: list[LevelMatrix | None], steps: Sequence[Taken]) -> None:
         with logged("Factor"):

@@ -28,21 +28,22 @@ class Stage(NamedTuple):
 class Taken:
     """Is a solved step within the TS's step `number`. `states` has the levels before it, and then its own."""
 
-    def __init__(self, number: int, step: Step, states: np.ndarray) -> None:
+    def __init__(self, number: int, step: Step, states: np.ndarray, twin: bool = False) -> None:
+        """`twin` says that a backward sweep goes straight on to a whole step of the same formula."""
         formula, self.u, earlier = step.formula, states[-1], states[:-1]
-        self.number, self.step = number, step
+        self.number, self.step, self.twin = number, step, twin
         state, rate = formula.state(self.u, earlier), formula.rate(self.u, earlier)
         self.stages = [Stage(1.0, formula.theta, Point(step.time, state, rate, formula.shift))]
         if formula.explicit:
             self.stages.append(Stage(formula.explicit, 0.0, Point(step.start, earlier[-1], 0.0, 0.0)))
 
     @contextmanager
-    def shown(self, equation: Equation) -> Iterator[None]:
-        """The program's callbacks find the TS as it was in this step."""
+    def shown(self, equation: Equation, back: int = 0) -> Iterator[None]:
+        """The program's callbacks find the TS as it was in this step, or so many steps `back`."""
         ts = equation.ts
         number, time = ts.getStepNumber(), ts.getTime()
-        ts.setStepNumber(self.number)
-        ts.setTime(self.step.start)
+        ts.setStepNumber(self.number - back)
+        ts.setTime(self.step.start - back * self.step.size)
         try:
             with equation.in_step(self.step.size):
                 yield

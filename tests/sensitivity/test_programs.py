@@ -76,6 +76,23 @@ def test_a_monitor_may_switch_the_function_back(solver):
     assert_close(under(f"-ts_type paradin {EXACT} {solver}"), under(f"-ts_type beuler {STOCK}"))
 
 
+class Controlled(Model):
+    """A control, found by the step's number, multiplies the cubic term."""
+
+    def f_p(self, t, u):
+        return super().f_p(t, u) * [1, 1 + self.ts.getStepNumber() // 3 % 2, 1]
+
+    def jacobian(self, ts, t, u, rate, shift, a, p):
+        cubic = 3 * self.p[1] * (1 + ts.getStepNumber() // 3 % 2) * whole(u) ** 2
+        put(p, shift * np.eye(self.size) - self.p[0] * self.diffusion + np.diag(cubic))
+
+
+@pytest.mark.parametrize("solver", ["", OWN_SOLVER])
+@pytest.mark.parallel([1, 3])
+def test_a_function_may_read_the_step_number(solver):
+    assert_close(Controlled().adjoint(f"{CN} {solver}"), Controlled().adjoint(THEIR_CN))
+
+
 @pytest.mark.parametrize("text", [CN, BDF3, f"{BDF3} {OWN_SOLVER}"])
 @pytest.mark.parallel([1, 2, 3])
 def test_observations_are_added_between_pieces_of_the_sweep(text):
