@@ -152,8 +152,8 @@ class Program:
             self.faults.agree()
         return changes
 
-    def examine_function(self, ts: PETSc.TS) -> list[bool]:
-        """Finds whether it reads the TS's solution or step number, and its time. Collective."""
+    def reads_solution(self, ts: PETSc.TS, or_number: bool) -> bool:
+        """Finds whether the function reads the TS's solution, or else its step number. Collective."""
         solution, time, size, number = ts.getSolution(), ts.getTime(), ts.getTimeStep(), ts.getStepNumber()
         state = capi.values_of(solution)
         ramp = np.linspace(1, 2, len(state))
@@ -161,19 +161,15 @@ class Program:
         sample = partial(self.faults.attempt, "function", time + size, function)
         plain = sample()
         capi.assign(solution, 1.25 * state + np.abs(state).max(initial=0) / 8)
-        ts.setStepNumber(number + 1)
+        ts.setStepNumber(number + or_number)
         at_other_state = sample()
         ts.setStepNumber(number)
         capi.assign(solution, state)
-        ts.setTime(time + size)
-        at_other_time = sample()
-        ts.setTime(time)
         self.faults.agree()
-        assert plain is not None
+        assert plain is not None and at_other_state is not None
         if not self.ranks.on_any_rank(not np.isfinite(plain).all())[0]:
             self.require_same("their function", np.abs(plain) @ ramp)
-        changed = np.abs(np.array([at_other_state, at_other_time]) - plain) > 1e-9 * np.abs(plain)
-        return self.ranks.on_any_rank(*changed.any(axis=1))
+        return self.ranks.on_any_rank((np.abs(at_other_state - plain) > 1e-9 * np.abs(plain)).any())[0]
 
     def destroy(self) -> None:
         self.equation.destroy()

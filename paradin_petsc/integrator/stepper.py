@@ -134,7 +134,7 @@ class Stepper(ABC):
         """Tells whether that state is a solution no longer. It looks if `suspected`, and now and then."""
         if self._window is None or not self.holds_next_state:
             return False
-        # The function may also read the TS's own time or state, which lag in a window.
+        # The function may also read the TS's own solution, which lags in a window.
         spot_check = self._next == 1 and (self.tally.windows + 1).bit_count() == 1
         if self.program.equation.space.everywhere(not (spot_check or suspected)):
             return False
@@ -278,8 +278,10 @@ class Stepper(ABC):
         """The `parts` of a first step make windows of their own, as far as they are of one size."""
         time, sizes = history.times[-1], history.sizes
         whole = self._timeline.sizes(ts.getStepNumber(), ts.getTime(), ts.getTimeStep(), self._usual_size)
-        for following in parts[: parts.count(parts[0])] if parts else whole:
-            yield (step := self._step(time, (following, *sizes)))
+        for number, size in enumerate(parts[: parts.count(parts[0])] if parts else whole, ts.getStepNumber()):
+            step = self._step(time, (size, *sizes))
+            step.number = None if parts else number
+            yield step
             time, sizes = step.end, (step.size, *sizes[: self._depth])
 
     def _solve_window(self, ts: PETSc.TS, history: History, parts: list[float] | None) -> None:

@@ -28,7 +28,7 @@ from paradin_petsc.parallel.options import option_text, read_options
 from paradin_petsc.plugin.accessors import accessors
 
 Reason = PETSc.TS.ConvergedReason
-_READS_TS = "the program's function reads the TS's own time or state"
+_READS_TS = "the program's function reads the TS's own state"
 
 
 class Driver:
@@ -93,13 +93,14 @@ class Driver:
         program.require_same("the state or the time", ts.getTime(), ts.getTimeStep(), checksum)
         memory, client.memory, self.failure = client.memory or Memory((), ()), None, ""
         stepper.restart(ts, state, memory)
-        reads_state, reads_time = program.examine_function(ts) if is_first else (False, False)
-        if reads_state and len(stepper.start_fractions) > 1:  # the TS's solution lags behind such parts
+        in_parts = len(stepper.start_fractions) > 1  # the TS's solution and count lag behind such parts
+        reads_state = is_first and program.reads_solution(ts, or_number=in_parts)
+        if reads_state and in_parts:
             raise ParadinError(
                 "-ts_type paradin_bdf cannot choose the steps of a function that reads the TS's own solution "
                 "or step number: use -ts_type paradin or beuler"
             )
-        stepper.fall_back(_READS_TS if reads_state or reads_time else "")
+        stepper.fall_back(_READS_TS if reads_state else "")
         stepper.fall_back(program.ranks.world.allreduce(support.why_single_steps(program.equation), max))
         for message in support.solver_notices(program.equation) if is_first else ():
             program.say(message)

@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 
 from paradin_petsc.levels.equation import Equation, Point, uneven
 from paradin_petsc.levels.tolerances import ErrorNorm
+from paradin_petsc.schemes.formulas import Formula, Step
 
 INSTANT = 1e-5  # of the equation's shortest time scale
 SETTLED = 0.01  # of the tolerance
@@ -33,12 +35,15 @@ class Constraints:
         """A change of about one tolerance in each unknown."""
         return np.asarray(np.maximum(self._norm.newton_tolerances(u), 1e-8 * np.abs(u)) * uneven(len(u)))
 
+    def _in_step(self, shift: float) -> AbstractContextManager[None]:
+        return self._equation.shown(Step(self._time, 1 / shift, Formula((shift,))))
+
     def _inertia(self, u: np.ndarray, change: np.ndarray, shift: float) -> np.ndarray:
-        with self._equation.in_step(1 / shift):
+        with self._in_step(shift):
             return self._equation.inertia(Point(self._time, u, 0.0, shift), change)
 
     def _assemble(self, u: np.ndarray, start: np.ndarray, shift: float) -> None:
-        with self._equation.in_step(1 / shift):
+        with self._in_step(shift):
             self._equation.assemble(Point(self._time, u, shift * (u - start), shift))
 
     def _fastest_rate(self, u: np.ndarray) -> float:
@@ -99,7 +104,7 @@ class Constraints:
         equation, u, settled = self._equation, start, False
 
         def correction_at(v: np.ndarray) -> np.ndarray:
-            with equation.in_step(1 / self._shift):
+            with self._in_step(self._shift):
                 return -equation.solve(equation.residual(self._time, v, self._shift * (v - start)))
 
         for iteration in range(MOST_ITERATIONS):

@@ -21,6 +21,7 @@ from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.capi import assign, values_of
 from paradin_petsc.parallel.options import option_as
 from paradin_petsc.plugin.accessors import accessors
+from paradin_petsc.schemes.formulas import Step
 
 MASS_SHIFT = 1024.0  # a second shift this much larger separates the mass matrix from a stiff Jacobian
 MASS_CHECK_PERIOD = 16
@@ -165,14 +166,19 @@ class Equation:
         self._spare.destroy()
 
     @contextmanager
-    def in_step(self, size: float) -> Iterator[None]:
-        """The program may read TSGetTimeStep, as stabilized finite elements do. It gets this step's."""
-        own = self.ts.getTimeStep()
-        self.ts.setTimeStep(size)
+    def shown(self, step: Step) -> Iterator[None]:
+        """The program's callbacks find the TS as a stepper would have it in this step, but for its state."""
+        ts = self.ts
+        number, time, size = ts.getStepNumber(), ts.getTime(), ts.getTimeStep()
+        ts.setStepNumber(number if step.number is None else step.number)
+        ts.setTime(step.start)
+        ts.setTimeStep(step.size)
         try:
             yield
         finally:
-            self.ts.setTimeStep(own)
+            ts.setStepNumber(number)
+            ts.setTime(time)
+            ts.setTimeStep(size)
 
     def residual(self, time: float, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
         assign(self._u, u)

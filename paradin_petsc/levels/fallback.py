@@ -76,7 +76,7 @@ class FallbackSolver:
         """Gives the level after `earlier`, or None if it cannot be found."""
         self.newton_iterations = self.linear_iterations = 0
         self.failure = "the program's function failed"
-        with self._equation.in_step(step.size):
+        with self._equation.shown(step):
             return self._solvers.faults.attempt("step", step.time, lambda: self._solve(step, earlier))
 
     def _solve(self, step: Step, earlier: np.ndarray) -> np.ndarray | None:

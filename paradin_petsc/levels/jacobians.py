@@ -135,7 +135,7 @@ class OwnJacobians(Jacobians):
     def _matrices(self, level: Level) -> Matrices:
         """Gives A = theta J, B = alpha M - (1 - theta) K - explicit K(u1), and M, where J = K + shift M."""
         point, formula = level.point(), level.step.formula
-        with self.equation.in_step(level.step.size):
+        with self.equation.shown(level.step):
             jacobian = self.equation.jacobian(point)
             mass = self.equation.mass(point, jacobian)
         b = _scaled(mass, formula.shift * (1 + formula.explicit))
@@ -213,7 +213,7 @@ class ProgramJacobian(Jacobian):
         self._point = point._replace(u=point.u.copy())
         self._entries: LevelMatrix | None = None
         self._filled: tuple[int, ...] | None = None
-        with equation.in_step(level.step.size):
+        with equation.shown(level.step):
             if old is None:
                 mass.assemble(point)
             else:

@@ -111,7 +111,7 @@ class Judge(Protocol):
 
 def step_residual(equation: Equation, step: Step, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     formula = step.formula
-    with equation.in_step(step.size):
+    with equation.shown(step):
         residual = equation.residual(step.time, formula.state(u, earlier), formula.rate(u, earlier))
         if formula.explicit:
             residual += formula.explicit * equation.residual(step.start, earlier[-1], 0.0)
@@ -191,7 +191,7 @@ class Level:
         if self._sample is None:
             return np.asarray(self.residual_at(self.u) - self.residual)
         point, before = self._sample
-        with self.equation.in_step(self.step.size):
+        with self.equation.shown(self.step):
             now = self._faults.attempt("function", point.time, lambda: self.equation.residual(*point[:3]))
         return np.asarray((np.nan if now is None else now) - before)
 

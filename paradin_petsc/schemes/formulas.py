@@ -80,6 +80,7 @@ class Step:
     start: float
     size: float
     formula: Formula
+    number: int | None = None  # the TS's count of steps before it, if that is not the present count
 
     @property
     def end(self) -> float:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,19 +38,10 @@ class Taken:
         if formula.explicit:
             self.stages.append(Stage(formula.explicit, 0.0, Point(step.start, earlier[-1], 0.0, 0.0)))
 
-    @contextmanager
-    def shown(self, equation: Equation, back: int = 0) -> Iterator[None]:
+    def shown(self, equation: Equation, back: int = 0) -> AbstractContextManager[None]:
         """The program's callbacks find the TS as it was in this step, or so many steps `back`."""
-        ts = equation.ts
-        number, time = ts.getStepNumber(), ts.getTime()
-        ts.setStepNumber(self.number - back)
-        ts.setTime(self.step.start - back * self.step.size)
-        try:
-            with equation.in_step(self.step.size):
-                yield
-        finally:
-            ts.setStepNumber(number)
-            ts.setTime(time)
+        start = self.step.start - back * self.step.size
+        return equation.shown(replace(self.step, start=start, number=self.number - back))
 
 
 def dense(mat: PETSc.Mat) -> np.ndarray:

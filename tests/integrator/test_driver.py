@@ -166,10 +166,26 @@ def test_changes_between_steps_are_honoured(place, what, capfd):
     assert not notices(capfd)
 
 
+@pytest.mark.parametrize("clock", [PETSc.TS.getTime, lambda ts: ts.getStepNumber() // 3 / 10])
 @pytest.mark.parallel([1, 2])
-def test_a_function_that_reads_the_time_from_the_ts(capfd):
+def test_a_function_may_read_the_time_or_the_step_number_from_the_ts(clock, capfd):
     def script(ts):
-        ts.setRHSFunction(lambda ts, t, u, out: out.setArray(reaction().f(ts.getTime(), u.array_r)))
+        ts.setRHSFunction(lambda ts, t, u, out: out.setArray(reaction().f(clock(ts), u.array_r)))
+        return result_of(ts)
+
+    ours, theirs = under_both(script)
+    assert_same(ours, theirs)
+    assert ours.facts["windows"] < 0.7 * ours.steps
+    assert not notices(capfd)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_function_that_reads_the_solution_from_the_ts(capfd):
+    def script(ts):
+        def function(ts, t, u, out):
+            out.setArray(reaction().f(t, u.array_r) - ts.getSolution().array_r)
+
+        ts.setRHSFunction(function)
         return result_of(ts)
 
     assert_same(*under_both(script))
