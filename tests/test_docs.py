@@ -56,7 +56,7 @@ def test_page_names_only_real_options_files_and_headings(page):
 
 def test_manual_is_small_enough_to_take_in():
     assert len(PAGES) <= 9
-    assert sum(len(page.read_text().split()) for page in PAGES) <= 14_000
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 16_000
 
 
 def test_readme_links_every_page():

@@ -9,6 +9,7 @@ import pytest
 
 from benchmarks.census import programs
 from benchmarks.census.baseline import Baseline, Reference, measure
+from benchmarks.census.gradients import Gradient
 from benchmarks.census.runs import Runner
 from benchmarks.census.verdicts import Verdict, judge
 from paradin_petsc.app.trial.runs import Run
@@ -69,6 +70,22 @@ def test_verdicts(run, verdict):
     assert judge(baseline, run) is verdict
 
 
+@pytest.mark.parametrize(
+    "gradient, verdict",
+    [
+        (Gradient(1e-9, 1e-4, 2.9e-4, 1e-6), Verdict.GOOD),
+        (Gradient(1e-9, 1e-4, 3.1e-4, 1e-6), Verdict.LESS_ACCURATE),
+        (Gradient(1e-9, 1e-4, 0.1, 1e-6), Verdict.WRONG),
+        (Gradient(2e-7, 1e-4, 1e-4, 1e-6), Verdict.WRONG),
+        (Gradient(np.nan, 1e-4, 1e-4, 1e-6), Verdict.WRONG),
+        (Gradient(1e-9, np.inf, np.inf, np.inf), Verdict.NO_REFERENCE),
+    ],
+)
+def test_a_right_state_does_not_excuse_a_wrong_gradient(gradient, verdict):
+    baseline = Baseline(programs.Test(), ended(1.001), (), Reference(np.ones(1), 1e-9), None, 1e-3)
+    assert judge(baseline, ended(1.0), gradient) is verdict
+
+
 DECAY = """
 #include <petscts.h>
 static PetscErrorCode decay(TS ts, PetscReal t, Vec u, Vec rate, Vec f, void *unused)
@@ -99,13 +116,43 @@ TEST*/
 """
 
 
-@pytest.mark.slow
-def test_the_reference_ends_where_the_program_does(tmp_path, monkeypatch):
+@pytest.fixture
+def outside_the_job(monkeypatch):
     from conftest import JOB_VARIABLES, MPI_SETTINGS
 
     monkeypatch.setattr(
         os, "environ", {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)} | MPI_SETTINGS
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, text",
+    [
+        ("ex20adj", "-mu 100"),
+        ("ex20opt_p", "-mu 100 -ts_dt 0.01"),
+        ("ex20fwd", ""),
+        ("advection-diffusion-reaction/ex5adj", "-da_grid_x 20 -da_grid_y 20 -ts_max_time 20"),
+    ],
+)
+def test_tutorials_find_petscs_gradient(name, text, tmp_path, outside_the_job, loader):
+    toolchain = find_toolchain()
+    found = programs.find_programs(toolchain.directory / "share/petsc/examples/src/ts", toolchain.directory)
+    if not (named := [program for program in found if program.name == name]):
+        pytest.skip("this PETSc has no examples")
+    runner, test = Runner(named[0], toolchain, tmp_path, 60), programs.Test()
+    assert runner.build()
+    given = f"{text} -ts_adapt_type none -snes_rtol 1e-12 -snes_stol 1e-13 -ksp_rtol 1e-12".split()
+    theirs = runner.gradient_alone(test, [*given, "-ts_type", "beuler"])
+    ours = f"-dll_append {loader} -ts_type paradin -paradin_time_ranks 2"
+    run = runner.in_parallel(test, [*given, *ours.split()])
+    assert run.status == 0, run.output
+    assert theirs.any()
+    np.testing.assert_allclose(runner.gradient(), theirs, rtol=0, atol=1e-7 * np.abs(theirs).max())
+
+
+@pytest.mark.slow
+def test_the_reference_ends_where_the_program_does(tmp_path, outside_the_job):
     source = tmp_path / "decay.c"
     source.write_text(DECAY)
     baseline = measure(

@@ -1,6 +1,7 @@
 """The clients in examples/ know nothing of us, and solve with our preconditioner."""
 
 import math
+import re
 import sys
 
 import pytest
@@ -29,6 +30,18 @@ def test_the_example_that_config_errors_name_grows_at_its_linear_rate(launch):
     done = launch([*PARADIN, "exec", EXAMPLES / "chemotaxis_ts.py", *options], ranks=2)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout.split()[-1]) - 1 == pytest.approx(0.01 * math.exp(3 / 2 - 1), rel=0.02)
+
+
+def test_a_fit_takes_the_path_that_it_takes_under_petsc(launch, tmp_path):
+    fit = [EXAMPLES / "fit_ts.py", "-tao_monitor"]
+    options = ["-ts_type", "paradin", "-paradin_time_ranks", "2"]
+    theirs = launch([sys.executable, *fit], cwd=tmp_path)
+    ours = launch([*PARADIN, "exec", *fit, *options], ranks=2, cwd=tmp_path)
+    assert "k = 7.0000" in ours.stdout, ours.stderr
+    found, expected = (re.findall(r"Residual: (\S+)", run.stdout)[:4] for run in (ours, theirs))
+    assert len(found) == 4
+    assert list(map(float, found)) == pytest.approx(list(map(float, expected)), rel=1e-3)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("name", ["all_at_once.c", "all_at_once.py"])

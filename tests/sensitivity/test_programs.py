@@ -251,7 +251,14 @@ def failure_of(work):
     return explain(caught.value)
 
 
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    """After an error, the TS does not remove its trajectory's folder."""
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.mark.parallel([1, 3])
+@pytest.mark.usefixtures("elsewhere")
 def test_second_order_is_refused_before_the_forward_solve():
     def ask(ts):
         model.second = (ctypes.c_void_p * 2)(model.u.handle, model.u.handle)
@@ -263,12 +270,14 @@ def test_second_order_is_refused_before_the_forward_solve():
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.usefixtures("elsewhere")
 def test_an_interpolated_end_is_refused():
     text = f"{CN} -ts_exact_final_time interpolate -ts_dt 0.03"
     assert "matchstep" in failure_of(lambda: Model().adjoint(text))
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.usefixtures("elsewhere")
 def test_a_jacobian_that_fails_at_one_step_fails_on_all_groups():
     class Failing(Model):
         backward = False
