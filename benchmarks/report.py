@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from benchmarks import part_tables, plan_tables
+from benchmarks import adjoint, part_tables, plan_tables
 from benchmarks.elements import gains
 from benchmarks.jobs import Store, say
 from benchmarks.lanes import tables as lane_tables
@@ -12,7 +12,7 @@ from benchmarks.markdown import fill
 from benchmarks.programs import tables as program_tables
 
 # Parts that stand alone. Each has measure(repeats, small) -> record, and tables(record) -> {slot: text}.
-MODULES = {"elements": gains}
+MODULES = {"elements": gains, "adjoint": adjoint}
 
 
 def tables(store: Store) -> dict[str, str]:

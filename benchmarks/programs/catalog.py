@@ -117,7 +117,8 @@ ELEMENTS = {
         "-snes_lag_jacobian_persists -ts_max_snes_failures -1 -ts_adapt_dt_min 1e-6",
     ),
 }
-KNOWN = PROGRAMS | ELEMENTS
+_ADJOINT = ("advection-diffusion-reaction/ex5adj.c", *PROGRAMS["ex5"].sources[1:])
+KNOWN = PROGRAMS | ELEMENTS | {"ex5adj": replace(PROGRAMS["ex5"], sources=_ADJOINT)}
 
 
 def _digest(*parts: object) -> str:

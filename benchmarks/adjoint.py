@@ -1,0 +1,144 @@
+"""The part `adjoint`: the gradient of PETSc's ex5adj by Crank-Nicolson, against PETSc's own on one rank."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.cases import Record
+from benchmarks.census.runs import ensure_probe
+from benchmarks.jobs import failed, median, say
+from benchmarks.markdown import table
+from benchmarks.programs.catalog import VARIABLES, build, our_options
+from benchmarks.programs.extras import interleaved
+from paradin_petsc.app.trial.runs import difference, probed
+from paradin_petsc.plugin.toolchain import find_toolchain
+
+RUN_SECONDS = 120
+STEP = 0.5  # the program's own
+SHARE_OF_ERROR = 0.1  # solvers may add this much to the error of the steps
+IN_MEMORY = "-ts_trajectory_type memory"  # its default, files, is slower
+CN = "-ts_paradin_scheme theta -ts_paradin_theta_endpoint"
+OWN_SOLVER = "-ts_paradin_solver_options levels"
+TIGHT = "-snes_rtol 1e-12 -snes_stol 1e-13 -ksp_rtol 1e-12"
+SOLVERS = ("", "-pc_type jacobi", "-pc_type jacobi -snes_type ksponly", "-pc_type none")
+
+
+class Race(NamedTuple):
+    """Each side counts at its quickest options that are accurate enough."""
+
+    goal: str
+    timed: str
+    size: int
+    end: float
+    theirs: tuple[str, ...]
+    ours: tuple[str, ...]
+
+
+RACES = {
+    "the backward sweep, with LU on 10,082 unknowns": Race(
+        "4x",
+        "backward",
+        71,
+        40,
+        tuple(f"-pc_type lu -pc_factor_mat_solver_type {name}" for name in ("petsc", "umfpack", "mumps")),
+        ("",),
+    ),
+    "the backward sweep, with the program's GMRES and ILU": Race(
+        "1.4x", "backward", 64, 200, ("",), (OWN_SOLVER,)
+    ),
+    "the whole process, against the best stock options": Race(
+        "1.5x", "seconds", 64, 200, SOLVERS, tuple(f"{OWN_SOLVER} {text}" for text in SOLVERS)
+    ),
+}
+
+
+def _run(text: str, groups: int = 0) -> tuple[Record, np.ndarray | None]:
+    """No `groups` means PETSc alone."""
+    ours = [*our_options(groups, "paradin"), *CN.split()] if groups else IN_MEMORY.split()
+    with tempfile.TemporaryDirectory() as folder:
+        run = probed(
+            [str(build("ex5adj")), *ours, *text.split()],
+            max(1, groups),
+            record=Path(folder, "run"),
+            preload=[ensure_probe(find_toolchain())],
+            folder=Path(folder),
+            variables=VARIABLES,
+            seconds=RUN_SECONDS,
+        )
+        if run.status != 0:
+            return failed(f"exit status {run.status}"), None
+        backward, kilobytes = map(float, Path(folder, "run.adjoint").read_text().split())
+        figures = {"seconds": run.seconds, "backward": backward, "rank_bytes": 1024 * kilobytes}
+        return {"converged": True} | figures, np.fromfile(Path(folder, "run.gradient"))
+
+
+def _judged(text: str, groups: int, exact: np.ndarray | None, allowed: float) -> Record:
+    run, gradient = _run(text, groups)
+    gap = difference(gradient, exact)
+    say(f"{groups} groups, {text}: {run.get('seconds', 0):.2f} s, {run.get('backward', 0):.2f}, {gap:.1e}")
+    return run | {"gap": gap} if gap <= allowed else failed(f"its gradient is off by {gap:.1e}")
+
+
+def _problem(size: int, end: float, small: bool) -> str:
+    size, end = (12, end / 20) if small else (size, end)
+    return f"-da_grid_x {size} -da_grid_y {size} -ts_max_time {end:g}"
+
+
+def _race(race: Race, repeats: int, small: bool) -> Record:
+    problem = _problem(race.size, race.end, small)
+    exact, finer = (_run(f"{problem} {TIGHT} -ts_dt {step}")[1] for step in (STEP, STEP / 2))
+    allowed = SHARE_OF_ERROR * difference(exact, finer)
+    field = {
+        f"{groups} {text}": partial(_judged, f"{problem} {text}", groups, exact, allowed)
+        for groups, texts in enumerate((race.theirs, race.ours, race.ours))
+        for text in texts
+    }
+    return {"allowed": allowed, "runs": interleaved(field, repeats)}
+
+
+def measure(repeats: int, small: bool) -> Record:
+    memory = {
+        f"{groups} {end}": _run(f"{_problem(64, end, small)} {OWN_SOLVER * bool(groups)}", groups)[0]
+        for groups in (0, 2)
+        for end in (200, 2000)
+    }
+    return {"races": {name: _race(race, repeats, small) for name, race in RACES.items()}, "memory": memory}
+
+
+def _quickest(runs: Mapping[str, list[Record]], groups: int, timed: str) -> tuple[float, str] | None:
+    return min(
+        (
+            (median(found, timed), name[2:].replace(OWN_SOLVER, "").strip())
+            for name, found in runs.items()
+            if name.startswith(f"{groups} ") and all(run["converged"] for run in found)
+        ),
+        default=None,
+    )
+
+
+def _row(name: str, record: Record) -> tuple[str, ...]:
+    sides = [_quickest(record["runs"], groups, RACES[name].timed) for groups in range(3)]
+    if not (sides[0] and sides[1] and sides[2]):
+        return name, RACES[name].goal, *["invalid"] * 5
+    times = (f"{seconds:.2f} s" + f", `{text}`" * bool(text) for seconds, text in filter(None, sides))
+    gains = (f"{theirs[0] / sides[2][0]:.2f}x" for theirs in (sides[0], sides[1]))
+    return name, RACES[name].goal, *gains, *times
+
+
+def tables(record: Record) -> dict[str, str]:
+    header = "ex5adj", "goal", "2 groups over PETSc", "over 1 group", "PETSc", "1 group", "2 groups"
+    sizes = [
+        f"{run['rank_bytes'] / 1e6:.0f} MB" if run["converged"] else "invalid"
+        for run in record["memory"].values()
+    ]
+    memory = [("PETSc, with its trajectory in memory", *sizes[:2]), ("each of 2 groups", *sizes[2:])]
+    return {
+        "adjoint": table(header, [_row(name, race) for name, race in record["races"].items()]),
+        "adjoint-memory": table(("peak memory of a rank", "400 steps", "4,000 steps"), memory),
+    }
