@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -26,11 +26,18 @@ IN_MEMORY = "-ts_trajectory_type memory"  # its default, files, is slower
 CN = "-ts_paradin_scheme theta -ts_paradin_theta_endpoint"
 OWN_SOLVER = "-ts_paradin_solver_options levels"
 TIGHT = "-snes_rtol 1e-12 -snes_stol 1e-13 -ksp_rtol 1e-12"
-SOLVERS = ("", "-pc_type jacobi", "-pc_type jacobi -snes_type ksponly", "-pc_type none")
+SOLVERS = (
+    "",
+    "-snes_lag_preconditioner -2 -snes_lag_preconditioner_persists -ksp_rtol 1e-7",
+    "-pc_type jacobi -ksp_rtol 1e-8",
+    "-pc_type none -ksp_rtol 1e-7",
+    "-pc_type none -ksp_rtol 1e-7 -snes_rtol 1e-4",
+    "-pc_type none -ksp_rtol 1e-7 -snes_type ksponly",
+)
 
 
 class Race(NamedTuple):
-    """Each side counts at its quickest options that are accurate enough."""
+    """Each side races with the quickest of its options that are accurate enough in a first run."""
 
     goal: str
     timed: str
@@ -45,7 +52,7 @@ RACES = {
         "4x",
         "backward",
         71,
-        40,
+        100,
         tuple(f"-pc_type lu -pc_factor_mat_solver_type {name}" for name in ("petsc", "umfpack", "mumps")),
         ("",),
     ),
@@ -94,11 +101,12 @@ def _race(race: Race, repeats: int, small: bool) -> Record:
     problem = _problem(race.size, race.end, small)
     exact, finer = (_run(f"{problem} {TIGHT} -ts_dt {step}")[1] for step in (STEP, STEP / 2))
     allowed = SHARE_OF_ERROR * difference(exact, finer)
-    field = {
-        f"{groups} {text}": partial(_judged, f"{problem} {text}", groups, exact, allowed)
-        for groups, texts in enumerate((race.theirs, race.ours, race.ours))
-        for text in texts
-    }
+    field = {}
+    for groups, texts in enumerate((race.theirs, race.ours, race.ours)):
+        runs = {text: partial(_judged, f"{problem} {text}", groups, exact, allowed) for text in texts}
+        trials = {text: run().get(race.timed, math.inf) for text, run in runs.items() if len(runs) > 1}
+        best = min(texts, key=lambda text: trials.get(text, 0))
+        field[f"{groups} {best}"] = runs[best]
     return {"allowed": allowed, "runs": interleaved(field, repeats)}
 
 
@@ -111,24 +119,16 @@ def measure(repeats: int, small: bool) -> Record:
     return {"races": {name: _race(race, repeats, small) for name, race in RACES.items()}, "memory": memory}
 
 
-def _quickest(runs: Mapping[str, list[Record]], groups: int, timed: str) -> tuple[float, str] | None:
-    return min(
-        (
-            (median(found, timed), name[2:].replace(OWN_SOLVER, "").strip())
-            for name, found in runs.items()
-            if name.startswith(f"{groups} ") and all(run["converged"] for run in found)
-        ),
-        default=None,
-    )
-
-
 def _row(name: str, record: Record) -> tuple[str, ...]:
-    sides = [_quickest(record["runs"], groups, RACES[name].timed) for groups in range(3)]
-    if not (sides[0] and sides[1] and sides[2]):
-        return name, RACES[name].goal, *["invalid"] * 5
-    times = (f"{seconds:.2f} s" + f", `{text}`" * bool(text) for seconds, text in filter(None, sides))
-    gains = (f"{theirs[0] / sides[2][0]:.2f}x" for theirs in (sides[0], sides[1]))
-    return name, RACES[name].goal, *gains, *times
+    race, sides = RACES[name], record["runs"]
+    if not all(run["converged"] for runs in sides.values() for run in runs):
+        return name, race.goal, *["invalid"] * 5
+    theirs, one, two = seconds = [median(runs, race.timed) for runs in sides.values()]
+    options = (side[2:].replace(OWN_SOLVER, "").strip() for side in sides)
+    times = (
+        f"{time:.2f} s" + f", `{text}`" * bool(text) for time, text in zip(seconds, options, strict=True)
+    )
+    return name, race.goal, f"{theirs / two:.2f}x", f"{one / two:.2f}x", *times
 
 
 def tables(record: Record) -> dict[str, str]:
