@@ -20,7 +20,6 @@ from paradin_petsc.app.trial.runs import difference, probed
 from paradin_petsc.plugin.toolchain import find_toolchain
 
 RUN_SECONDS = 120
-STEP = 0.5  # the program's own
 SHARE_OF_ERROR = 0.1  # solvers may add this much to the error of the steps
 IN_MEMORY = "-ts_trajectory_type memory"  # its default, files, is slower
 CN = "-ts_paradin_scheme theta -ts_paradin_theta_endpoint"
@@ -43,6 +42,7 @@ class Race(NamedTuple):
     timed: str
     size: int
     end: float
+    step: float
     theirs: tuple[str, ...]
     ours: tuple[str, ...]
 
@@ -52,15 +52,17 @@ RACES = {
         "4x",
         "backward",
         71,
-        100,
+        400,
+        2.5,  # shorter steps need no LU from us
         tuple(f"-pc_type lu -pc_factor_mat_solver_type {name}" for name in ("petsc", "umfpack", "mumps")),
         ("",),
     ),
     "the backward sweep, with the program's GMRES and ILU": Race(
-        "1.4x", "backward", 64, 200, ("",), (OWN_SOLVER,)
+        "1.4x", "backward", 64, 200, 0.5, ("",), (OWN_SOLVER,)
     ),
+    "the same against our default solver": Race("1.4x", "backward", 64, 200, 0.5, ("",), ("",)),
     "the whole process, against the best stock options": Race(
-        "1.5x", "seconds", 64, 200, SOLVERS, tuple(f"{OWN_SOLVER} {text}" for text in SOLVERS)
+        "1.5x", "seconds", 64, 200, 0.5, SOLVERS, ("", *(f"{OWN_SOLVER} {text}" for text in SOLVERS))
     ),
 }
 
@@ -98,8 +100,8 @@ def _problem(size: int, end: float, small: bool) -> str:
 
 
 def _race(race: Race, repeats: int, small: bool) -> Record:
-    problem = _problem(race.size, race.end, small)
-    exact, finer = (_run(f"{problem} {TIGHT} -ts_dt {step}")[1] for step in (STEP, STEP / 2))
+    problem = f"{_problem(race.size, race.end, small)} -ts_dt {race.step}"
+    exact, finer = (_run(f"{problem} {TIGHT} -ts_dt {race.step / parts}")[1] for parts in (1, 2))
     allowed = SHARE_OF_ERROR * difference(exact, finer)
     field = {}
     for groups, texts in enumerate((race.theirs, race.ours, race.ours)):

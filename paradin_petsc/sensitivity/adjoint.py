@@ -18,9 +18,8 @@ from paradin_petsc.sensitivity.linearized import Linearizer
 from paradin_petsc.sensitivity.terms import Taken, Terms
 from paradin_petsc.sensitivity.trajectory import Trajectory
 
-OWED = (
-    -1
-)  # in the place of a node: what is pending there, times the next step's Jacobian, adds to its level's
+# In the place of a node: what is pending there, times the next step's Jacobian, adds to its level's.
+OWED = -1
 IN_A_BATCH = 32  # steps a group: between batches, all groups wait for each other and exchange states
 
 Result = TypeVar("Result")
@@ -80,9 +79,10 @@ class Adjoint:
             for node, weight in zip(nodes[i].inputs, self._memory(i), strict=True):
                 self._weights[node] += weight * self._weights[i]
         spans = [range(min(top, run[-1]), max(bottom, run[0] - 1), -1) for run in self._runs]
-        turns, sends = [i for i, span in enumerate(spans) if span], []
+        turns = [i for i, span in enumerate(spans) if span]
+        sends: list[MPI.Request] = []
         for turn in turns:
-            self._prepare(turn // ranks.groups, bottom)
+            self._prepare(turn // ranks.groups, bottom, sends)
             if turn % ranks.groups == ranks.group:
                 if turn != turns[0] and ranks.groups > 1:
                     self._pending = ranks.time.recv(source=(turn - 1) % ranks.groups)
@@ -121,7 +121,7 @@ class Adjoint:
         self._states = {}  # before the next batch's take their room
         self._states, self._prepared = self._trajectory.gather(wanted, self._equation.x.getLocalSize()), -1
 
-    def _prepare(self, round: int, bottom: int) -> None:
+    def _prepare(self, round: int, bottom: int, sends: list[MPI.Request]) -> None:
         """All groups make a run ready at once, when the first of those has its turn."""
         turn, self._prepared, done = round * self._ranks.groups + self._ranks.group, round, self._prepared
         if round == done or turn >= len(self._runs):
@@ -137,7 +137,12 @@ class Adjoint:
                 number, step, np.array([self._states[n] for n in (*inputs[::-1], i)]), twin
             )
         steps, exposed = list(self._taken.values()), [one for i, one in self._taken.items() if i <= bottom]
-        prepare = partial(self._linear.prepare, steps, exposed.__contains__)
+
+        def begin(taken: Taken) -> bool:
+            MPI.Request.Testall(sends)  # lets them get on
+            return taken in exposed
+
+        prepare = partial(self._linear.prepare, steps, begin)
         self._faults.attempt("Jacobian", steps[0].step.time, prepare)
 
     def _attempt(self, i: int, work: Callable[[int, Taken], Result]) -> Result | None:

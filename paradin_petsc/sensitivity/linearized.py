@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ from paradin_petsc.levels.equation import MASS_SHIFT, Equation, Point, uneven
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown, Faults
-from paradin_petsc.parallel.options import option_text
+from paradin_petsc.parallel.options import option_text, options_under
 from paradin_petsc.schemes.formulas import Step
 from paradin_petsc.sensitivity.terms import Taken
 
@@ -25,6 +26,8 @@ LABEL = "the linearized step"
 SAME_MASS = 1e-10  # of its product in each row
 NUDGE = 1e-6  # of the state: at the solution itself, a change of the function may not show
 MOST_REFINEMENTS = 50
+MOST_SWEEPS = 24  # of Jacobi's method, for all right-hand sides: they cost a few solves with an LU's factors
+ROUNDING = 1e-14
 _PETSC_RTOL = 1e-5  # a KSP with this tolerance has been given none
 
 Matrix = LevelMatrix | Point | None  # a copy, the program's Jacobian at that point, or the identity
@@ -60,6 +63,8 @@ class Linearizer:
         self.comm, self.vectors = equation.space.comm, (equation.x.duplicate(), equation.x.duplicate())
         self.ksp: PETSc.KSP | None = None
         self.iterations = 0
+        self._sweeps: dict[LevelMatrix, int] = {}  # for the matrices that need no factors
+        self._may_sweep, self._sides = not options_under(prefix + family), 1
         self._stores = [LevelStore(self.comm, equation.first_row) for _ in range(3)]
         self._ready: dict[int, Linear] = {}  # by the identity of the step, which it keeps alive
         self._filled: tuple[Point, tuple[int, int]] | None = None
@@ -163,10 +168,28 @@ class Linearizer:
         return [term for term in terms if term[0]], left_out
 
     def _factor(self, matrices: list[LevelMatrix | None], steps: Sequence[Taken]) -> None:
+        numbers = {matrix: taken.number for matrix, taken in zip(matrices, steps, strict=True) if matrix}
         with logged("Factor"):
-            self._solvers.use_kernel(filter(None, matrices), LABEL, steps[0].number)
-            for matrix, taken in zip(filter(None, matrices), steps, strict=True):
-                self._solvers.factor(matrix, LABEL, taken.number)
+            self._sweeps = {matrix: count for matrix in numbers if (count := self._sweeps_for(matrix))}
+            hard = [matrix for matrix in numbers if matrix not in self._sweeps]
+            self._solvers.use_kernel(hard, LABEL, steps[0].number)
+            for matrix in hard:
+                self._solvers.factor(matrix, LABEL, numbers[matrix])
+
+    def _sweeps_for(self, matrix: LevelMatrix) -> int:
+        """A short step's matrix is so dominant that this many are sure to reach rounding. Else gives 0."""
+        with np.errstate(all="ignore"):
+            rate = max(self._equation.space.largest(matrix.row_norms / np.abs(matrix.diagonal) - 1), ROUNDING)
+        count = math.ceil(math.log(ROUNDING, rate)) if self._may_sweep and rate < 1 else 0
+        return count if count * self._sides <= MOST_SWEEPS else 0
+
+    def _swept(self, matrix: LevelMatrix, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        x = rhs / matrix.diagonal
+        for _ in range(self._sweeps[matrix] - 1):
+            x += (rhs - matrix.times(x, transpose)) / matrix.diagonal
+        if math.isinf(self._equation.space.largest(x)):
+            raise Breakdown("the solution has a NaN or an infinite entry")
+        return np.asarray(x)
 
     def _set_up(self, point: Point) -> PETSc.KSP:
         self._fill(point)
@@ -208,7 +231,10 @@ class Linearizer:
     def solve(self, linear: Linear, rows: np.ndarray, transpose: bool) -> np.ndarray:
         """Solves with A, or with its transpose, for each row."""
         jacobian, taken, count = linear.jacobian, linear.taken, len(rows)
-        if isinstance(jacobian, LevelMatrix):
+        self._sides = count
+        if isinstance(jacobian, LevelMatrix) and jacobian in self._sweeps:
+            found = np.reshape([self._swept(jacobian, row, transpose) for row in rows], rows.shape)
+        elif isinstance(jacobian, LevelMatrix):
             found = self._solvers.solve_many(
                 [jacobian] * count, rows, transpose, LABEL, [taken.number] * count
             )

@@ -7,6 +7,9 @@ import pytest
 from integrator.programs import WORLD
 from sensitivity.model import EXACT, OWN_SOLVER, SCHEMES, STOCK, Model, assert_close
 
+from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.sensitivity.linearized import LABEL
+
 MULTISTEP = ["-ts_type paradin -ts_paradin_scheme bdf2", "-ts_type paradin -ts_paradin_scheme bdf3"]
 
 
@@ -34,6 +37,18 @@ def test_gradients_equal_petscs(scheme, form, integral, solver):
     found = model.adjoint(f"{ours} {EXACT} {solver}")
     model.integral = integral and "forward"  # backward, PETSc's beuler integrates the wrong states
     assert_close(found, model.adjoint(f"{theirs} {STOCK}"))
+
+
+@pytest.mark.parametrize("scheme", ["beuler", "cn"])
+@pytest.mark.parametrize("end, factors", [(0.01, False), (2.0, True)])
+@pytest.mark.parallel([1, 3, 4])
+def test_short_steps_need_no_factors(scheme, end, factors, monkeypatch):
+    model, (theirs, ours), levels = Model(end=end), SCHEMES[scheme], []
+    factor = LevelSolvers.factor
+    monkeypatch.setattr(LevelSolvers, "factor", lambda *given: levels.append(given[2]) or factor(*given))
+    found = model.adjoint(f"{ours} {EXACT}", 2 if WORLD.size == 4 else 1)
+    assert (WORLD.allreduce(levels.count(LABEL)) > 0) == factors
+    assert_close(found, model.adjoint(f"{theirs} {STOCK}"), 1e-10)
 
 
 @pytest.mark.parametrize("scheme", [*MULTISTEP, "-ts_type paradin_bdf"])

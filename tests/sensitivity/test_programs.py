@@ -292,9 +292,10 @@ def test_a_jacobian_that_fails_at_one_step_fails_on_all_groups():
 
 
 @pytest.mark.parametrize("solver", ["", OWN_SOLVER])
+@pytest.mark.parametrize("end", [0.01, 0.46])
 @pytest.mark.parallel([1, 3])
-def test_a_nan_ends_the_sweep_with_a_negative_reason(solver, capfd):
-    with forward_done(model := Model(), f"{CN} {solver} -ts_error_if_step_fails 0") as ts:
+def test_a_nan_ends_the_sweep_with_a_negative_reason(solver, end, capfd):
+    with forward_done(model := Model(end=end), f"{CN} {solver} -ts_error_if_step_fails 0") as ts:
         model.by_start[1].set(np.nan)
         ts.adjointSolve()
         assert ts.getConvergedReason() < 0 and "NaN" in notices(capfd)
