@@ -32,6 +32,7 @@ SCHEME_OPTIONS = {
     "bdf": "{0}scheme bdf2",
 }
 PATIENCE, LEAST_SECONDS = 10, 60  # our runs are ended after this many times the program's own, or so long
+CLOSE, REMATCHES = 1.5, 2  # equal runs can differ by this factor, so such candidates run so often again
 
 Figures = dict[str, Any]
 
@@ -123,9 +124,12 @@ class Comparison:
     def _words(self, options: Sequence[str], groups: int) -> list[str]:
         return ["exec", *self._program.for_exec, *options, "-paradin_time_ranks", str(groups)]
 
+    def _command(self, options: Sequence[str] | None, ranks: int) -> Sequence[str]:
+        return self._program.own if options is None else [*PARADIN, *self._words(options, ranks)]
+
     def _ours(self, options: list[str], groups: int) -> _Tried:
         title = f"{options[1]} on {groups} time group{'s' * (groups > 1)}"
-        run = self._run(title, [*PARADIN, *self._words(options, groups)], groups, self._limit)
+        run = self._run(title, self._command(options, groups), groups, self._limit)
         return _Tried(title, options, groups, run)
 
     def _ends_alike(self, run: Run) -> bool:
@@ -191,6 +195,16 @@ class Comparison:
             _Tried(title, None, self._ranks, self._run(title, self._program.own, self._ranks, seconds)),
         ]
 
+    def _rematch(self) -> None:
+        """Runs the rivals for first place again. Noise only adds time, so each keeps its least."""
+        fit = {i: tried for i, tried in enumerate(self._tried) if is_accurate(self._errors(tried))}
+        limit = CLOSE * min([self._own.seconds, *(tried.run.seconds for tried in fit.values())])
+        close = {i: tried for i, tried in fit.items() if tried.run.seconds < limit}
+        for i, (title, options, ranks, run) in close.items() if len(close) > 1 else ():
+            again = self._run(f"{title}, again", self._command(options, ranks), ranks, run.seconds + 1)
+            if self._ends_alike(again) and again.seconds < run.seconds:
+                self._tried[i] = _Tried(title, options, ranks, replace(run, seconds=again.seconds))
+
     def _figures(self, tried: _Tried) -> Figures:
         own, run, in_space = self._own, tried.run, tried.options is None
         words = self._program.own if in_space else ["paradin", *self._words(tried.options or [], tried.ranks)]
@@ -219,6 +233,8 @@ class Comparison:
             again = self._run("the program as it is, again", self._program.own, 1, self._limit)
             if self._ends_alike(again):
                 self._own = replace(self._own, seconds=min(self._own.seconds, again.seconds))
+        for _ in range(REMATCHES):
+            self._rematch()
         alone = [tried for tried in self._tried if tried.ranks == 1 and tried.run.answered]
         found = [self._figures(tried) for tried in self._tried]
         for tried, figures in zip(self._tried, found, strict=True):
@@ -236,7 +252,7 @@ class Comparison:
                 if groups > self._ranks and groups * tried.run.peak_bytes > memory / 2:
                     raise ParadinError("so many copies of the program would not fit in memory")
                 self._announce(f"tracing it on {groups} time groups ...")
-                command = [*PARADIN, *self._words(tried.options or [], groups)]
+                command = self._command(tried.options, groups)
                 seconds = self._limit * math.ceil(groups / cores())
                 found.append(asdict(project(command, groups, self._variables, seconds)))
             except ParadinError as cause:

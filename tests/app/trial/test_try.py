@@ -11,8 +11,10 @@ import numpy as np
 import pytest
 from plugin.programs import EXAMPLES, PARADIN, assert_refused, script
 
+from paradin_petsc.app.trial import comparison
 from paradin_petsc.app.trial.advice import advise, verdict
 from paradin_petsc.app.trial.referee import limit_of
+from paradin_petsc.app.trial.runs import Run
 
 pytestmark = pytest.mark.slow
 
@@ -188,3 +190,19 @@ def test_a_package_of_our_name_in_the_current_folder_is_not_run(launch, tmp_path
     for words in (["try", *QUICK, "--", script(tmp_path, DECAY + "ts.solve(u)")], ["doctor"]):
         done = launch([paradin, *words], cwd=decoy.parent)
         assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_one_slow_run_does_not_decide_a_close_race(monkeypatch):
+    seconds = {"bdf 2": [2.8, 2.0, 2.6], "bdf 1": [2.4, 2.5, 2.4], "own 2": [6.0], "own 1": [9.0, 9.0]}
+    facts = {"prefix": "", "calls": "2", "adaptor": "basic", "seconds": "1"}
+
+    def probed(command, ranks, **how):
+        ours = "paradin_bdf" in command
+        took = seconds[f"{'bdf' if ours else 'own'} {ranks}"].pop(0)
+        return Run(0, "", "paradin_bdf" if ours else "bdf", 1.0, 9, 1, np.ones(2), facts, seconds=took)
+
+    monkeypatch.setattr(comparison, "probed", probed)
+    found = comparison.Comparison(comparison.Program(["app"], ["app"]), 2, print).candidates()
+    advice = advise(found, "app")
+    assert (advice["time_groups"], advice["time_parallel_gain"]) == (2, pytest.approx(1.2))
+    assert not any(seconds.values())
