@@ -9,10 +9,11 @@ from benchmarks.elements import gains
 from benchmarks.jobs import Store, say
 from benchmarks.lanes import tables as lane_tables
 from benchmarks.markdown import fill
+from benchmarks.periodic import race
 from benchmarks.programs import tables as program_tables
 
 # Parts that stand alone. Each has measure(repeats, small) -> record, and tables(record) -> {slot: text}.
-MODULES = {"elements": gains, "adjoint": adjoint}
+MODULES = {"elements": gains, "adjoint": adjoint, "periodic": race}
 
 
 def tables(store: Store) -> dict[str, str]:

@@ -1,0 +1,1 @@
+"""The periodic state, against stepping until it settles."""

@@ -1,0 +1,23 @@
+"""The benchmark of the periodic state, on a tiny plate."""
+
+import sys
+
+import pytest
+
+from benchmarks.cases import ROOT
+from benchmarks.jobs import failed
+from benchmarks.periodic import race
+
+
+@pytest.mark.slow
+def test_every_stepper_settles_on_the_orbit_of_a_c_program(launch):
+    done = launch([sys.executable, "-m", "benchmarks", "periodic", "--small", "--repeats", "1"], cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("x |") == len(race.STEPPERS) + len(race.OURS), done.stdout
+
+
+def test_a_run_that_misses_the_orbit_gets_no_ratio():
+    good = {"converged": True, "seconds": 2.0, "error": 1e-6, "periods": 9}
+    record = {"slow": [good | {"seconds": 5.0}], "off": [good, failed("error 1e-3")], race.TWO: [good]}
+    slow, off, _ = race.tables(record)["periodic"].splitlines()[2:]
+    assert "2.50x" in slow and "invalid: error 1e-3" in off and "x |" not in off
