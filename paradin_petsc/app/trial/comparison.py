@@ -160,6 +160,8 @@ class Comparison:
     def _error_controlled(self) -> _Tried:
         """A speed-up counts only at the program's own accuracy, so a tighter run may take over."""
         options = [f"{self._dash}ts_type", TS_BDF, *self._ending()]
+        if has_fixed_steps(self._own) and (adaptor := f"{self._dash}ts_adapt_type") in self._program.own:
+            options += [adaptor, "basic"]  # or the program's own option would fix our steps too
         run = _require_success((tried := self._ours(options, self._ranks)).run, "the run with paradin")
         if run.status == 0 and run.ts_type not in TS_TYPES:
             raise ParadinError(

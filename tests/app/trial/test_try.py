@@ -84,6 +84,12 @@ def test_a_script_with_a_prefix_ends_where_its_steps_ended(attempt, tmp_path):
     assert figures["paradin_error"] < 1e-3
 
 
+def test_an_option_that_fixes_the_programs_steps_leaves_ours_free(attempt, tmp_path):
+    options = "-decay_ts_adapt_type none -decay_ts_dt 0.002 -decay_ts_max_steps 500".split()
+    figures = attempt(["-n", "1", *QUICK], [script(tmp_path, DECAY + "ts.solve(u)"), *options])
+    assert figures["paradin_steps"] < 100 and figures["paradin_error"] < figures["own_error"]
+
+
 def test_a_loop_over_steps_keeps_its_steps(attempt, tmp_path):
     looping = script(tmp_path, DECAY + "for _ in range(7): ts.step()")
     figures = attempt(["-n", "1", *QUICK], ["python", looping])
