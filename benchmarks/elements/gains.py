@@ -142,7 +142,7 @@ def _calls(run: Record) -> str:
 def _rung(runs: list[Record]) -> str:
     if not all(run["converged"] for run in runs):
         return f"invalid: {runs[-1]['failure']}"
-    return f"{median(runs):.2f} s, {runs[0]['steps']} steps, error {runs[0]['error']:.1e}"
+    return f"{median(runs):.2f}; {runs[0]['steps']}; {runs[0]['error']:.1e}"
 
 
 def tables(record: Record) -> dict[str, str]:
@@ -171,5 +171,7 @@ def tables(record: Record) -> dict[str, str]:
     return {
         "elements": table(("at equal error", "goal", *ELEMENTS), goals)
         + f"\n\nOn the finite-difference programs, 2 groups over 1 give {_shown(mean)}: {each}.",
-        "elements-runs": table(("program and tolerances", "run", "loose", "middle", "tight"), runs),
+        "elements-runs": table(
+            ("program and tolerances", "seconds; steps; error", "loose", "middle", "tight"), runs
+        ),
     }
