@@ -205,7 +205,7 @@ class Comparison:
         for i, (title, options, ranks, run) in close.items() if len(close) > 1 else ():
             again = self._run(f"{title}, again", self._command(options, ranks), ranks, run.seconds + 1)
             if self._ends_alike(again) and again.seconds < run.seconds:
-                self._tried[i] = _Tried(title, options, ranks, replace(run, seconds=again.seconds))
+                self._tried[i] = _Tried(title, options, ranks, again)
 
     def _figures(self, tried: _Tried) -> Figures:
         own, run, in_space = self._own, tried.run, tried.options is None
