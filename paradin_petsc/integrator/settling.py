@@ -9,15 +9,15 @@ import numpy as np
 
 from paradin_petsc.blocks.level_solver import reason_name
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.newton.leaps import SHORTEST, Leaps, Reason
+from paradin_petsc.newton.leaps import MOST_GROWTH, SHORTEST, Leaps, Reason
 from paradin_petsc.newton.orbit import Orbit
 
 PATIENCE = 500  # periods, after which stepping goes on only while their moves shrink
-LOST_AMOUNT = 1e-6  # of the scale: leaps may change a conserved quantity by this much
+LOST_AMOUNT = 1e-7  # of the scale: leaps may change a conserved quantity by this much
 FEW_PERIODS = 20  # cost about as much as Newton's method
 FORGETFUL = 0.9  # under such a multiplier, the last period's move is a fair measure of the error
 DEPARTURE = 20  # e-foldings, after which even rounding has led away from an unstable orbit
-BLOW_UP = 1e30
+BLOW_UP = 1e20
 SAME_PERIOD = 1e-5  # of the function's swing, as a period is often typed with six digits
 OFF_THE_GRID = (math.sqrt(5) - 1) / 2  # of a step: at a level's own time, rounding may flip a switch
 
@@ -131,17 +131,19 @@ class Search:
                     f"{leaps.drift:.1g} of its size"
                 )
             if reason < 0:
-                states, cause = orbit.ending(orbit.u), f"Newton ended with {reason_name(Reason, reason)}"
+                cause = f"Newton ended with {reason_name(Reason, reason)}"
+                if leaps.covered > PATIENCE / 2:  # else steps can get as far, and they keep to the way
+                    states = orbit.ending(orbit.u)
                 if reason == Reason.DIVERGED_MAX_IT:
                     return cause
             elif (growth := self._growth()) > 0:
                 was_seen, self._doubtful = self._doubtful, (self.multiplier, orbit.u.copy())
-                if was_seen:
+                departure, is_slow = DEPARTURE / math.log1p(growth), growth * SHORTEST <= MOST_GROWTH
+                if was_seen and (is_slow or gap <= leaps.tolerance):
                     return "the orbit is unstable"
-                departure = DEPARTURE / math.log1p(growth)
-                due = self.periods + departure * (growth * SHORTEST > 0.5)
-                leaps.beware(growth, departure * (due == self.periods))
-            elif not growth and self._lost_amount(states[-1], ahead) > LOST_AMOUNT:
+                due = self.periods if is_slow else max(due, self.periods + departure)
+                leaps.beware(growth, departure * is_slow)
+            elif not growth and self._lost_amount(states[-1], ahead):
                 self._doubtful = self.multiplier, orbit.u.copy()
             elif not (cause := self._why_not_stepped(stepped)):
                 return ""
@@ -158,10 +160,10 @@ class Search:
         self.multiplier = self.leaps.multiplier()
         return self.multiplier - 1
 
-    def _lost_amount(self, origin: np.ndarray, ahead: np.ndarray) -> float:
+    def _lost_amount(self, origin: np.ndarray, ahead: np.ndarray) -> bool:
         """Leaps keep only linear invariants. Under those, the move `ahead` has no lasting share."""
         distance = self._orbit.size(self._orbit.start[-1] - origin)
-        return distance * self.leaps.lasting_share(ahead) if distance > math.sqrt(LOST_AMOUNT) else 0.0
+        return distance**2 > LOST_AMOUNT and self.leaps.lasts(ahead, LOST_AMOUNT / distance)
 
     def _why_not_stepped(self, levels: np.ndarray) -> str:
         """Checks Newton's period by stepping through it."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -33,6 +34,8 @@ SHORTEST, LONG, LONGEST = 4.0, 1e5, 1e7
 FIRST_MOVE = 0.3  # of the scale, if the state went on as in the last period
 MOST_BEND = 0.25  # of a leap: if its second update is larger, the equations are too far from linear
 LEAST_COSINE = 0.25  # a leap that turns further from the way of stepping is held to no stricter bend
+MOST_GROWTH = 0.4  # of a mode in a leap, which would turn it round at 1
+SAFE_MOVE = 1e-2  # of the scale: a leap that crosses a saddle with less will show the growth later
 MOST_BLUR = 1e-4  # of the scale: no larger update is put down to rounding
 RENEWAL_ITERATIONS = 6  # of GMRES cost as much as new Jacobians and factors
 MANY_ITERATIONS = 25  # of GMRES with the circulant, past which a sweep is worth a try
@@ -76,6 +79,7 @@ class Leaps:
         self._fewest, self._extra = math.inf, math.inf
         self._follows, self._growth, self._wary_for = True, 0.0, 0.0
         self.iterations = self.linear_iterations = 0
+        self.covered = 0.0  # periods, by the leaps of the last solve
         self.drift = 0.0  # of the scale, in a period at the end of the last leap
 
     @property
@@ -85,10 +89,10 @@ class Leaps:
 
     def solve(self, gap: float | None) -> int:
         """Goes on from a period that has moved the state by `gap`. With None, it heads for any orbit."""
-        self._follows, self._extra = gap is not None, math.inf
+        self._follows, self._extra, self.covered = gap is not None, math.inf, 0.0
         self._length = min(LONG, max(2 * SHORTEST, FIRST_MOVE / gap)) if gap else LONG
         self.snes.solve(None, self._orbit.x)
-        self.iterations += self.snes.getIterationNumber()
+        self.iterations, self._wary_for = self.iterations + self.snes.getIterationNumber(), 0.0
         return int(self.snes.getConvergedReason())
 
     def beware(self, growth: float, periods: float) -> None:
@@ -96,16 +100,22 @@ class Leaps:
         self._growth, self._wary_for = growth, periods
 
     def multiplier(self) -> float:
-        """Gives the orbit's largest. The answer to a random source is rich in the slow modes."""
+        """Gives the orbit's largest. The periodic answer to a random kick is rich in the slow modes."""
         orbit = self._orbit
         orbit.evaluate(orbit.ending(orbit.u))
         noise = orbit.noise()
         if self.pc_type == CIRCULANT:
-            orbit.f.array_w[:] = np.ravel([level.jacobian.inertia(noise) for level in orbit.levels])
+            source = np.zeros_like(orbit.u)
+            if 0 in orbit.layout.levels:
+                source[0] = orbit.levels[0].jacobian.inertia(noise)
+            orbit.f.array_w[:] = source.ravel()
             self._pc.apply(orbit.f, self._update)
             noise = orbit.ending(self._rows(self._update))
         # Where the circulant does well the Jacobian changes little, and one serves to show a stable orbit.
-        if self.pc_type == CIRCULANT and self._fewest <= RENEWAL_ITERATIONS:
+        # That would hide the mode of a constraint, which the theta scheme may leave undamped.
+        formula = orbit.steps[0].formula
+        is_bdf = formula.theta == 1 and not formula.explicit
+        if is_bdf and self.pc_type == CIRCULANT and self._fewest <= RENEWAL_ITERATIONS:
             orbit.renew(shared=True)
             if (found := orbit.multiplier(noise)) <= 1:
                 return found
@@ -171,7 +181,7 @@ class Leaps:
                 return self._solve(residual)
         return self._rows(self._update) * orbit.scale if solved else np.full_like(orbit.u, np.inf)
 
-    def _leap(self, end: np.ndarray, ahead: np.ndarray, blur: float) -> tuple[float, float]:
+    def _leap(self, end: np.ndarray, ahead: np.ndarray, is_first: bool, blur: float) -> tuple[float, float]:
         """Gives the size of a leap from `end`, and its bend as a share of what is allowed.
 
         The state was moving by `ahead`. The more a leap departs from that, the nearer to linear the equations
@@ -182,26 +192,45 @@ class Leaps:
         if (size := orbit.size(first)) == math.inf:
             return size, size
         cosine = orbit.cosine(move := orbit.ending(first), ahead)
-        # A leap that outruns a growing mode turns it round, and leads to an orbit that stepping would leave.
-        if size > blur and cosine < 0 and (growth := orbit.multiplier(move) - 1) * self._length > 0.5:
-            self.beware(growth, 4 / growth)
+        is_risky = is_first and size > SAFE_MOVE and not orbit.only_damps()
+        if size > blur and (cosine < 0 or is_risky) and self._outruns(move):
             return size, math.inf
         orbit.u += first
         if size <= blur:
             return size, 0.0
         if not math.isfinite(orbit.evaluate(end + self._tie * move)):
             return size, math.inf
-        orbit.u += (second := self._solve(orbit.residual, MOST_BEND / 4))
+        second = self._solve(orbit.residual, MOST_BEND / 4)
         allowed = MOST_BEND * max(LEAST_COSINE, cosine) ** 2 * size
-        return size, orbit.size(second) / max(allowed, blur)
+        bend = orbit.size(second) / max(allowed, blur)
+        if size > SAFE_MOVE and bend <= 1 and not orbit.only_damps() and self._outruns(move):
+            return size, math.inf
+        orbit.u += second
+        return size, bend
 
-    def lasting_share(self, change: np.ndarray) -> float:
-        """Gives how much of a `change` of the orbit's start neither decays nor grows."""
-        orbit, size = self._orbit, self._orbit.size(change)
-        self._tie = LONG / (1 + LONG)
-        for _ in range(2):
+    def _outruns(self, move: np.ndarray) -> bool:
+        """A leap that outruns a growing mode turns it round, and may end on the far side of a saddle."""
+        orbit = self._orbit
+        probe = move + 1e-3 * orbit.size(move) * orbit.noise()  # a mode may be far too small to show yet
+        for is_fresh in (False, True):  # an old Jacobian can feign growth
+            if is_fresh:
+                self._extra = math.inf
+                self._set_up()
+            if (growth := orbit.multiplier(probe, 1 / self._length) - 1) * self._length <= 2 * MOST_GROWTH:
+                return False
+        self.beware(growth, 4 / growth)
+        return True
+
+    def lasts(self, change: np.ndarray, share: float) -> bool:
+        """Tells whether more than this share of a `change` of the orbit's start neither decays nor grows."""
+        orbit, sizes, ksp = self._orbit, [math.inf, self._orbit.size(change)], self.snes.getKSP()
+        self._tie, rtol = LONG / (1 + LONG), ksp.getTolerances()[0]
+        ksp.setTolerances(rtol=min(rtol, 1 / LONG))  # the PC may not magnify such a part as the inverse does
+        while share * sizes[1] < sizes[-1] < 0.9 * sizes[-2]:
             change = orbit.ending(self._solve(orbit.times(np.zeros_like(orbit.u), change / (1 + LONG))))
-        return orbit.size(change) / size
+            sizes.append(orbit.size(change))
+        ksp.setTolerances(rtol=rtol)
+        return sizes[-1] > share * sizes[1]
 
     def _damped(self, norm: float, blur: float) -> tuple[float, float]:
         """Takes as much of Newton's update as lessens the residual, from this `norm`."""
@@ -222,6 +251,8 @@ class Leaps:
             snes.setIterationNumber(iteration := len(norms) - 1)
             snes.setFunctionNorm(norm)
             snes.monitor(iteration, norm)
+            if self._follows and self._wary_for > 0:
+                self._length = min(self._length, MOST_GROWTH / self._growth)
             if not math.isfinite(norm) or self._length < SHORTEST or (not self._follows and stalls(sizes)):
                 reason = reason or Reason.DIVERGED_LINE_SEARCH
             elif norm < atol or iteration >= most:
@@ -229,17 +260,16 @@ class Leaps:
             if reason:
                 snes.setConvergedReason(reason)
                 return
-            if self._follows and self._wary_for > 0:
-                self._length = min(self._length, 0.5 / self._growth)
             length, self._tie = self._length, self._length / (1 + self._length)
             self._set_up()
             blur = max(self.tolerance, min(MOST_BLUR, length * orbit.rounding))
-            size, bend = self._leap(end, end - start, blur) if self._follows else self._damped(norm, blur)
+            leap = partial(self._leap, end, end - start, len(sizes) == 1)
+            size, bend = leap(blur) if self._follows else self._damped(norm, blur)
             if bend > 1:
                 orbit.u[:], self._length = before, length / 4 if self._follows else 0.0
                 continue
             start = end + self._tie * (orbit.ending(orbit.u) - end)
-            self._wary_for -= length
+            self._wary_for, self.covered = self._wary_for - length, self.covered + length
             sizes.append(size)
             self.drift, shrinks = size / length, size < sizes[-2] / 4
             if length >= LONG and size <= (self.tolerance if shrinks else blur):

@@ -146,11 +146,28 @@ class Orbit(Window):
         self.faults.agree()
         return x[depth:]
 
+    def only_damps(self) -> bool:
+        """Tells whether the steady Jacobian is diagonally dominant by rows or by columns, as in diffusion."""
+        equation, rows = self.equation, self.layout.rows
+        by_rows = by_columns = not (equation.matrix_free or equation.can_be_completed)
+        for level in self.levels[:1] if by_rows else ():
+            point = level.point()._replace(shift=1e-9 * level.step.formula.shift)
+            with equation.shown(level.step):
+                steady = self.faults.attempt("Jacobian", point.time, partial(equation.jacobian, point))
+            if steady is not None:
+                twice, sizes = (2 + LEAST_DRIFT) * (steady.diagonal(rows.start) if rows else 0), abs(steady)
+                sums, columns = np.ravel(sizes.sum(axis=1)), np.ravel(sizes.sum(axis=0))
+                columns = self.layout.ranks.space.allreduce(columns)[rows.start : rows.stop]
+                is_given = twice >= 2 * sums  # a Dirichlet node, whose column does not count
+                by_rows, by_columns = bool(np.all(twice >= sums)), bool(np.all((twice >= columns) | is_given))
+        self.faults.agree()
+        return not all(self.layout.ranks.on_any_rank(not by_rows, not by_columns))
+
     def noise(self) -> np.ndarray:
         """Gives a random change of the state, which is the same on all groups and in every run."""
         return self.scale * np.random.default_rng(self.layout.rows.start).standard_normal(len(self.scale))
 
-    def multiplier(self, change: np.ndarray) -> float:
+    def multiplier(self, change: np.ndarray, resolution: float = NEUTRAL) -> float:
         """Gives the most that a period multiplies a part of `change` by, or 1 if that is in doubt.
 
         It is the largest Floquet multiplier, by Arnoldi's method with a sweep for each product.
@@ -174,7 +191,7 @@ class Orbit(Window):
             size, doubt = sizes.max(), norm * abs(vectors[-1, sizes.argmax()])
             # What Arnoldi's polynomial leaves of `change` bounds the share of the modes that do not decay.
             share = np.prod(np.diag(hessenberg, -1)[:k] / (1 - sizes)) if size < 1 else math.inf
-            is_found = k >= FEWEST_SWEEPS and doubt <= 0.1 * max(abs(size - 1), NEUTRAL)
+            is_found = k >= FEWEST_SWEEPS and doubt <= 0.1 * max(abs(size - 1), resolution)
             if is_found or norm <= self._nudge * size or share * math.sqrt(self.layout.level_size) <= UNSEEN:
                 break
         return float(size) if abs(size - 1) > NEUTRAL + self._nudge + 3 * doubt else 1.0

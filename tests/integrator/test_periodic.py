@@ -173,6 +173,50 @@ def test_the_orbit_is_the_one_that_stepping_leads_to(rate, capfd):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("initial, winner", [([0.2, 0.21], [0, 1]), ([0.21, 0.2], [1, 0])])
+def test_a_leap_does_not_cross_a_saddle(initial, winner):
+    rivalry = np.array([[1, 1.5], [1.5, 1]])
+
+    def rates(t, u):
+        return 0.1 * (1 + 0.5 * np.sin(TAU * t) - rivalry @ u)
+
+    program = forced(
+        lambda t, u: u * rates(t, u), lambda t, u: np.diag(rates(t, u)) - 0.1 * u[:, None] * rivalry, initial
+    )
+    assert found(program).u == pytest.approx(winner, abs=0.02)
+
+
+def test_crank_nicolson_keeps_a_nonlinear_constraint():
+    def program():
+        ts = forced(lambda t, u: u, lambda t, u: np.ones((2, 2)), [0.0, 1.0], "implicit")()
+
+        def function(ts, t, u, rate, out):
+            x, z = u.array_r
+            out.setArray([rate.array_r[0] + 0.1 * (x - z), z**3 + z - 2 - np.sin(TAU * t) - x / 2])
+
+        def jacobian(ts, t, u, rate, shift, a, p):
+            Ode.assemble(a, p, np.array([[shift + 0.1, -0.1], [-0.5, 3 * u.array_r[1] ** 2 + 1]]))
+
+        ts.setIFunction(function)
+        ts.setIJacobian(jacobian)
+        return ts
+
+    program.start = 0.0
+    x, z = found(program, "-ts_paradin_scheme theta -ts_paradin_theta_endpoint").u
+    assert x > 1 and z**3 + z == pytest.approx(2 + x / 2, abs=1e-5)
+
+
+def test_a_growing_oscillation_beside_a_slow_mode_draws_a_notice(capfd):
+    a = np.diag([-1e-3, 1e-3, 1e-3])
+    a[1, 2] = 2 * STEPS * np.tan(TAU / STEPS)  # two turns in a period of the midpoint rule
+    a[2, 1] = -a[1, 2]
+    found(
+        forced(lambda t, u: a @ u + np.cos(TAU * t), lambda t, u: a, np.ones(3)), "-ts_paradin_scheme theta"
+    )
+    assert "unstable" in notices(capfd)
+
+
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("rate, steps", [(0.002, 8), (1, 8), (35, 100)])
 def test_an_unstable_orbit_draws_a_notice(rate, steps, capfd):
     program = forced(lambda t, u: rate * u + np.cos(TAU * t), lambda t, u: rate, [1.0], steps=steps)
