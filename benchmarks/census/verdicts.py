@@ -13,7 +13,9 @@ from paradin_petsc.app.trial.runs import Run, read_windows
 # An answer is wrong, and not only less accurate, if it is this far off and 10 times worse than PETSc's bdf.
 WRONG_ERROR = 1e-2
 _CRASH = re.compile(r"Caught signal|exited on signal|Segmentation|Traceback \(most")
-_REFUSAL = re.compile(r"paradin.*(no adjoint|TSSetCostIntegrand|second.order|stages|reads the TS)", re.IGNORECASE)
+_REFUSAL = re.compile(
+    r"paradin.*(no adjoint|TSSetCostIntegrand|second.order|stages|reads the TS)", re.IGNORECASE
+)
 
 
 class Verdict(Enum):

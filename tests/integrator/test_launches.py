@@ -17,6 +17,7 @@ HEAT = ROOT / "examples/heat_ts.py"
 
 def test_the_commands_of_the_manual(launch, tmp_path):
     page = (ROOT / "docs/ts-programs.md").read_text()
+    page = re.sub(r"\n## Finite elements\n.*?(?=\n## )", "", page, flags=re.DOTALL)  # it installs DOLFINx
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (tmp_path / "own.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
@@ -27,6 +28,7 @@ def test_the_commands_of_the_manual(launch, tmp_path):
         done.stdout.count(answer) == len(re.findall(r"^(?:mpiexec|\./).*heat_ts", script, re.MULTILINE)) > 3
     )
     assert re.search(r"^    (\d+ windows of .*)", page, re.MULTILINE)[1] in done.stdout
+    assert done.stdout.count(re.search(r"`(k = .*?)`", page)[1]) == script.count("fit_ts.py") > 2
     assert "paradin:" not in done.stderr
 
 
