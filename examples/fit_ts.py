@@ -78,3 +78,4 @@ tao.setObjectiveGradient(cost_and_gradient, parameter.duplicate())
 tao.setFromOptions()
 tao.solve(parameter)
 PETSc.Sys.Print(f"k = {parameter.sum():.4f} after {tao.getIterationNumber()} iterations")
+ts.destroy()  # which removes the files of its trajectory
