@@ -71,7 +71,7 @@ class PeriodicStepper(FixedStepper):
     def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
         super().__init__(ts, program, options)
         self._orbit: Orbit | None = None
-        self._period = self._size = 0.0
+        self._size = 0.0
         self._last_time = -math.inf  # of the period, while it is given out
         self._is_new, self._spent, self._failure, self._summary = False, (0, 0), "", ""
 
@@ -133,7 +133,7 @@ class PeriodicStepper(FixedStepper):
     def _fit_steps(self, ts: PETSc.TS) -> int:
         """Sets the TS for one period, and gives the number of its steps."""
         name, time, size = f"-{ts.getOptionsPrefix() or ''}ts_paradin_period", ts.getTime(), ts.getTimeStep()
-        self._period = period = self.options.period or 0.0
+        period = self.options.period or 0.0
         sensitive = capi.pointer("TSForwardGetSensitivities", ts, None) or ts.getCostGradients()[0]
         if sensitive or capi.pointer("TSGetTrajectory", ts) or capi.pointer("TSGetQuadratureTS", ts, None):
             raise ParadinError(

@@ -106,7 +106,7 @@ class Layout:
         self.ranks.time.Recv(values, self.owner(level))
         return values
 
-    def shifted(self, values: np.ndarray, by: int, outside: np.ndarray | float = 0.0) -> np.ndarray:
+    def shifted(self, values: np.ndarray, by: int) -> np.ndarray:
         """The vector whose level n is level n - by of `values`, for by = 1 or -1."""
         result = np.empty_like(values)
         if not self.levels:
@@ -115,7 +115,7 @@ class Layout:
         source, target = self.levels[edge_in] - by, self.levels[edge_out] + by
         sends = [self.send(values[edge_out], target)] if 0 <= target < self.count else []
         result[::by][1:] = values[::by][:-1]
-        result[edge_in] = self.receive(source, values.shape[1]) if 0 <= source < self.count else outside
+        result[edge_in] = self.receive(source, values.shape[1]) if 0 <= source < self.count else 0.0
         MPI.Request.Waitall(sends)
         return result
 
