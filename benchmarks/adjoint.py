@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.cases import Record
+from benchmarks.census.gradients import CN, TIGHT
 from benchmarks.census.runs import ensure_probe
 from benchmarks.jobs import failed, median, say
 from benchmarks.markdown import table
@@ -22,9 +23,7 @@ from paradin_petsc.plugin.toolchain import find_toolchain
 RUN_SECONDS = 120
 SHARE_OF_ERROR = 0.1  # solvers may add this much to the error of the steps
 IN_MEMORY = "-ts_trajectory_type memory"  # its default, files, is slower
-CN = "-ts_paradin_scheme theta -ts_paradin_theta_endpoint"
 OWN_SOLVER = "-ts_paradin_solver_options levels"
-TIGHT = "-snes_rtol 1e-12 -snes_stol 1e-13 -ksp_rtol 1e-12"
 SOLVERS = (
     "",
     "-snes_lag_preconditioner -2 -snes_lag_preconditioner_persists -ksp_rtol 1e-7",

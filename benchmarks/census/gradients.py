@@ -12,8 +12,8 @@ from paradin_petsc.app.trial.runs import difference
 
 SAME_SCHEME = 1e-7
 _ASKS = re.compile(r"\b(TSAdjointSolve|TSForwardSetSensitivities)\(")
-_TIGHT = "-snes_rtol 1e-12 -snes_stol 1e-13 -ksp_rtol 1e-12".split()
-_OUR_CN = "-ts_type paradin -ts_paradin_scheme theta -ts_paradin_theta_endpoint".split()
+TIGHT = "-snes_rtol 1e-12 -snes_stol 1e-13 -ksp_rtol 1e-12"
+CN = "-ts_paradin_scheme theta -ts_paradin_theta_endpoint"
 
 
 class Gradient(NamedTuple):
@@ -40,12 +40,12 @@ def compare(runner: Runner, baseline: Baseline, plugin: list[str]) -> Gradient |
     given = [*test.arguments, *baseline.ending]
     if (shipped := runner.gradient_alone(test, given)) is None:
         return None
-    fixed = [*given, "-ts_adapt_type", "none", *_TIGHT]
-    runner.in_parallel(test, [*fixed, *plugin, *_OUR_CN, "-probe_stop", "gradient"])
+    fixed = [*given, "-ts_adapt_type", "none", *TIGHT.split()]
+    runner.in_parallel(test, [*fixed, *plugin, "-ts_type", "paradin", *CN.split(), "-probe_stop", "gradient"])
     gap = difference(runner.gradient(), runner.gradient_alone(test, [*fixed, "-ts_type", "cn"]))
     step = baseline.shipped.time / baseline.shipped.steps
     by_step = [[*fixed, "-ts_dt", repr(step / parts)] for parts in (4, 16)]
-    by_tolerance = [[*given, *_TIGHT, "-ts_max_reject", "-1", *adaptive(tol)] for tol in (1e-6, 1e-8)]
+    by_tolerance = [[*given, *TIGHT.split(), "-ts_max_reject", "-1", *adaptive(tol)] for tol in (1e-6, 1e-8)]
     for ladder in (by_step, by_tolerance):  # a program may set its steps in code
         coarse, fine = (runner.gradient_alone(test, [*rung, "-ts_type", "cn"]) for rung in ladder)
         if 0 < (uncertainty := difference(coarse, fine)) < math.inf:
