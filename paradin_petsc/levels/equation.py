@@ -288,7 +288,7 @@ class Equation:
 
     def is_mass(self, point: Point, times: Callable[[np.ndarray], np.ndarray]) -> bool:
         """Asks the function whether `times` multiplies by dF/d(du/dt). That costs less than a Jacobian."""
-        trial, norm = self._trial(point.u), self.space.norm
+        trial, norm = self.trial(point.u), self.space.norm
         for _ in range(2):
             found = self.inertia(point, trial) / point.shift
             sizes, gaps = np.abs(found), np.abs(times(trial) - found)
@@ -299,7 +299,8 @@ class Equation:
             trial = trial * (found != 0)  # FEniCS and others clear a Dirichlet unknown's column with its row
         return False
 
-    def _trial(self, u: np.ndarray) -> np.ndarray:
+    def trial(self, u: np.ndarray) -> np.ndarray:
+        """A vector of the size of `u`, on which to try the function."""
         return (self.space.largest(u) or 1.0) * uneven(len(u))
 
     def inertia(self, point: Point, change: np.ndarray) -> np.ndarray:
@@ -313,7 +314,7 @@ class Equation:
         """The rough size of each row of dF/d(du/dt). `times` multiplies by that, if it is at hand."""
         if not self.implicit:
             return np.ones(len(point.u))
-        trial = self._trial(point.u)
+        trial = self.trial(point.u)
         return np.asarray(np.abs(times(trial) if times else self.inertia(point, trial) / point.shift) / trial)
 
     def set_stage(self, point: Point, offset: np.ndarray | None = None) -> None:

@@ -21,7 +21,6 @@ from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.level import SLIGHT_DRIFT, Jacobian, Level
 from paradin_petsc.levels.mass import ProgramMass
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.capi import assign, values_of
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown
 from paradin_petsc.parallel.layout import Layout
@@ -256,11 +255,7 @@ class ProgramJacobian(Jacobian):
         return self._entries
 
     def _product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        source, result = self._owner.vectors
-        assign(source, x)
-        operator = self._mass.shifted or self._equation.operator
-        (operator.multTranspose if transpose else operator.mult)(source, result)
-        return values_of(result)
+        return capi.product(self._mass.shifted or self._equation.operator, self._owner.vectors, x, transpose)
 
     def times(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         self.fill()

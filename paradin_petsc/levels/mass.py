@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 from paradin_petsc.levels.equation import MASS_SHIFT, Equation, Point
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.capi import assign, values_of
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 # These read nothing but the matrix. Others may hold parts that the program's callback makes for each shift.
@@ -30,10 +29,7 @@ class ProgramMass:
         return bool(self._mass)
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        source, result = self._vectors
-        assign(source, x)
-        self._mass.mult(source, result)
-        return values_of(result)
+        return capi.product(self._mass, self._vectors, x)
 
     def _suits(self) -> bool:
         equation, operator = self._equation, self._equation.operator

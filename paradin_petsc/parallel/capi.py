@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -83,6 +84,16 @@ def holds(vec: PETSc.Vec, values: np.ndarray) -> bool:
 def assign(vec: PETSc.Vec, values: np.ndarray | float) -> None:
     with vec as array:
         array[:] = values
+
+
+def product(
+    mat: PETSc.Mat, vectors: Sequence[PETSc.Vec], x: np.ndarray, transpose: bool = False
+) -> np.ndarray:
+    """Multiplies local values by a Mat, or by its transpose, through an input and an output Vec."""
+    source, result = vectors
+    assign(source, x)
+    (mat.multTranspose if transpose else mat.mult)(source, result)
+    return values_of(result)
 
 
 def vec_values(handle: int, count: int) -> np.ndarray:

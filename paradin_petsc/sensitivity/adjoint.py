@@ -175,9 +175,7 @@ class Adjoint:
         for weight, mat in terms.by_parameters(taken):
             product = product or self._targets[0].duplicate()
             for row, multiplier in zip(rows, multipliers, strict=True):
-                capi.assign(source, multiplier)
-                mat.multTranspose(source, product)
-                row += weight * capi.values_of(product)
+                row += weight * capi.product(mat, (source, product), multiplier, transpose=True)
         product.destroy()
         rows += self._weights[i] * terms.integrand_by_parameters(taken, costs)
         for total, row in zip(self._sums, rows, strict=False):

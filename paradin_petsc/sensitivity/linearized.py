@@ -15,6 +15,7 @@ from paradin_petsc.blocks.level_solver import LevelSolvers, set_up
 from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import MASS_SHIFT, Equation, Point, uneven
+from paradin_petsc.levels.jacobians import PETSC_RTOL
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown, Faults
@@ -28,7 +29,6 @@ NUDGE = 1e-6  # of the state: at the solution itself, a change of the function m
 MOST_REFINEMENTS = 50
 MOST_SWEEPS = 24  # of Jacobi's method, for all right-hand sides: they cost a few solves with an LU's factors
 ROUNDING = 1e-14
-_PETSC_RTOL = 1e-5  # a KSP with this tolerance has been given none
 
 Matrix = LevelMatrix | Point | None  # a copy, the program's Jacobian at that point, or the identity
 
@@ -90,12 +90,9 @@ class Linearizer:
         self._fill(point)
         return self._equation.entries()
 
-    def _trial_at(self, u: np.ndarray) -> np.ndarray:
-        return (self._equation.space.largest(u) or 1) * uneven(len(u))
-
     def _sample(self, taken: Taken) -> np.ndarray:
         time, u, rate, shift = taken.stages[0].point
-        nudge = NUDGE * self._trial_at(u)
+        nudge = NUDGE * self._equation.trial(u)
         return self._equation.residual(time, u + nudge, rate + shift * nudge)
 
     def _is_known(self, inertia: np.ndarray) -> bool:
@@ -107,7 +104,7 @@ class Linearizer:
         if known is not None and equation.ts.getEquationType() == PETSc.TS.EquationType.ODE_EXPLICIT:
             return known
         if known is None:
-            self._trial = self._trial_at(point.u)
+            self._trial = equation.trial(point.u)
         inertia = equation.inertia(point, self._trial) / point.shift
         if known is None or not self._is_known(inertia):
             raised = self._entries(point._replace(shift=MASS_SHIFT * point.shift))
@@ -217,12 +214,8 @@ class Linearizer:
         if isinstance(matrix, LevelMatrix):
             return np.reshape([matrix.times(row, transpose) for row in rows], rows.shape)
         self._fill(matrix)
-        operator, (source, result), products = self._equation.operator, self.vectors, np.empty_like(rows)
-        for row, product in zip(rows, products, strict=True):
-            capi.assign(source, row)
-            (operator.multTranspose if transpose else operator.mult)(source, result)
-            product[:] = capi.values_of(result)
-        return products
+        operator = self._equation.operator
+        return np.reshape([capi.product(operator, self.vectors, row, transpose) for row in rows], rows.shape)
 
     def couple(self, linear: Linear, rows: np.ndarray, transpose: bool) -> np.ndarray:
         """Multiplies each row by B, or by its transpose."""
@@ -241,7 +234,7 @@ class Linearizer:
         else:
             self.ksp = ksp = self._set_up(jacobian)
             own = ksp.getTolerances()[0]
-            unset = own == _PETSC_RTOL and option_text(f"{ksp.getOptionsPrefix() or ''}ksp_rtol") is None
+            unset = own == PETSC_RTOL and option_text(f"{ksp.getOptionsPrefix() or ''}ksp_rtol") is None
             ksp.setTolerances(rtol=min(own, self._rtol) if unset else own)
             try:
                 found = np.reshape([self._refined(ksp, linear, row, transpose) for row in rows], rows.shape)
