@@ -63,7 +63,7 @@ def _field_sections(problem: Section, parameters: Mapping[str, float]) -> dict[s
     """Each field's keys. Those that it leaves out come from `problem`."""
     fields, sections = problem["fields"], {}
     for name, entry in fields.value.items() if isinstance(fields.value, dict) else ():
-        if entry.value is None:
+        if not entry.is_given():
             continue
         if name in parameters:
             raise entry.fault("a parameter has this name too; rename one of them")

@@ -19,7 +19,10 @@ from paradin_petsc.errors import ParadinError
 TRUE_WORDS = ("true", "yes", "on")
 FALSE_WORDS = ("false", "no", "off")
 FIELD_KEYS = ("flux", "viscosity", "source", "initial", "boundary", "exact", "manufactured")
+SECTIONS = ("problem", "grid", "time", "petsc", "output", "checkpoint")
 
+# With their lines commented out, these are blank, and mean that nothing is given.
+_MAY_BE_BLANK = (*SECTIONS, "parameters", "domain", "fields")
 _ALGEBRAIC = "algebraic constraint constraints dae elliptic mass steady stationary time_derivative".split()
 # Keys that people write for ours, and keys that they put in the wrong section.
 _MEANT = {
@@ -41,7 +44,7 @@ _MEANT = {
     "ic": "problem.initial",
     "species": "problem.fields",
     **{key: f"problem.{key}" for key in ("equation", "parameters", "domain", "fields", *FIELD_KEYS)},
-    **{key: key for key in "problem grid time petsc output checkpoint".split()},
+    **{key: key for key in SECTIONS},
 }
 
 
@@ -52,6 +55,8 @@ class Entry:
     origin: str
     path: tuple[str, ...]
     value: str | list[Entry] | dict[str, Entry] | None
+    blank: bool = False
+    """Nothing follows its key: that is a slip, while `null` and `--set KEY=` ask for no value."""
 
     def fault(self, message: str) -> ParadinError:
         key = ".".join(part if len(part) <= 40 else part[:37] + "..." for part in self.path)
@@ -74,8 +79,14 @@ class Entry:
             found = "a list" if isinstance(self.value, list) else "keys"
         return self.fault(f"expected {what}, but found {found}")
 
+    def is_given(self) -> bool:
+        """Whether it has a value. A blank is refused, or a default would silently take its place."""
+        if self.value is None and self.blank:
+            raise self.fault("the value is blank; fill it in, or remove the key")
+        return self.value is not None
+
     def section(self, keys: Collection[str]) -> Section:
-        """The entries under this one, by lower-case key. Those left blank count as absent."""
+        """The entries under this one that are given, by lower-case key."""
         if self.value is not None and not isinstance(self.value, dict):
             raise self.expected(f"'key: value' pairs (the keys are {', '.join(keys)})")
         entries: dict[str, Entry] = {}
@@ -86,7 +97,10 @@ class Entry:
             if key in entries:
                 raise entry.repeats(entries[key])
             entries[key] = entry
-        return Section(self, {key: entry for key, entry in entries.items() if entry.value is not None})
+        empty = [key for key in _MAY_BE_BLANK if key in entries and entries[key].value is None]
+        return Section(
+            self, {key: item for key, item in entries.items() if key not in empty and item.is_given()}
+        )
 
     def per_axis(self, dimension: int, suffixes: tuple[str, ...] = ("",)) -> Section:
         """A section whose keys start with the name of an axis that the grid has."""
@@ -184,7 +198,7 @@ class Section(dict[str, Entry]):
 
     def require(self, key: str, example: str) -> Entry:
         if key not in self:
-            raise self.entry.fault(f"{key} is missing or blank; add it, as in '{key}: {example}'")
+            raise self.entry.fault(f"{key} is missing; add it, as in '{key}: {example}'")
         return self[key]
 
 

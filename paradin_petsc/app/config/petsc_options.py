@@ -11,6 +11,8 @@ from paradin_petsc.app.config.entry import FALSE_WORDS, TRUE_WORDS, Entry
 _VIEWER = re.compile(r"(^|_)(monitor|view|converged_reason|info)(_|$)")
 # Values that are names of ours or of PETSc's, all of which are in lower case.
 _NAMED_VALUE = re.compile(r"(?<!python)_type$|(^|_)(ts_paradin|pc_paradin|ksp_parareal)_")
+# Any other blank option is a switch. PETSc would take a missing number for its default.
+_NEEDS_VALUE = re.compile(r"(tol|_(type|dt|time_step|restart|max_\w+|ranks|scheme|window|blocks))$")
 
 
 def as_mapping(section: Entry) -> dict[str, Entry]:
@@ -38,7 +40,7 @@ def _flatten(entry: Entry) -> list[Entry]:
     options: list[Entry] = []
     for word in words:
         if not options or re.match(r"--?[A-Za-z]", word):
-            options.append(Entry(entry.origin, (*entry.path, word), None))
+            options.append(Entry(entry.origin, (*entry.path, word), None, blank=True))
         elif options[-1].value is None:
             options[-1].value = word
         else:
@@ -51,6 +53,8 @@ def read_options(section: Entry) -> dict[str, str | None]:
     for name, entry in as_mapping(section).items():
         if isinstance(entry.value, dict):
             raise entry.fault("PETSc options do not nest; write the whole name, as in 'pc_type: lu'")
+        if _NEEDS_VALUE.search(name) and not entry.is_given():
+            continue
         if isinstance(entry.value, list):
             options[name] = ",".join(item.text() for item in entry.value)
         elif entry.word() in ("", *TRUE_WORDS):

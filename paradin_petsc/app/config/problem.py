@@ -93,6 +93,8 @@ def _read_parameters(section: Entry | None) -> dict[str, float]:
             raise entry.fault("not a name; write numbers with a decimal point and no commas")
         with entry.blamed():
             name = formulas.new_name(written)
+        if not entry.is_given():
+            continue
         if name in parameters:
             raise entry.fault(f"repeated key, the same as {name}; remove one of them")
         parameters[name] = entry.number(parameters)

@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from paradin_petsc.app.config import petsc_options
-from paradin_petsc.app.config.entry import Entry
+from paradin_petsc.app.config.entry import SECTIONS, Entry
 from paradin_petsc.app.config.problem import read_problem
 from paradin_petsc.app.config.yaml_file import apply_override, read_entries
 from paradin_petsc.app.problems import ProblemSpec
 from paradin_petsc.plugin.names import TS_BDF
 
-SECTIONS = ("problem", "grid", "time", "petsc", "output", "checkpoint")
 OUTPUT_CHOICES = ("every", "levels", "interval", "times")
 MOST_STEPS = 10**9
 ADAPTIVE_STEPS_A_CHECKPOINT = 50
@@ -121,7 +120,7 @@ def _read_time(entry: Entry, parameters: dict[str, float]) -> TimeConfig:
             raise tolerance.fault("give steps or tolerances, not both; --set time.KEY= removes a key")
         return TimeConfig(end, time["steps"].integer(1, MOST_STEPS), periodic=periodic)
     if not tolerance:
-        raise entry.fault("steps is missing or blank; add 'steps: 100', or 'rtol: 1e-4' and 'atol: 1e-6'")
+        raise entry.fault("steps is missing; add 'steps: 100', or 'rtol: 1e-4' and 'atol: 1e-6'")
     rtol = time.require("rtol", "1e-4").positive(parameters)
     if rtol >= 1:
         raise time["rtol"].expected("a fraction below 1, such as 1e-4")

@@ -143,6 +143,8 @@ class _Converter:
             entry.value = [self.convert(item, item, path, depth + 1) for item in node.value]
         elif getattr(node, "style", None) or node.value.lower() not in _NULL_WORDS:
             entry.value = _readable(node.value, entry)
+        else:
+            entry.blank = not node.value
         return entry
 
     def _mapping(self, node: yaml.MappingNode, parent: Entry, depth: int) -> dict[str, Entry]:

@@ -55,10 +55,10 @@ FAULTS = [
     ("nx: 16", "nx: 1e9", 10, "grid.nx", "coarser grid"),
     ("nx: 16", "nx: 1,000", 10, "grid.nx", "a whole number"),
     ("nx: 16", "nx: 2.000", 10, "grid.nx", "write 2 or 2000"),
-    ("nx: 16", "nx:", 9, "grid", "nx is missing"),
+    ("nx: 16", "nx: null", 9, "grid", "nx is missing"),
     ("  ny: 8\n", "", 4, "problem.domain.y", "add ny to grid"),
     ("steps: 10", "steps: 0", 12, "time.steps", "from 1 to"),
-    ("steps: 10", "steps:", 12, "time", "or 'rtol: 1e-4' and 'atol: 1e-6'"),
+    ("steps: 10", "", 12, "time", "or 'rtol: 1e-4' and 'atol: 1e-6'"),
     ("steps: 10", "steps: 10, rtol: 1e-3", 12, "time.rtol", "not both"),
     ("steps: 10", "rtol: 1e-3", 12, "time", "atol is missing"),
     ("steps: 10", "atol: 1e-3", 12, "time", "rtol is missing"),
@@ -206,6 +206,31 @@ ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 30}]
 def test_files_that_are_not_configs(refusal, text, advice):
     message = refusal(text)
     assert message.startswith("case.yaml") and advice in message
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line", "key"),
+    [
+        ("{nu: 0.01}", "{nu: }", 3, "problem.parameters.nu"),
+        ("y: [0, 1]", "y: ", 4, "problem.domain.y"),
+        ("y: 0}", "y}", 5, "problem.flux.y"),
+        ("viscosity: nu", "viscosity:  # nu", 6, "problem.viscosity"),
+        ("boundary: 0", "boundary: {x: 0, y: 0, y_max: }", 8, "problem.boundary.y_max"),
+        ("boundary: 0", "boundary: 0\n  fields:\n    u: {source: 1}\n    v:", 11, "problem.fields.v"),
+        ("ny: 8", "ny:", 11, "grid.ny"),
+        ("steps: 10", "steps: ", 12, "time.steps"),
+        ("pc_type: lu", "ksp_rtol:", 14, "petsc.ksp_rtol"),
+        ("pc_type: lu", "-ts_view -ts_dt", 13, "petsc.-ts_dt"),
+        ("out.h5", "out, every: ", 15, "output.every"),
+    ],
+)
+def test_a_blank_value_is_named(refusal, old, new, line, key):
+    assert refusal(GOOD.replace(old, new, 1)).startswith(f"case.yaml, line {line}: {key}: the value is blank")
+
+
+def test_a_blank_parameter_does_not_get_its_default(refusal):
+    message = refusal(HEAT.replace("heat", "burgers, parameters: {mu: }"))
+    assert message.startswith("case.yaml, line 1: problem.parameters.mu: the value is blank")
 
 
 def test_tolerances_leave_no_step_numbers_to_choose(refusal):

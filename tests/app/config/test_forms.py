@@ -134,6 +134,26 @@ def test_overrides(load):
     assert config.checkpoint == CheckpointConfig(Path(os.path.expanduser("~/b c.h5")), 5)
 
 
+@pytest.mark.parametrize(
+    ("written", "overrides", "mu"),
+    [
+        ("parameters: ", [], 1e-3),
+        ("parameters: {mu: null}, domain: ", [], 1e-3),
+        ("parameters: {mu: 0.1}", ["problem.parameters.mu="], 1e-3),
+        ("parameters: {mu: }", ["problem.parameters.mu="], 1e-3),
+        ("parameters: {mu: }", ["problem.parameters.mu=0.2"], 0.2),
+    ],
+)
+def test_empty_sections_and_removed_keys_are_no_blanks(load, written, overrides, mu):
+    config = load(HEAT.replace("heat", f"burgers, {written}"), *overrides)
+    assert config.as_dict()["problem"]["parameters"]["mu"] == mu
+
+
+def test_an_override_removes_a_parameter_or_a_tolerance(load):
+    text = CLEAN.replace("{nu: 0.001}", "{nu: 0.001, old: 2}") + "  ksp_rtol: 1e-3\n"
+    assert load(text, "problem.parameters.old=", "petsc.ksp_rtol=") == load(CLEAN)
+
+
 def test_parameters_build_on_earlier_ones(load):
     config = load(CLEAN.replace("{nu: 0.001}", "{Re: 50, L: 2, nu: L/Re}"), "problem.parameters.re=100")
     assert config.as_dict()["problem"]["parameters"] == {"Re": 100, "L": 2, "nu": 0.02}
