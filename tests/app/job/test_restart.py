@@ -209,6 +209,16 @@ def test_a_signal_makes_a_checkpoint_and_a_clean_stop(launch, tmp_path, uninterr
     assert_same_results(folder, uninterrupted)
 
 
+@pytest.mark.slow
+def test_the_warning_of_a_time_limit_does_not_end_a_run_with_no_checkpoint(launch, tmp_path, uninterrupted):
+    folder = shared_folder(tmp_path / "warned", CHECKPOINTED)
+    warning = "os.kill(launcher(), signal.SIGUSR1); time.sleep(2)"
+    warned = run_with_signal(launch, folder, warning, [*WINDOWS, "--set", "checkpoint="], ranks=2)
+    [said] = messages(warned)
+    assert warned.returncode == 0 and "going on after SIGUSR1" in said
+    assert_same_results(folder, uninterrupted)
+
+
 def test_any_damage_to_a_checkpoint_is_found(halfway):
     path, chance = halfway / "run.checkpoint", random.Random(1)
     whole = path.read_bytes()
