@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.app.config import Config
+from paradin_petsc.app.job.hosts import require_same_input
 from paradin_petsc.app.job.progress import Progress, watched_on_terminal
 from paradin_petsc.app.job.recorder import Recorder
 from paradin_petsc.app.job.report import build_report, summary
@@ -29,18 +30,14 @@ STOPPED = 3
 
 def run_job(config: Config, source: Path, json: Path | None, comm: MPI.Intracomm, stop: StopRequest) -> int:
     """`source` is the config's file, and `json` the summary's. Returns the exit status."""
+    require_same_input(config, source, comm)
     simulation = Simulation(config, comm)
     recorder = Recorder(simulation, stop)
-    origins = config.problem.origins
-    if any(other != origins for other in comm.allgather(origins)):
-        raise ParadinError(
-            "the result that `initial` names changed while it was read; wait for its run to end"
-        )
     with together(comm):
         if comm.rank == 0:
             named = {"config": source, **recorder.files(), "JSON summary": json}
             _require_distinct(named)
-            for origin in origins:  # a run that is killed early needs it again
+            for origin in config.problem.origins:  # a run that is killed early needs it again
                 _require_distinct({"initial value": origin.path, **named})
             if json:
                 prepare_to_write(json)

@@ -15,6 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from paradin_petsc.app.job.hosts import require_shared
+from paradin_petsc.app.job.missed import missed_output
 from paradin_petsc.app.job.report import versions
 from paradin_petsc.app.job.restart import (
     STEP_SIZE,
@@ -84,6 +86,7 @@ class Recorder(Observer):
                 header = self._find_checkpoint()
                 self.run = header.run if header else uuid.uuid4().hex
                 kept = self._results_to_continue()
+        self._require_shared_folders()
         header, self.run = self.comm.bcast((header, self.run))
         if header:
             self._resume(header)
@@ -105,6 +108,14 @@ class Recorder(Observer):
                     if self.simulation.time_comm.rank == 0:
                         self.level(first.step, first.time, first.state)
             self._update_results(now=True)
+
+    def _require_shared_folders(self) -> None:
+        """Each group's first rank writes levels, and every rank reads its part of a checkpoint."""
+        if self.results:
+            folder = self.results.folder if self.results.folder.is_dir() else self.results.path.parent
+            require_shared(folder, self.comm, needed=self.simulation.space_comm.rank == 0)
+        if self.checkpoint:
+            require_shared(self.checkpoint.file.parent, self.comm)
 
     def _find_checkpoint(self) -> Header | None:
         if not self.checkpoint:
@@ -168,6 +179,12 @@ class Recorder(Observer):
         if reached < step:
             notice(
                 self.comm, f"{results.path} has a gap: nothing was saved from step {reached} to step {step}"
+            )
+        if self.checkpoint and (missed := missed_output(self.simulation, times, step, now)):
+            notice(
+                self.comm,
+                f"cannot give the output at {missed}: it was not saved, and the run resumes at t = {now:g}; "
+                f"to solve again, delete {self.checkpoint.file} and set output.overwrite",
             )
 
     def _attempt(self, step: int) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -14,12 +15,17 @@ if TYPE_CHECKING:  # every command uses this module, and some must not start MPI
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Turn a ParadinError on any rank into the same error on all. The body must not use `comm`."""
+    """Turn a ParadinError on any rank into the same error on all. The body must not use `comm`.
+
+    The host is named unless it is rank 0's, since another may see other files.
+    """
     message = None
     try:
         yield
     except ParadinError as error:
         message = str(error)
-    first = next(filter(None, comm.allgather(message)), None)
-    if first:
-        raise ParadinError(first)
+    messages = comm.allgather(message)
+    if first := next(filter(None, messages), None):
+        hosts = comm.allgather(platform.node())
+        host = hosts[messages.index(first)]
+        raise ParadinError(first if host == hosts[0] else f"on host {host}: {first}")

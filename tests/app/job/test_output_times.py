@@ -1,7 +1,10 @@
 """Output at given times, under fixed and adaptive steps."""
 
+import re
+
 import numpy as np
 import pytest
+from mpi4py import MPI
 from runs import assert_refused, read_series, run_alone, run_here, sets, shared_folder
 
 # Linear in space, so all the error is that of the steps. T is given on sides that c does not cross.
@@ -80,6 +83,28 @@ def test_each_time_is_saved_once_across_restarts(tmp_path, method):
         del series[at_a_time + 3]  # it was saved as the last level of its leg
     saved = [time for time, _ in series.values()]
     assert saved == pytest.approx([*(0.13 * np.arange(8)), 1, 1.04, 1.17, 1.2], abs=1e-12)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("method", "first", "later", "missed"),
+    [
+        ("paradin_bdf", "times=[0.3]", "times=[0.3, 0.6, 1, 1.2]", "t = 0.6"),
+        ("paradin_bdf", "times=[0, 0.3]", "times=[0, 3*0.1, 1, 1.1]", None),
+        ("beuler", "interval=0.3", "interval=0.15", "t = 0.15, 0.45, 0.75"),
+        ("bdf3", "interval=0.1", "interval=0.3", None),
+        ("bdf3", "levels=[7]", "levels=[0, 7, 9, 50, 55]", "step 0, 9"),
+        ("bdf3", "every=10", "every=4", "step 4, 8, 12, 16, 24 and more"),
+        ("beuler", "every=5", "every=10", None),
+    ],
+)
+def test_a_resumed_run_names_the_output_that_it_has_passed(tmp_path, capsys, method, first, later, missed):
+    folder, words = shared_folder(tmp_path, TEXT), [*METHODS[method], *sets("checkpoint.file=run.checkpoint")]
+    run_here(folder, *words, *sets(f"output.{first}"))
+    longer = sets("time.end=1.2") + sets("time.steps=60") * (method != "paradin_bdf")
+    status, _ = run_here(folder, *words, *longer, *sets(f"output.{later}"))
+    named = re.findall(r"paradin: cannot give the output at (.*?):", capsys.readouterr().err)
+    assert status == 0 and MPI.COMM_WORLD.bcast(named) == ([missed] if missed else [])
 
 
 def test_times_that_cannot_be_met_are_refused(tmp_path):
