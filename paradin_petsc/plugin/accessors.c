@@ -5,6 +5,10 @@
 
 #include <string.h>
 
+#if PETSC_VERSION_LT(3, 24, 0)
+  #define sol_idx sol_ctr /* its name in 3.23, which introduced it */
+#endif
+
 /* The bits are those of accessors.Hook, in order. */
 int ParadinStepHooks(TS ts)
 {
