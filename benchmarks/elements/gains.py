@@ -89,7 +89,7 @@ def _traced(sized: Sized, tolerance: float, groups: int) -> Record:
     """Runs repeat exactly, so another one gives the error."""
     command = sized.command([*our_options(groups), *tolerance_options(tolerance)])
     try:
-        path = project(command, groups, VARIABLES, RUN_SECONDS)
+        path, _ = project(command, groups, VARIABLES, RUN_SECONDS)
     except ParadinError as error:
         return failed(str(error))
     return _counted(sized, tolerance, groups) | {"seconds": path.seconds}

@@ -121,24 +121,30 @@ _ADJOINT = ("advection-diffusion-reaction/ex5adj.c", *PROGRAMS["ex5"].sources[1:
 KNOWN = PROGRAMS | ELEMENTS | {"ex5adj": replace(PROGRAMS["ex5"], sources=_ADJOINT)}
 
 
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
 @cache
-def build(name: str) -> Path:
+def compiled(name: str, sources: tuple[str | Path, ...]) -> Path:
+    """Builds a program in the user's cache. A relative path is that of one of PETSc's TS tutorials."""
     toolchain = find_toolchain()
-    binary = CACHE / _digest(toolchain.library.resolve()) / name
+    tutorials = toolchain.directory / "share/petsc/examples/src/ts/tutorials"
+    main, *others = (tutorials / source for source in sources)
+    if not main.exists():
+        raise SystemExit(f"{main} is missing: install PETSc's examples package")
+    texts = [path.read_bytes() for path in (main, *others, *sorted(main.parent.glob("*.h")))]
+    binary = CACHE / digest(toolchain.library.resolve(), texts) / name
     if not binary.exists():
-        tutorials = toolchain.directory / "share/petsc/examples/src/ts/tutorials"
-        main, *others = (tutorials / source for source in KNOWN[name].sources)
-        if not main.exists():
-            raise SystemExit(f"{main} is missing: install PETSc's examples package")
         binary.parent.mkdir(parents=True, exist_ok=True)
         built = execute(toolchain.command(main, binary, ["-O2", "-w", *map(str, others)]))
         if built.status:
             raise SystemExit(f"{main} does not compile:\n{built.output}")
     return binary
+
+
+def build(name: str) -> Path:
+    return compiled(name, KNOWN[name].sources)
 
 
 def tolerance_options(tolerance: float) -> list[str]:
@@ -177,7 +183,7 @@ class Sized:
         return probed(self.command(options), ranks, variables={**VARIABLES, **(variables or {})}, **limits)
 
     def _kept_state(self, options: str) -> np.ndarray:
-        path = build(self.name).with_name(f"{self.name}-{_digest(self.arguments, options)}.npy")
+        path = build(self.name).with_name(f"{self.name}-{digest(self.arguments, options)}.npy")
         if not path.exists():
             run = self.run(options.split(), seconds=REFERENCE_SECONDS)
             if not self._arrived(run):

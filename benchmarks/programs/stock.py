@@ -37,7 +37,7 @@ SCHEMES = [
 ]
 
 
-def _lag(what: str, steps: int) -> str:
+def lag(what: str, steps: int) -> str:
     return f"-snes_lag_{what} {steps} -snes_lag_{what}_persists"
 
 
@@ -47,13 +47,13 @@ def _solvers(ranks: int) -> list[str]:
     return [
         "",
         f"{lu} -ksp_type preonly",
-        f"{lu} {_lag('preconditioner', 20)}",
+        f"{lu} {lag('preconditioner', 20)}",
         f"{blocks}_factor_levels 2",
         "-ksp_type bcgs",
         f"-ksp_type cg {blocks}_type icc",
         f"-ksp_type bcgs {blocks}_factor_levels 1",
         "-pc_type jacobi",
-        f"-pc_type gamg {_lag('preconditioner', 20)}",
+        f"-pc_type gamg {lag('preconditioner', 20)}",
         "-ksp_type preonly" if ranks == 1 else "-pc_type asm",
     ]
 
@@ -62,7 +62,7 @@ def _choices(ranks: int) -> dict[str, list[str]]:
     return {
         "newton": ["", "-snes_type ksponly", "-snes_rtol 1e-3", "-snes_rtol 1e-5"],
         "solver": _solvers(ranks),
-        "lag": ["", *(_lag("jacobian", steps) for steps in (-2, 20, 4))],
+        "lag": ["", *(lag("jacobian", steps) for steps in (-2, 20, 4))],
         "inner": ["", "-ksp_rtol 1e-2", "-ksp_rtol 1e-3"],
     }
 
@@ -152,7 +152,7 @@ class Search:
                 return
             direct = _solvers(self._ranks)[1]  # pays only together with lagging
             for steps in (-2, 20):
-                self.offer(replace(self.best, solver=direct, lag=_lag("jacobian", steps)), limit)
+                self.offer(replace(self.best, solver=direct, lag=lag("jacobian", steps)), limit)
             for name, values in _choices(self._ranks).items():
                 for value in values:
                     self.offer(replace(self.best, **{name: value}), limit)

@@ -256,7 +256,8 @@ class Comparison:
                 self._announce(f"tracing it on {groups} time groups ...")
                 command = self._command(tried.options, groups)
                 seconds = self._limit * math.ceil(groups / cores())
-                found.append(asdict(project(command, groups, self._variables, seconds)))
+                path, _ = project(command, groups, self._variables, seconds)
+                found.append(asdict(path))
             except ParadinError as cause:
                 gaps.append(f"{groups} groups: {cause}")
         return {"projections": found, "not_projected": gaps}

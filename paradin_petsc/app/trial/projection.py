@@ -13,7 +13,7 @@ from paradin_petsc.plugin.building import ensure_built
 from paradin_petsc.plugin.toolchain import find_toolchain
 
 from .critical_path import UNTIMED, critical_path, read_log
-from .runs import ensure_probe, probed
+from .runs import Run, ensure_probe, probed
 
 TRACER = Path(__file__).with_name("trace.c")
 LABELS = (UNTIMED, "outside", "solve")  # numbered as in probe.c
@@ -42,8 +42,11 @@ def cores() -> int:
 
 def project(
     command: Sequence[str], groups: int, variables: Mapping[str, str | None], seconds: float
-) -> Projection:
-    """`command` is that of one rank, and asks for `groups` time groups."""
+) -> tuple[Projection, Run]:
+    """Traces a run, and gives its path and its answer.
+
+    `command` is that of one rank, and asks for `groups` time groups.
+    """
     preload = [ensure_built(find_toolchain(), TRACER, "libparadin_trace.so"), ensure_probe()]
     with tempfile.TemporaryDirectory() as folder:
         changes = {**variables, **(CROWDED if groups > cores() else {}), "PARADIN_TRACE": f"{folder}/"}
@@ -58,4 +61,4 @@ def project(
             raise ParadinError("the trace does not cover all of the program's MPI calls") from None
     solve = path["parts"].get("solve", {"seconds": 0.0, "mean_rank_seconds": 0.0})
     waiting = max(0.0, 1 - solve["mean_rank_seconds"] / solve["seconds"]) if solve["seconds"] else 0.0
-    return Projection(groups, path["path_seconds"], solve["seconds"], waiting)
+    return Projection(groups, path["path_seconds"], solve["seconds"], waiting), run
