@@ -46,6 +46,11 @@ def ensure_built(
     )
 
 
+def c_string(text: str | Path) -> str:
+    """A literal for a header, whatever bytes the text has."""
+    return '"' + "".join(f"\\{byte:03o}" for byte in os.fsencode(text)) + '"'
+
+
 def _fingerprint(toolchain: Toolchain, source: Path, settings: Sequence[str]) -> str:
     texts = [file.read_text() for file in (source, *sorted(source.parent.glob("*.h")))]
     parts = [*texts, *settings, repr(toolchain.variables), str(toolchain.library.resolve())]

@@ -7,7 +7,7 @@
 #include <string.h>
 #include <wchar.h>
 
-#include "paradin_build.h" /* PETSC_LIBRARY, PYTHON_EXECUTABLE, PYTHON_PROLOGUE, FOR_EACH_TYPE */
+#include "paradin_build.h" /* PETSC_LIBRARY, PYTHON_EXECUTABLE, PYTHON_PROLOGUE, FOR_EACH_TYPE, FACTOR_* */
 
 /* Declared here, so that Python's development headers need not be installed. */
 int      Py_IsInitialized(void);
@@ -95,6 +95,31 @@ static PetscErrorCode Construct(const char kind[], const char name[], void *obje
 #define DEFINE_CONSTRUCTOR(kind, name) \
   static PetscErrorCode kind##Create_##name(kind object) { return Construct(#kind, #name, object); }
 FOR_EACH_TYPE(DEFINE_CONSTRUCTOR)
+
+/* -pc_factor_mat_solver_type paradin, which needs no Python. factor_package.py has a twin. */
+static PetscErrorCode GetFactor(Mat matrix, MatFactorType type, Mat *factor)
+{
+  static int tried;
+  static PetscErrorCode (*construct)(Mat, MatFactorType, Mat *);
+
+  PetscFunctionBegin;
+  if (!tried) {
+    void       *package  = *FACTOR_PACKAGE ? dlopen(FACTOR_PACKAGE, RTLD_NOW) : NULL;
+    const char *obstacle = FACTOR_OBSTACLE;
+    const char *(*load_kernel)(void);
+
+    tried = 1;
+    if (package) {
+      *(void **)&load_kernel = dlsym(package, "ParadinLoadKernel");
+      obstacle               = load_kernel();
+    } else if (*FACTOR_PACKAGE) obstacle = dlerror();
+    if (obstacle) fprintf(stderr, "paradin: PETSc's LU stands in for -pc_factor_mat_solver_type paradin: %s\n", obstacle);
+    else *(void **)&construct = dlsym(package, "ParadinGetFactor");
+  }
+  if (construct) PetscCall(construct(matrix, type, factor));
+  else PetscCall(MatGetFactor(matrix, MATSOLVERPETSC, type, factor));
+  PetscFunctionReturn(0);
+}
 
 /* A TS keeps no trace of the type that it had, so PETSc's constructors are made to leave one.
    registry.py has a twin. */
@@ -250,6 +275,8 @@ PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_paradin(void)
   PetscCall(AtTheEnd(EndRun));
   PetscCall(NoteStockTypes());
   FOR_EACH_TYPE(REGISTER)
+  PetscCall(MatInitializePackage()); /* first, or our package would replace PETSc's list */
+  PetscCall(MatSolverTypeRegister("paradin", MATSEQAIJ, MAT_FACTOR_LU, GetFactor));
   PetscCall(PetscPushErrorHandler(OnError, NULL));
   PetscCall(PetscRegisterFinalize(PetscPopErrorHandler));
   PetscFunctionReturn(0);

@@ -7,7 +7,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ..errors import ParadinError
-from .building import ensure_built
+from . import factor_package
+from .building import c_string, ensure_built
 from .registry import CONTEXT_CLASSES
 from .toolchain import Toolchain, find_toolchain
 
@@ -45,12 +46,15 @@ def _header(toolchain: Toolchain) -> str:
         f"sys.path += [folder for folder in {_package_folders()!a} if folder not in sys.path]\n"
         "import paradin_petsc.plugin.host as _paradin\n"
     )
+    package, obstacle = factor_package.locate()
     strings = {
+        "FACTOR_PACKAGE": package,
+        "FACTOR_OBSTACLE": obstacle,
         "PETSC_LIBRARY": str(toolchain.library.resolve()),
         "PYTHON_EXECUTABLE": _python_executable(),
         "PYTHON_PROLOGUE": prologue,
     }
-    lines = [f"#define {name} {_c_string(text)}" for name, text in strings.items()]
+    lines = [f"#define {name} {c_string(text)}" for name, text in strings.items()]
     types = [*CONTEXT_CLASSES, *((kind, "python") for kind in ("PC", "KSP", "SNES", "TS"))]
     lines.append("#define FOR_EACH_TYPE(DO) " + " ".join(f"DO({kind}, {name})" for kind, name in types))
     return "\n".join(lines) + "\n"
@@ -66,10 +70,6 @@ def _package_folders() -> list[str]:
     """Where our imports are now: a module system may have put them on a PYTHONPATH that the program lacks."""
     specs = [find_spec(package) for package in ("paradin_petsc", "petsc4py", "mpi4py", "numpy", "scipy")]
     return list(dict.fromkeys(str(Path(spec.origin).parents[1]) for spec in specs if spec and spec.origin))
-
-
-def _c_string(text: str) -> str:
-    return '"' + "".join(f"\\{byte:03o}" for byte in os.fsencode(text)) + '"'
 
 
 def _python_library() -> Path:

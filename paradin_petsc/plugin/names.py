@@ -9,3 +9,4 @@ PC_TYPES = DIRECT, JACOBI, PARAREAL, CIRCULANT = (
 )
 SNES_PARADIN = "paradin"
 KSP_PARAREAL = "parareal"
+FACTOR_PACKAGE = "paradin"

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..errors import ParadinError
-from . import library, names
+from . import factor_package, library, names
 
 CONTEXT_CLASSES = {
     ("PC", names.DIRECT): "paradin_petsc.preconditioners.Direct",
@@ -25,6 +25,7 @@ _constructors: list[object] = []  # PETSc keeps only their addresses
 
 def register_types() -> None:
     _note_stock_types()
+    factor_package.register()
     for kind, name in CONTEXT_CLASSES:
         constructor = _Constructor(partial(_construct_for_petsc, kind, name))
         _constructors.append(constructor)
