@@ -19,6 +19,7 @@ _HOME_OF = {
     "set_time_steps": "integrator",
     "set_time_levels": "preconditioners",
     "set_transfer": "preconditioners",
+    "writes_files": "plugin.time_groups",
 }
 __all__ = ["ParadinError", "__version__", *_HOME_OF]
 

@@ -4,6 +4,7 @@ import atexit
 import os
 import re
 import sys
+from importlib import import_module
 from types import ModuleType
 
 from ..errors import ParadinError
@@ -17,6 +18,16 @@ IDLE = (
 )
 
 _groups: list[object] = []  # PETSc uses the communicator until the process ends
+_own_group = 0
+
+
+def writes_files() -> bool:
+    """Whether this rank's time group is the one to write files. Every group runs the whole program.
+
+    It is true on all ranks of the first group, and wherever -paradin_time_ranks has made no groups.
+    """
+    import_module("petsc4py.PETSc")  # the groups are made as PETSc starts
+    return _own_group == 0
 
 
 def show_help() -> None:
@@ -47,6 +58,7 @@ def split_world(groups: int) -> None:
     from mpi4py import MPI
     from petsc4py import PETSc
 
+    global _own_group
     world, current = MPI.COMM_WORLD, PETSc.COMM_WORLD.tompi4py()
     group_size = world.size // groups
     group = world.rank // group_size
@@ -61,6 +73,7 @@ def split_world(groups: int) -> None:
     else:
         raise ParadinError("-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD")
     os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")  # with threads, it cuts each group's mesh differently
+    _own_group = group
     if group > 0:
         library.silence_petsc_stdout()
 

@@ -44,5 +44,6 @@ def test_public_names():
         "set_time_steps",
         "set_time_levels",
         "set_transfer",
+        "writes_files",
     }
     assert not hasattr(paradin_petsc, "set_nothing")

@@ -47,6 +47,15 @@ def test_each_group_gets_its_own_world_and_petsc_prints_once(command, launch):
     assert IDLE in notice and "-ts_type paradin" in notice
 
 
+@pytest.mark.parametrize("groups, writers", [(1, [0, 1, 2, 3]), (2, [0, 1]), (4, [0])])
+def test_only_the_first_group_writes_files(launch, tmp_path, groups, writers):
+    asking = "writes = paradin_petsc.writes_files()\nfrom mpi4py import MPI\n"
+    writing = "if writes: open(f'{MPI.COMM_WORLD.rank}.txt', 'w').close()\n"
+    command = [*PARADIN, "exec", script(tmp_path, IMPORT + asking + writing), "-paradin_time_ranks", groups]
+    assert launch(command, ranks=4, cwd=tmp_path).returncode == 0
+    assert sorted(int(file.stem) for file in tmp_path.glob("*.txt")) == writers
+
+
 @pytest.mark.parametrize("command", ["loader", "exec"], indirect=True)
 def test_help_lists_the_option_once(command, launch):
     done = launch([*command, "-help", "-pc_type", "paradin"], ranks=2)
