@@ -173,6 +173,7 @@ class AdaptiveStepper(BdfStepper):
         self._origin = 0.0  # the time of that start
         self._first_size, self._sought_jump = 0.0, False  # of the step that is being tried
         self._rejected_error = math.inf  # of its last try
+        self._included: Errors = {}  # of what went along with the state in that try
         prefix = ts.getOptionsPrefix() or ""
         if option_text(name := f"{prefix}snes_rtol") is not None:
             program.say(f"-{name} has no effect on adaptive windows: -{prefix}ts_rtol stops Newton there")
@@ -196,12 +197,31 @@ class AdaptiveStepper(BdfStepper):
 
     def attempt(self, ts: PETSc.TS, may_skip: bool) -> Attempt:
         attempt = super().attempt(ts, may_skip)
+        self._included = {}
         if attempt.history is not None and attempt.step is not None:
             error, attempt.errors = self._estimate(attempt.history, attempt.degree, attempt.ends_window)
             index_two = self._norm.index_two
             attempt.error = error if index_two is None else np.where(index_two > 0, 0, error)
             attempt.within_tolerance = attempt.errors[attempt.degree] <= 1 or self._is_least(attempt.size)
         return attempt
+
+    def include_errors(self, attempt: Attempt, estimate: Callable[[range, ErrorNorm], Errors]) -> None:
+        """Lets the errors of cost integrals and sensitivities count too, if the state's own has passed."""
+        if attempt.history is None or attempt.step is None or attempt.errors[attempt.degree] > 1:
+            return
+        orders = self._control.orders_to_estimate(attempt.degree, len(attempt.history) - 1)
+        self._included = estimate(orders, self._norm)
+        error = self._included.get(attempt.degree, 0.0)
+        if error > attempt.errors[attempt.degree]:
+            # The adaptor takes only an error of the state, so it gets one of the same norm.
+            state = attempt.history.states[-1]
+            even = self._norm.newton_tolerances(state) * (self._norm.weights(state) > 0)
+            attempt.error = even * (error / (self._norm.near(state)(even) or 1))
+            attempt.within_tolerance = error <= 1 or self._is_least(attempt.size)
+        attempt.errors = self._with_included(attempt.errors)
+
+    def _with_included(self, errors: Errors) -> Errors:
+        return {order: max(error, self._included.get(order, 0.0)) for order, error in errors.items()}
 
     def reject(self, ts: PETSc.TS, attempt: Attempt, most_rejections: int) -> bool:
         """Looks once for a jump of the state: where a shorter start is no better, or before giving up."""
@@ -281,7 +301,7 @@ class AdaptiveStepper(BdfStepper):
         if attempt.failure or attempt.history is None:
             self._control.rejected(size, self._control.order, {}, self._limits, again)
         else:
-            errors = self._estimate(attempt.history, attempt.degree, True)[1]
+            errors = self._with_included(self._estimate(attempt.history, attempt.degree, True)[1])
             again = max(again, len(attempt.before) == 1)
             self._control.rejected(size, attempt.degree, errors, self._limits, again)
         self._set_size(ts)

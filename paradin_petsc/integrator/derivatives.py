@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import os
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property, partial
 from weakref import WeakValueDictionary
 
@@ -13,11 +13,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError, explain
+from paradin_petsc.integrator.bdf import AdaptiveStepper
 from paradin_petsc.integrator.controller import level_bytes
 from paradin_petsc.integrator.program import Program, runs_code_between_steps, time_group_of
 from paradin_petsc.integrator.stepper import Attempt, Stepper
-from paradin_petsc.levels.equation import Point
+from paradin_petsc.levels.equation import Point, callback
 from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.tolerances import ErrorNorm
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import is_stepping
 from paradin_petsc.parallel.faults import Breakdown, notice
@@ -26,9 +28,11 @@ from paradin_petsc.parallel.options import option_text
 from paradin_petsc.plugin import library
 from paradin_petsc.plugin.accessors import Wishes, accessors
 from paradin_petsc.schemes.history import History
+from paradin_petsc.schemes.step_control import Errors
 from paradin_petsc.schemes.timeline import least_step
 from paradin_petsc.sensitivity.adjoint import Adjoint
-from paradin_petsc.sensitivity.forward import Forward
+from paradin_petsc.sensitivity.error_test import Demands, relative_tolerance
+from paradin_petsc.sensitivity.forward import Forward, Trial
 from paradin_petsc.sensitivity.linearized import Linearizer
 from paradin_petsc.sensitivity.terms import Taken, Terms
 from paradin_petsc.sensitivity.trajectory import Shelf, Trajectory
@@ -36,6 +40,8 @@ from paradin_petsc.sensitivity.trajectory import Shelf, Trajectory
 FORWARD_FAILED, ADJOINT_FAILED = -3, -4  # TSConvergedReason
 NOT_OURS = -1  # as in accessors.c
 MEMORY_SHARE = 0.25  # of what is free, for the saved states, and as much again for the linearized steps
+FINEST_STEP = 100  # in least steps
+_SHARED = "the time groups share the trajectory, so it cannot be read within a step"
 _keepers: WeakValueDictionary[int, Derivatives] = WeakValueDictionary()  # by the id of the TSTrajectory
 
 
@@ -44,6 +50,21 @@ def refuse_higher_order(wishes: Wishes) -> None:
         raise ParadinError("second-order adjoints (TSSetCostHessianProducts) need -ts_type beuler or cn")
     if wishes.old_integrand:
         raise ParadinError("TSSetCostIntegrand is not supported: use TSCreateQuadratureTS")
+
+
+def has_integrand(ts: PETSc.TS) -> bool:
+    quadrature = ts.getQuadratureTS()[1]
+    return bool(quadrature and quadrature.getSolution() and callback("TSGetRHSFunction", quadrature))
+
+
+def advise_on_trajectory(ts: PETSc.TS, error: ParadinError) -> None:
+    """Raises a better error if a function has failed as it asked the trajectory for a step not yet saved."""
+    if any(words in str(error) for words in ("outside the history interval", _SHARED, "was not saved")):
+        prefix = ts.getOptionsPrefix() or ""
+        raise ParadinError(
+            f"{error}; a function that reads the trajectory needs "
+            f"-{prefix}ts_paradin_window 1 -{prefix}ts_trajectory_adjointmode 0"
+        ) from None
 
 
 def leave_files_to_first_group(ts: PETSc.TS) -> None:
@@ -62,6 +83,8 @@ class Derivatives:
     def __init__(self, program: Program, stepper: Stepper) -> None:
         self._program, self._equation, self._stepper = program, program.equation, stepper
         self._forward = Forward(program.equation, program.faults, self._linearizer)
+        self._goes_forward = False
+        self._trial: Trial | None = None  # of the attempt that is being judged
         self._linear: Linearizer | None = None
         self._trajectory: Trajectory | None = None
         self._adjoint: Adjoint | None = None
@@ -71,7 +94,7 @@ class Derivatives:
 
     @property
     def wanted(self) -> bool:
-        return bool(self._wishes.trajectory or self._wishes.integral or self._wishes.tangents)
+        return bool(self._wishes.trajectory or self._goes_forward)
 
     @cached_property
     def _room(self) -> float:
@@ -91,24 +114,57 @@ class Derivatives:
         return self._linear
 
     def follow(self, ts: PETSc.TS) -> bool:
-        """Comes before each step. True asks for a restart: derivatives may jump at an event."""
+        """Comes before each step. True asks for a restart: the derivatives have jumped, or may have."""
         self._wishes = wishes = accessors().wishes(ts)
         refuse_higher_order(wishes)
-        events, self._events = self._events, wishes.events
-        return self.wanted and wishes.events > events
+        event = wishes.events > self._events
+        self._events = wishes.events
+        tests_integral = isinstance(self._stepper, AdaptiveStepper) and has_integrand(ts)
+        self._goes_forward = bool(wishes.integral or wishes.tangents or tests_integral)
+        smooth = True
+        if self._goes_forward:
+            with closing(Terms(self._equation)) as terms:
+                smooth = self._forward.follow(terms, ts.getTime(), tests_integral)
+        return self.wanted and (event or not smooth)
+
+    def attempt(self, ts: PETSc.TS, attempt: Attempt) -> None:
+        """Comes before the adaptor judges the attempt, and adds the errors of what goes forward with it."""
+        self._trial = None
+        if not self._goes_forward:
+            return
+        self._forward.begin(attempt.before, again=attempt.rejections > 0)
+        if isinstance(self._stepper, AdaptiveStepper):
+            self._stepper.include_errors(attempt, partial(self._estimate, ts, attempt))
+
+    def _estimate(self, ts: PETSc.TS, attempt: Attempt, orders: Sequence[int], norm: ErrorNorm) -> Errors:
+        assert attempt.history is not None
+        state = attempt.history.states[-1]
+        rtol = relative_tolerance(norm)
+        demands = Demands(orders, rtol, norm.weights(state), norm.newton_tolerances(state))
+        with closing(Terms(self._equation)) as terms, suppress(Breakdown):  # `take` meets it again
+            self._trial = self._advance(ts, terms, attempt, demands)
+        # The time of a jump is known only to its rounding.
+        if self._trial is None or attempt.size < FINEST_STEP * least_step(ts.getTime()):
+            return {}
+        return self._trial.errors
+
+    def _advance(self, ts: PETSc.TS, terms: Terms, attempt: Attempt, demands: Demands | None = None) -> Trial:
+        owner, ahead = self._stepper.share()
+        if self._wishes.tangents:
+            self._prepare(ts, ahead)
+        return self._forward.attempt(terms, ts.getStepNumber(), attempt.parts, owner, demands)
 
     def take(self, ts: PETSc.TS, attempt: Attempt) -> None:
         """Comes before the stepper accepts the attempt."""
-        number, wishes = ts.getStepNumber(), self._wishes
-        if wishes.trajectory:
-            self._trajectory_for(ts).add(number, attempt.before, attempt.parts)
+        assert attempt.history is not None
+        if self._wishes.trajectory:
+            self._trajectory_for(ts).add(ts.getStepNumber(), attempt.before, attempt.parts)
             self._adjoint = None
-        if wishes.integral or wishes.tangents:
-            owner, ahead = self._stepper.share()
+        if self._goes_forward:
             with self._terms(ts, FORWARD_FAILED) as terms:
-                if wishes.tangents:
-                    self._prepare(ts, ahead)
-                self._forward.advance(terms, number, attempt.before, attempt.parts, owner)
+                if attempt.parts and self._trial is None:
+                    self._trial = self._advance(ts, terms, attempt)
+                self._forward.accept(self._trial.levels if self._trial else {}, attempt.history.times[-1])
 
     @contextmanager
     def _terms(self, ts: PETSc.TS, reason: int) -> Iterator[Terms]:
@@ -173,10 +229,7 @@ class Derivatives:
         trajectory = self._trajectory
         assert trajectory is not None
         if self._program.ranks.groups > 1 and (is_stepping() or self._equation.ts is not None):
-            raise ParadinError(
-                "the time groups share the trajectory, so a function cannot read it within a step: "
-                "add -ts_trajectory_adjointmode 0 to give each group all of it"
-            )
+            raise ParadinError(_SHARED)
         node, before = trajectory.node(number), trajectory.node(max(trajectory.first, number - 1))
         return trajectory.state(node, rows), trajectory.nodes[node].time, trajectory.nodes[before].time
 

@@ -15,7 +15,7 @@ from paradin_petsc.integrator import support
 from paradin_petsc.integrator.adaptor import Adaptor
 from paradin_petsc.integrator.bdf import AdaptiveStepper, BdfStepper
 from paradin_petsc.integrator.client import Memory, Reporter
-from paradin_petsc.integrator.derivatives import Derivatives, leave_files_to_first_group
+from paradin_petsc.integrator.derivatives import Derivatives, advise_on_trajectory, leave_files_to_first_group
 from paradin_petsc.integrator.options import FAMILY, TSOptions
 from paradin_petsc.integrator.periodic import fixed_stepper, take_over_solves
 from paradin_petsc.integrator.program import Changes, Program, runs_code_between_steps
@@ -47,6 +47,7 @@ class Driver:
         may_skip = self._reporter is not None and not (changes.looks or self.derivatives.wanted)
         while True:
             attempt = stepper.attempt(ts, may_skip)
+            self.derivatives.attempt(ts, attempt)
             if accepted := self.adaptor.accepts(ts, attempt, changes.stage_checks):
                 self.derivatives.take(ts, attempt)
                 stepper.accept(ts, attempt)
@@ -193,8 +194,12 @@ class Paradin(Context):
         kind, sizes, driver = self.stepper_class(ts), ts.getSolution().getSizes(), self.driver
         if driver is None or type(driver.stepper) is not kind or driver.program.equation.x.sizes != sizes:
             driver = self._start(ts, kind)
-        with np.errstate(all="ignore"):
-            self._lend(ts, lambda program: driver.stepper.serve(ts, driver.step, driver.follow_program))
+        try:
+            with np.errstate(all="ignore"):
+                self._lend(ts, lambda program: driver.stepper.serve(ts, driver.step, driver.follow_program))
+        except ParadinError as error:
+            advise_on_trajectory(ts, error)
+            raise
 
     def rollback(self, ts: PETSc.TS) -> None:
         if self.driver is None:
@@ -204,10 +209,11 @@ class Paradin(Context):
 
     def evaluatestep(self, ts: PETSc.TS, order: int, u: PETSc.Vec) -> bool:
         """A negative order comes from accessors.c, and asks the adjoint to undo at most so many steps."""
-        if (driver := self.driver) is None:
-            raise ParadinError("the TS has taken no step yet")
         if order >= 0:
-            return driver.adaptor.evaluate(ts, u)
+            if self.driver is None:
+                raise ParadinError("the TS has taken no step yet")
+            return self.driver.adaptor.evaluate(ts, u)
+        driver = self.driver or self._start(ts, self.stepper_class(ts))  # a trajectory outlives TSReset
         with np.errstate(all="ignore"):
             self._lend(ts, lambda program: driver.derivatives.step_back(ts, -order))
         return True

@@ -60,6 +60,10 @@ class Terms:
         wishes = accessors().wishes(self._ts)
         self._implicit, self._explicit = (capi.held(self._ts, mat) for mat in (wishes.f_p, wishes.rhs_p))
 
+    @property
+    def has_parameters(self) -> bool:
+        return bool(self._implicit or self._explicit)
+
     def by_parameters(self, taken: Taken) -> Iterator[tuple[float, PETSc.Mat]]:
         """Fills the program's matrices in turn. With these weights, they add up to -dG/dp."""
         for weight, _, (time, u, rate, _) in taken.stages:
