@@ -7,12 +7,11 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property, partial
-from weakref import WeakValueDictionary
 
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.errors import ParadinError, explain
+from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.bdf import AdaptiveStepper
 from paradin_petsc.integrator.controller import level_bytes
 from paradin_petsc.integrator.program import Program, runs_code_between_steps, time_group_of
@@ -21,28 +20,22 @@ from paradin_petsc.levels.equation import Point, callback
 from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.tolerances import ErrorNorm
 from paradin_petsc.parallel import capi
-from paradin_petsc.parallel.contexts import is_stepping
 from paradin_petsc.parallel.faults import Breakdown, notice
 from paradin_petsc.parallel.memory import available_bytes
-from paradin_petsc.parallel.options import option_text
-from paradin_petsc.plugin import library
 from paradin_petsc.plugin.accessors import Wishes, accessors
-from paradin_petsc.schemes.history import History
 from paradin_petsc.schemes.step_control import Errors
 from paradin_petsc.schemes.timeline import least_step
 from paradin_petsc.sensitivity.adjoint import Adjoint
 from paradin_petsc.sensitivity.error_test import Demands, relative_tolerance
 from paradin_petsc.sensitivity.forward import Forward, Trial
+from paradin_petsc.sensitivity.keeper import SHARED, Keeper, Shape, keep, keeper_of
 from paradin_petsc.sensitivity.linearized import Linearizer
 from paradin_petsc.sensitivity.terms import Taken, Terms
 from paradin_petsc.sensitivity.trajectory import Shelf, Trajectory
 
 FORWARD_FAILED, ADJOINT_FAILED = -3, -4  # TSConvergedReason
-NOT_OURS = -1  # as in accessors.c
 MEMORY_SHARE = 0.25  # of what is free, for the saved states, and as much again for the linearized steps
 FINEST_STEP = 100  # in least steps
-_SHARED = "the time groups share the trajectory, so it cannot be read within a step"
-_keepers: WeakValueDictionary[int, Derivatives] = WeakValueDictionary()  # by the id of the TSTrajectory
 
 
 def refuse_higher_order(wishes: Wishes) -> None:
@@ -59,7 +52,7 @@ def has_integrand(ts: PETSc.TS) -> bool:
 
 def advise_on_trajectory(ts: PETSc.TS, error: ParadinError) -> None:
     """Raises a better error if a function has failed as it asked the trajectory for a step not yet saved."""
-    if any(words in str(error) for words in ("outside the history interval", _SHARED, "was not saved")):
+    if any(words in str(error) for words in ("outside the history interval", SHARED, "was not saved")):
         prefix = ts.getOptionsPrefix() or ""
         raise ParadinError(
             f"{error}; a function that reads the trajectory needs "
@@ -69,28 +62,25 @@ def advise_on_trajectory(ts: PETSc.TS, error: ParadinError) -> None:
 
 def leave_files_to_first_group(ts: PETSc.TS) -> None:
     """Each of the others gets a folder of its own for its trajectory, which goes when that does."""
-    if not (group := time_group_of(ts)):
-        return
-    suffix, option = f".group{group}", f"{ts.getOptionsPrefix() or ''}ts_trajectory_dirname"
-    if (folder := option_text(option)) and not folder.endswith(suffix):
-        PETSc.Options().setValue(option, folder + suffix)
-    accessors().leave_files(ts, suffix)
+    if group := time_group_of(ts):
+        accessors().leave_files(ts, group)
 
 
 class Derivatives:
     """Follows the driver's steps, if the program has asked for any of these."""
 
     def __init__(self, program: Program, stepper: Stepper) -> None:
-        self._program, self._equation, self._stepper = program, program.equation, stepper
+        self._program = program
+        self._equation = program.equation
+        self._stepper = stepper
+        self._wishes = Wishes()
+        self._events = 0
         self._forward = Forward(program.equation, program.faults, self._linearizer)
         self._goes_forward = False
         self._trial: Trial | None = None  # of the attempt that is being judged
         self._linear: Linearizer | None = None
-        self._trajectory: Trajectory | None = None
+        self._keeper: Keeper | None = None
         self._adjoint: Adjoint | None = None
-        self._wishes, self._events = Wishes(), 0
-        self._event_steps: list[int] = []
-        self._saved = 0  # the id of the TSTrajectory that the levels belong to
 
     @property
     def wanted(self) -> bool:
@@ -203,43 +193,46 @@ class Derivatives:
     def roll_back(self, ts: PETSc.TS) -> None:
         self._forward.roll_back(ts)
 
+    def _attend(self, keeper: Keeper | None) -> None:
+        if keeper is not self._keeper:
+            self._adjoint = None
+            if self._keeper is not None:
+                self._keeper.equation = None
+        self._keeper = keeper
+        if keeper is not None:
+            keeper.attend(self._equation, self._program.faults, self._events)
+
     def _trajectory_for(self, ts: PETSc.TS) -> Trajectory:
-        if self._trajectory is None or self._saved != self._wishes.trajectory:
-            self._drop_trajectory()
-            folder, rows = os.fsdecode(self._wishes.folder or b"."), self._equation.x.getLocalSize()
-            shelf = Shelf(rows, self._room, folder if os.path.isdir(folder) else ".")
-            self._trajectory, self._saved = Trajectory(self._program.faults, shelf), self._wishes.trajectory
-            _keepers[self._saved] = self
-        leave_files_to_first_group(ts)
-        accessors().keep_trajectory(ts, _exchange)
-        return self._trajectory
+        identity = self._wishes.trajectory
+        keeper = self._kept(identity)
+        if keeper is None:
+            folder = os.fsdecode(self._wishes.folder or b".")
+            shelf = Shelf(
+                self._equation.x.getLocalSize(), self._room, folder if os.path.isdir(folder) else "."
+            )
+            keeper = keep(ts, identity, Trajectory(self._program.faults, shelf), self._shape)
+        self._attend(keeper)
+        return keeper.trajectory
 
-    def save(self, number: int, time: float, state: np.ndarray, events: int) -> None:
-        """Answers TSTrajectorySet."""
-        assert self._trajectory is not None
-        if number == 0:
-            self._trajectory.begin(0, History(1, [time], [state]))
-            self._event_steps, self._adjoint = [], None
-        else:
-            self._trajectory.settle(number, time, state, events > self._events)
-            self._event_steps += [number] * (events > self._events)
+    @cached_property
+    def _shape(self) -> Shape:
+        return self._program.ranks.groups, tuple(self._equation.x.getOwnershipRanges())
 
-    def load(self, number: int, rows: int) -> tuple[np.ndarray, float, float]:
-        """Answers TSTrajectoryGet with the state, its time, and the time of the step before."""
-        trajectory = self._trajectory
-        assert trajectory is not None
-        if self._program.ranks.groups > 1 and (is_stepping() or self._equation.ts is not None):
-            raise ParadinError(_SHARED)
-        node, before = trajectory.node(number), trajectory.node(max(trajectory.first, number - 1))
-        return trajectory.state(node, rows), trajectory.nodes[node].time, trajectory.nodes[before].time
+    def _kept(self, identity: int) -> Keeper | None:
+        keeper = keeper_of(identity)
+        return keeper if keeper is not None and keeper.shape == self._shape else None
 
     def step_back(self, ts: PETSc.TS, most: int) -> None:
         """Undoes `most` steps or fewer. PETSc has counted the first of them already."""
-        wishes, number, trajectory = accessors().wishes(ts), ts.getStepNumber() + 1, self._trajectory
+        wishes = accessors().wishes(ts)
         refuse_higher_order(wishes)
-        if trajectory is None or wishes.trajectory != self._saved:
+        if (keeper := self._kept(wishes.trajectory)) is None:
             raise ParadinError("TSAdjointSolve needs a TSSolve after TSSetSaveTrajectory, in adjoint mode")
-        top, end = trajectory.node(number), ts.getMaxTime()
+        self._attend(keeper)
+        trajectory = keeper.trajectory
+        number = ts.getStepNumber() + 1
+        top = trajectory.node(number)
+        end = ts.getMaxTime()
         interpolates = capi.get("TSGetExactFinalTime", ctypes.c_int, ts) == ts.ExactFinalTime.INTERPOLATE
         if interpolates and trajectory.nodes[top].time > end + least_step(end):
             raise ParadinError("an interpolated end has no adjoint: use -ts_exact_final_time matchstep")
@@ -249,44 +242,14 @@ class Derivatives:
             linear.width = min(linear.width, self._most_levels())
             self._adjoint = Adjoint(self._equation, self._program.faults, trajectory, linear)
         # PETSc leaves the TS with the state that it loads for the last step, and calls back at each event.
-        stop = max(number - max(1, most - 1), *(step for step in self._event_steps if step < number), 0)
+        stop = max(number - max(1, most - 1), *(step for step in keeper.event_steps if step < number), 0)
         linear.iterations = 0
         with self._terms(ts, ADJOINT_FAILED) as terms:
             self._adjoint.sweep(terms, top, trajectory.node(stop))
         accessors().count(ts, linear=self._program.ranks.time.allreduce(linear.iterations))
         ts.setStepNumber(stop)
 
-    def _drop_trajectory(self) -> None:
-        if self._trajectory is not None:
-            self._trajectory.destroy()
-            _keepers.pop(self._saved, None)
-        self._trajectory, self._adjoint, self._event_steps = None, None, []
-
     def destroy(self) -> None:
-        self._drop_trajectory()
+        self._attend(None)
         if self._linear is not None:
             self._linear.destroy()
-
-
-@ctypes.PYFUNCTYPE(  # type: ignore[untyped-decorator]
-    ctypes.c_int,
-    ctypes.c_int64,
-    ctypes.c_int64,
-    ctypes.c_int,
-    ctypes.POINTER(ctypes.c_double),
-    ctypes.c_void_p,
-)
-def _exchange(trajectory: int, number: int, events: int, times: list[float], vec: int) -> int:
-    """PETSc saves the state `vec` with its count of `events`, or loads it if that is negative."""
-    if (keeper := _keepers.get(trajectory)) is None:
-        return NOT_OURS
-    try:
-        rows = capi.get("VecGetLocalSize", capi.Int, ctypes.c_void_p(vec))
-        if events >= 0:
-            keeper.save(number, times[0], capi.vec_values(vec, rows), events)
-        else:
-            state, times[0], times[1] = keeper.load(number, rows)
-            capi.set_vec_values(vec, state)
-    except Exception as error:  # it cannot cross a ctypes callback
-        return library.raise_in_petsc("TSTrajectory", f"paradin: {explain(error)}")
-    return 0

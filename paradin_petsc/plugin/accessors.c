@@ -103,31 +103,109 @@ int ParadinTakeSolveCall(void)
 typedef struct {
   PetscObjectId trajectory; /* 0 if there is none for adjoints */
   const char   *folder;
-  Mat           f_p, rhs_p;
+  Mat           by_state, f_p, rhs_p;
+  int           fills_f_p, fills_rhs_p; /* by a function; else the matrix is constant */
   int           events, integral, tangents, second_order, old_integrand;
 } Wishes;
 
+/* TSSetUp puts dG/dp in the place of a missing dF/dp, where it stays if the program gives another dG/dp. */
+static int IsStandIn(TS ts, Mat mat)
+{
+  PetscObject noted = NULL;
+
+  return mat == ts->Jacprhs || (!PetscObjectQuery((PetscObject)ts, "paradin_stand_in", &noted) && noted == (PetscObject)mat);
+}
+
 void ParadinWishes(TS ts, Wishes *wishes)
 {
-  const TSTrajectory tj = ts->trajectory;
+  const TSTrajectory tj     = ts->trajectory;
+  const int          shared = ts->ijacobianp && ts->Jacprhs == ts->Jacp;
 
   *wishes = (Wishes){
     .trajectory    = tj && tj->adjoint_solve_mode ? ((PetscObject)tj)->id : 0,
     .folder        = tj ? tj->dirname : NULL,
-    .f_p           = ts->ijacobianp ? ts->Jacp : NULL,
-    .rhs_p         = !ts->rhsjacobianp ? NULL : ts->Jacprhs ? ts->Jacprhs : ts->Jacp,
+    .by_state      = ts->Arhs,
+    .f_p           = ts->ijacobianp || !IsStandIn(ts, ts->Jacp) ? ts->Jacp : NULL,
+    .rhs_p         = ts->rhsjacobianp || !shared ? ts->Jacprhs : NULL,
+    .fills_f_p     = ts->ijacobianp != NULL,
+    .fills_rhs_p   = ts->rhsjacobianp != NULL,
     .events        = ts->event ? (int)ts->event->recorder.ctr : 0,
     .integral      = ts->quadraturets && ts->costintegralfwd,
     .tangents      = ts->forward_solve,
     .second_order  = ts->vecs_sensi2 != NULL,
     .old_integrand = ts->costintegrand != NULL,
   };
+  if (ts->rhsjacobianp && !ts->Jacprhs) wishes->rhs_p = ts->Jacp; /* as TSAdjointSetRHSJacobian leaves them */
+  if (!ts->ijacobianp && wishes->rhs_p == ts->Jacp) wishes->f_p = NULL;
 }
 
-/* Saves the state at times[0], or loads it and the last two times if `events` is negative. */
-static int (*Exchange)(PetscObjectId trajectory, PetscInt64 number, int events, PetscReal times[2], Vec u);
+/* Saves the state at times[0] with its count of events, or does what one of these says in the count's place. */
+enum { LOAD = -1, FORGET = -2 };
 enum { NOT_OURS = -1 };
+static int (*Exchange)(PetscObjectId trajectory, PetscInt64 number, int events, PetscReal times[2], Vec u);
 static TS in_adjoint_solve;
+
+void ParadinSetExchange(int (*exchange)(PetscObjectId, PetscInt64, int, PetscReal *, Vec)) { Exchange = exchange; }
+
+static int Ask(TSTrajectory tj, PetscInt number, int events, PetscReal times[2], Vec u)
+{
+  return Exchange ? Exchange(((PetscObject)tj)->id, number, events, times, u) : NOT_OURS;
+}
+
+static PetscErrorCode Attach(PetscObject owner, const char name[], void *pointer)
+{
+  PetscContainer container;
+
+  PetscCall(PetscContainerCreate(PETSC_COMM_SELF, &container));
+  PetscCall(PetscContainerSetPointer(container, pointer));
+  PetscCall(PetscObjectCompose(owner, name, (PetscObject)container));
+  return PetscContainerDestroy(&container);
+}
+
+static void *Attached(PetscObject owner, const char name[])
+{
+  PetscObject container = NULL;
+  void       *pointer   = NULL;
+
+  if (!owner || PetscObjectQuery(owner, name, &container) || !container) return NULL;
+  return PetscContainerGetPointer((PetscContainer)container, &pointer) ? NULL : pointer;
+}
+
+/* What we keep with a trajectory whose methods we have taken over. */
+typedef struct {
+  struct _TSTrajectoryOps stock;
+  int                     group;
+  char                    folder[PETSC_MAX_PATH_LEN]; /* this time group's own, if the program has named one */
+} Wrapping;
+
+static Wrapping *WrappingOf(TSTrajectory tj) { return Attached((PetscObject)tj, "paradin_wrapping"); }
+
+static int GroupOf(TS ts) { return (int)(size_t)Attached((PetscObject)ts, "paradin_group"); }
+
+static PetscErrorCode NameFolder(TSTrajectory tj, const char name[])
+{
+  PetscCall(PetscFree(tj->dirname));
+  return PetscStrallocpy(name, &tj->dirname);
+}
+
+/* Each group but the first gets a folder of its own. PETSc reads its name once more after this. */
+static PetscErrorCode SetUpApart(TSTrajectory tj, TS ts)
+{
+  Wrapping *const own = WrappingOf(tj);
+
+  own->group = GroupOf(ts);
+  if (own->group && tj->dirname) {
+    PetscCall(PetscSNPrintf(own->folder, sizeof(own->folder), "%s.group%d", tj->dirname, own->group));
+    PetscCall(NameFolder(tj, own->folder));
+  }
+  return own->stock.setup ? own->stock.setup(tj, ts) : 0;
+}
+
+/* The program may set its own name again, which PETSc allows only if that is no change. */
+static void RestoreName(TSTrajectory tj, const Wrapping *own)
+{
+  if (own->folder[0] && !strcmp(tj->dirname, own->folder)) *strrchr(tj->dirname, '.') = 0;
+}
 
 static int IsOnlyForOutput(TSTrajectory tj)
 {
@@ -136,56 +214,114 @@ static int IsOnlyForOutput(TSTrajectory tj)
   return type && !(strcmp(type, TSTRAJECTORYSINGLEFILE) && strcmp(type, TSTRAJECTORYVISUALIZATION));
 }
 
+/* The stock method writes what we do not hold, and on the first group the files that the program wants. */
 static PetscErrorCode SetLevel(TSTrajectory tj, TS ts, PetscInt number, PetscReal time, Vec u)
 {
-  const int code = Exchange(((PetscObject)tj)->id, number, ts && ts->event ? (int)ts->event->recorder.ctr : 0, (PetscReal[]){time, 0}, u);
+  Wrapping *const own    = WrappingOf(tj);
+  char *const     name   = tj->dirname;
+  const int       code   = Ask(tj, number, ts && ts->event ? (int)ts->event->recorder.ctr : 0, (PetscReal[]){time, 0}, u);
+  const int       needed = code == NOT_OURS && !IsOnlyForOutput(tj);
+  const int       wanted = !own->group && (tj->keepfiles || IsOnlyForOutput(tj));
+  PetscErrorCode  error;
 
+  RestoreName(tj, own);
   if (code > 0) return code;
-  if (code == NOT_OURS || tj->keepfiles || IsOnlyForOutput(tj)) PetscUseMethod(tj, "paradin_set", (TSTrajectory, TS, PetscInt, PetscReal, Vec), (tj, ts, number, time, u));
-  return 0;
+  if (!needed && !wanted) return 0;
+  if (own->folder[0]) tj->dirname = own->folder;
+  error       = own->stock.set(tj, ts, number, time, u);
+  tj->dirname = name;
+  return error;
+}
+
+static PetscErrorCode GetStockLevel(TSTrajectory tj, TS ts, PetscInt number, PetscReal *time)
+{
+  Wrapping *const own  = WrappingOf(tj);
+  char *const     name = tj->dirname;
+  PetscErrorCode  error;
+
+  PetscCheck(own->stock.get, PetscObjectComm((PetscObject)tj), PETSC_ERR_SUP, "paradin: this type of trajectory cannot be read");
+  if (own->folder[0]) tj->dirname = own->folder;
+  error       = own->stock.get(tj, ts, number, time);
+  tj->dirname = name;
+  return error;
 }
 
 static PetscErrorCode GetLevel(TSTrajectory tj, TS ts, PetscInt number, PetscReal *time)
 {
   PetscReal times[2];
-  const int code = Exchange(((PetscObject)tj)->id, number, -1, times, ts->vec_sol);
+  const int code = Ask(tj, number, LOAD, times, ts->vec_sol);
 
-  if (code == NOT_OURS) PetscUseMethod(tj, "paradin_get", (TSTrajectory, TS, PetscInt, PetscReal *), (tj, ts, number, time));
-  if (code) return code == NOT_OURS ? 0 : code;
+  if (code == NOT_OURS) return GetStockLevel(tj, ts, number, time);
+  if (code) return code;
   in_adjoint_solve = time == &ts->ptime ? ts : NULL; /* no program has that address */
   *time            = times[0];
   if (times[1] != times[0]) ts->time_step = times[1] - times[0];
   return 0;
 }
 
-/* The trajectory's own methods still write the files that the program wants to keep. */
-PetscErrorCode ParadinKeepTrajectory(TS ts, int (*exchange)(PetscObjectId, PetscInt64, int, PetscReal *, Vec))
+/* After this PETSc removes the folder, unless its files are to be kept. Only the first group's are. */
+static PetscErrorCode DestroyLevels(TSTrajectory tj)
 {
-  const TSTrajectory tj = ts->trajectory;
+  Wrapping *own = WrappingOf(tj);
 
-  Exchange = exchange;
+  Ask(tj, 0, FORGET, NULL, NULL);
+  if (own->group) tj->keepfiles = PETSC_FALSE;
+  if (own->folder[0]) PetscCall(NameFolder(tj, own->folder));
+  if (own->stock.destroy) PetscCall(own->stock.destroy(tj));
+  return PetscFree(own);
+}
+
+static PetscErrorCode Wrap(TSTrajectory tj)
+{
+  Wrapping *own;
+
   if (tj->ops->set == SetLevel) return 0;
-  PetscCall(PetscObjectComposeFunction((PetscObject)tj, "paradin_set", tj->ops->set));
-  PetscCall(PetscObjectComposeFunction((PetscObject)tj, "paradin_get", tj->ops->get));
-  tj->ops->set = SetLevel;
-  tj->ops->get = GetLevel;
+  PetscCall(PetscNew(&own));
+  PetscCall(Attach((PetscObject)tj, "paradin_wrapping", own));
+  own->stock       = *tj->ops;
+  tj->ops->setup   = SetUpApart;
+  tj->ops->set     = SetLevel;
+  tj->ops->get     = GetLevel;
+  tj->ops->destroy = DestroyLevels;
   return 0;
 }
 
-static PetscErrorCode WriteNothing(TSTrajectory tj, TS ts, PetscInt number, PetscReal time, Vec u) { return 0; }
+PetscErrorCode ParadinKeepTrajectory(TS ts) { return Wrap(ts->trajectory); }
 
-/* For all time groups but the first. The types that are only for output write files of fixed names. */
-PetscErrorCode ParadinLeaveFiles(TS ts, const char suffix[])
+static struct {
+  const char *name;
+  PetscErrorCode (*create)(TSTrajectory, TS);
+} stock_types[] = {{.name = TSTRAJECTORYBASIC}, {.name = TSTRAJECTORYMEMORY}, {.name = TSTRAJECTORYSINGLEFILE}, {.name = TSTRAJECTORYVISUALIZATION}};
+
+static PetscErrorCode CreateWrapped(TSTrajectory tj, TS ts)
+{
+  size_t type = 0;
+
+  while (strcmp(stock_types[type].name, ((PetscObject)tj)->type_name)) type++;
+  PetscCall(stock_types[type].create(tj, ts));
+  return GroupOf(ts) ? Wrap(tj) : 0;
+}
+
+/* For all time groups but the first. TSSolve may set up a new trajectory before it calls our TS type, so this
+   takes over the making of trajectories too. */
+PetscErrorCode ParadinLeaveFiles(TS ts, int group)
 {
   const TSTrajectory tj = ts->trajectory;
-  char               folder[PETSC_MAX_PATH_LEN];
 
-  if (!tj) return 0;
-  tj->keepfiles = PETSC_FALSE;
-  if (IsOnlyForOutput(tj) && tj->ops->set != SetLevel) tj->ops->set = WriteNothing;
-  if (tj->setupcalled || !tj->dirname || strstr(tj->dirname, suffix)) return 0;
-  PetscCall(PetscSNPrintf(folder, sizeof(folder), "%s%s", tj->dirname, suffix));
-  return TSTrajectorySetDirname(tj, folder);
+  PetscCall(Attach((PetscObject)ts, "paradin_group", (void *)(size_t)group));
+  PetscCall(TSTrajectoryRegisterAll());
+  for (size_t type = 0; type < sizeof(stock_types) / sizeof(*stock_types); type++) {
+    PetscErrorCode (*create)(TSTrajectory, TS);
+
+    PetscCall(PetscFunctionListFind(TSTrajectoryList, stock_types[type].name, &create));
+    if (create != CreateWrapped) stock_types[type].create = create;
+    PetscCall(TSTrajectoryRegister(stock_types[type].name, CreateWrapped));
+  }
+  if (!tj || !((PetscObject)tj)->type_name) return 0;
+  PetscCall(Wrap(tj));
+  WrappingOf(tj)->group = group;
+  RestoreName(tj, WrappingOf(tj));
+  return 0;
 }
 
 /* petsc4py's TS has no adjoint methods. So the number of steps that nobody looks at travels as a negative order. */
@@ -213,7 +349,7 @@ static PetscErrorCode NoStages(TS ts, PetscInt *count, Vec **stages)
 
 static PetscErrorCode NoForwardStages(TS ts, PetscInt *count, Mat **stages) { return NoStages(ts, count, (Vec **)stages); }
 
-void ParadinOfferDerivatives(TS ts)
+PetscErrorCode ParadinOfferDerivatives(TS ts)
 {
   ts->ops->adjointstep      = StepBack;
   ts->ops->adjointintegral  = DoneWithTheStep;
@@ -221,6 +357,7 @@ void ParadinOfferDerivatives(TS ts)
   ts->ops->forwardstep      = DoneWithTheStep;
   ts->ops->getstages        = NoStages;
   ts->ops->forwardgetstages = NoForwardStages;
+  return ts->Jacp && ts->Jacp == ts->Jacprhs ? PetscObjectCompose((PetscObject)ts, "paradin_stand_in", (PetscObject)ts->Jacp) : 0;
 }
 
 #if PETSC_VERSION_GE(3, 25, 0)

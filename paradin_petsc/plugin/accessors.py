@@ -41,7 +41,8 @@ class Wishes(ctypes.Structure):
     _fields_ = [
         ("trajectory", ctypes.c_int64),
         ("folder", ctypes.c_char_p),
-        *((name, ctypes.c_void_p) for name in ("f_p", "rhs_p")),
+        *((name, ctypes.c_void_p) for name in ("by_state", "f_p", "rhs_p")),
+        *((name, ctypes.c_int) for name in ("fills_f_p", "fills_rhs_p")),
         *((name, ctypes.c_int) for name in "events integral tangents second_order old_integrand".split()),
     ]
 
@@ -86,14 +87,17 @@ class Compiled:
         return wishes
 
     def offer_derivatives(self, ts: PETSc.TS) -> None:
-        self._c.ParadinOfferDerivatives(_handle(ts))
+        capi.check(self._c.ParadinOfferDerivatives(_handle(ts)))
 
-    def keep_trajectory(self, ts: PETSc.TS, exchange: Any) -> None:
-        """Have the TS's trajectory save and load by this C function, which the caller must keep alive."""
-        capi.check(self._c.ParadinKeepTrajectory(_handle(ts), exchange))
+    def set_exchange(self, exchange: Any) -> None:
+        """Have kept trajectories save and load by this C function, which the caller must keep alive."""
+        self._c.ParadinSetExchange(exchange)
 
-    def leave_files(self, ts: PETSc.TS, suffix: str) -> None:
-        capi.check(self._c.ParadinLeaveFiles(_handle(ts), suffix.encode()))
+    def keep_trajectory(self, ts: PETSc.TS) -> None:
+        capi.check(self._c.ParadinKeepTrajectory(_handle(ts)))
+
+    def leave_files(self, ts: PETSc.TS, group: int) -> None:
+        capi.check(self._c.ParadinLeaveFiles(_handle(ts), group))
 
     def on_resize(self, ts: PETSc.TS, carry: Any) -> None:
         """Have TSResize call this C function, which the caller must keep alive."""
@@ -166,7 +170,7 @@ class Recorded(Compiled):
     def offer_derivatives(self, ts: PETSc.TS) -> None:
         pass
 
-    def leave_files(self, ts: PETSc.TS, suffix: str) -> None:
+    def leave_files(self, ts: PETSc.TS, group: int) -> None:
         pass
 
     def on_resize(self, ts: PETSc.TS, carry: Any) -> None:

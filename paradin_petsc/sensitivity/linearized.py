@@ -21,11 +21,10 @@ from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown, Faults
 from paradin_petsc.parallel.options import option_text, options_under
 from paradin_petsc.schemes.formulas import Step
-from paradin_petsc.sensitivity.terms import Taken
+from paradin_petsc.sensitivity.terms import NUDGE, Taken
 
 LABEL = "the linearized step"
 SAME_MASS = 1e-10  # of its product in each row
-NUDGE = 1e-6  # of the state: at the solution itself, a change of the function may not show
 MOST_REFINEMENTS = 50
 MOST_SWEEPS = 24  # of Jacobi's method, for all right-hand sides: they cost a few solves with an LU's factors
 ROUNDING = 1e-14

@@ -12,10 +12,12 @@ from petsc4py import PETSc
 
 from paradin_petsc.blocks.rows import RowReader
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.levels.equation import Equation, Point, callback
+from paradin_petsc.levels.equation import Equation, Point, callback, uneven
 from paradin_petsc.parallel import capi
-from paradin_petsc.plugin.accessors import accessors
+from paradin_petsc.plugin.accessors import Wishes, accessors
 from paradin_petsc.schemes.formulas import Step
+
+NUDGE = 1e-6  # of the state: at the solution itself, a change of a function may not show
 
 
 class Stage(NamedTuple):
@@ -55,10 +57,21 @@ class Terms:
     """Calls the program for them. They hold for one call from PETSc, as the program may set others."""
 
     def __init__(self, equation: Equation) -> None:
-        self._ts, self._u, self._rate = equation.ts, equation.x.duplicate(), equation.x.duplicate()
+        self._ts = equation.ts
+        self._space = equation.space
+        self._u = equation.x.duplicate()
+        self._rate = equation.x.duplicate()
         self.integrates_forward, self.quadrature = self._ts.getQuadratureTS()
-        wishes = accessors().wishes(self._ts)
-        self._implicit, self._explicit = (capi.held(self._ts, mat) for mat in (wishes.f_p, wishes.rhs_p))
+        self._wishes = wishes = accessors().wishes(self._ts)
+        self._implicit = self._by_parameters(wishes.f_p, wishes.fills_f_p)
+        self._explicit = self._by_parameters(wishes.rhs_p, wishes.fills_rhs_p)
+
+    def _by_parameters(self, handle: int | None, is_filled: bool) -> PETSc.Mat | None:
+        """A matrix that has no function is constant, unless the program never gave it values."""
+        mat = capi.held(self._ts, handle)
+        if mat and not (is_filled or mat.isAssembled()):
+            mat.destroy()
+        return mat or None
 
     @property
     def has_parameters(self) -> bool:
@@ -69,12 +82,14 @@ class Terms:
         for weight, _, (time, u, rate, _) in taken.stages:
             capi.assign(self._u, u)
             if self._implicit:
-                capi.assign(self._rate, rate)
-                shift = taken.step.formula.shift
-                self._ts.computeIJacobianP(time, self._u, self._rate, shift, self._implicit, imex=True)
+                if self._wishes.fills_f_p:
+                    capi.assign(self._rate, rate)
+                    shift = taken.step.formula.shift
+                    self._ts.computeIJacobianP(time, self._u, self._rate, shift, self._implicit, imex=True)
                 yield -weight, self._implicit
             if self._explicit:
-                self._ts.computeRHSJacobianP(time, self._u, self._explicit)
+                if self._wishes.fills_rhs_p:
+                    self._ts.computeRHSJacobianP(time, self._u, self._explicit)
                 yield weight, self._explicit
 
     def _integrand_at(self, taken: Taken) -> Iterator[tuple[float, float, float]]:
@@ -96,19 +111,37 @@ class Terms:
     def integrand_by_state(self, taken: Taken, costs: int) -> np.ndarray:
         """Gives the derivatives of that by the level before and by the new one, with a row for each cost."""
         total = np.zeros((2, costs, len(taken.u)))
+        is_filled = self.quadrature and callback("DMTSGetRHSJacobian", self.quadrature.getDM(), 0)
+        if not (is_filled or self._integrand_reads_state(taken)):
+            return total
+        mat = self.quadrature.getRHSJacobian()[0] if is_filled else self._constant_by_state()
         for weight, share, time in self._integrand_at(taken):
-            if not callback("DMTSGetRHSJacobian", self.quadrature.getDM(), 0):
-                raise ParadinError("the cost integral has no derivative: give its TS a TSSetRHSJacobian")
-            mat = self.quadrature.getRHSJacobian()[0]
-            self.quadrature.computeRHSJacobian(time, self._u, mat, mat)
+            if is_filled:
+                self.quadrature.computeRHSJacobian(time, self._u, mat, mat)
             total += np.multiply.outer([weight * (1 - share), weight * share], _by_cost(mat, costs))
         return total
 
+    def _integrand_reads_state(self, taken: Taken) -> bool:
+        if not (self.quadrature and callback("TSGetRHSFunction", self.quadrature)):
+            return False
+        states = np.array([taken.stages[-1].point.u] * taken.step.formula.degree + [taken.u])
+        nudge = NUDGE * uneven(len(taken.u)) * np.where(taken.u == 0, 1, np.abs(taken.u))
+        plain, nudged = (self.integrand(Taken(taken.number, taken.step, states + by)) for by in (0, nudge))
+        return not self._space.everywhere(np.array_equal(plain, nudged, equal_nan=True))
+
+    def _constant_by_state(self) -> PETSc.Mat:
+        mat = capi.held(self._ts, accessors().wishes(self.quadrature).by_state)
+        if not (mat and mat.isAssembled() and mat.norm()):
+            raise ParadinError("the cost integral has no derivative: give its TS a TSSetRHSJacobian")
+        return mat
+
     def integrand_by_parameters(self, taken: Taken, costs: int) -> np.ndarray | float:
         total: np.ndarray | float = 0.0
-        if self.quadrature and (mat := capi.held(self._ts, accessors().wishes(self.quadrature).rhs_p)):
+        wishes = accessors().wishes(self.quadrature) if self.quadrature else Wishes()
+        if mat := self._by_parameters(wishes.rhs_p, wishes.fills_rhs_p):
             for weight, _, time in self._integrand_at(taken):
-                self.quadrature.computeRHSJacobianP(time, self._u, mat)
+                if wishes.fills_rhs_p:
+                    self.quadrature.computeRHSJacobianP(time, self._u, mat)
                 total = total + weight * _by_cost(mat, costs)
         return total
 

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.schemes.formulas import Step
 from paradin_petsc.schemes.history import History
@@ -46,6 +47,7 @@ class Shelf:
         return np.asarray(self._blocks[slot // self._in_block][slot % self._in_block])
 
     def close(self) -> None:
+        self._blocks = []
         if self._file:
             self._file.close()
 
@@ -63,7 +65,9 @@ class Trajectory:
     """All groups know all nodes, and each holds the states of its share. Every method is collective."""
 
     def __init__(self, faults: Faults, shelf: Shelf) -> None:
-        self._faults, self._ranks, self._shelf = faults, faults.ranks, shelf
+        self.faults = faults  # of the solver that saves to it
+        self._ranks = RankGrid(faults.ranks.world, faults.ranks.space_ranks)  # it may outlive that solver
+        self._shelf = shelf
         self.nodes: list[Node] = []
         self.first = 0  # the TS's step number at the start
         self._ends: list[int] = []  # the node that the TS had at each step number from there on
@@ -78,7 +82,7 @@ class Trajectory:
     def _append(self, node: Node, state: np.ndarray) -> None:
         slot, owner = divmod(len(self.nodes), self._ranks.groups)
         if owner == self._ranks.group:
-            with self._faults.at("the trajectory could not be saved at t =", node.time):
+            with self.faults.at("the trajectory could not be saved at t =", node.time):
                 self._shelf.put(slot, state)
         self.nodes.append(node)
         self._last = state
@@ -142,3 +146,4 @@ class Trajectory:
 
     def destroy(self) -> None:
         self._shelf.close()
+        self._ranks.destroy()
