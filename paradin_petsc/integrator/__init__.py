@@ -11,8 +11,8 @@ from paradin_petsc.integrator.client import (
     set_time_steps,
 )
 from paradin_petsc.integrator.periodic import find_periodic_state
-from paradin_petsc.integrator.settling import NoPeriodicState
 from paradin_petsc.integrator.ts import Paradin, ParadinBdf, describe
+from paradin_petsc.periodic.period import NoPeriodicState
 
 __all__ = [
     "Memory",

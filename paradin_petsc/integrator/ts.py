@@ -16,8 +16,9 @@ from paradin_petsc.integrator.adaptor import Adaptor
 from paradin_petsc.integrator.bdf import AdaptiveStepper, BdfStepper
 from paradin_petsc.integrator.client import Memory, Reporter
 from paradin_petsc.integrator.derivatives import Derivatives, advise_on_trajectory, leave_files_to_first_group
+from paradin_petsc.integrator.fixed import FixedStepper
 from paradin_petsc.integrator.options import FAMILY, TSOptions
-from paradin_petsc.integrator.periodic import fixed_stepper, take_over_solves
+from paradin_petsc.integrator.periodic import Periodic, take_over_solves
 from paradin_petsc.integrator.program import Changes, Program, runs_code_between_steps
 from paradin_petsc.integrator.resize import carry_history
 from paradin_petsc.integrator.stepper import Attempt, Stepper
@@ -138,10 +139,11 @@ class Paradin(Context):
         self.options = TSOptions.by_default()
         self.program: Program | None = None  # apart from the driver, as PETSc calls back while that is made
         self.driver: Driver | None = None
+        self._periodic: Periodic | None = None
         self._solver_chosen: bool | None = None
 
     def stepper_class(self, ts: PETSc.TS) -> type[Stepper]:
-        return fixed_stepper(self.options)
+        return FixedStepper
 
     def create(self, ts: PETSc.Object) -> None:
         super().create(ts)
@@ -194,9 +196,12 @@ class Paradin(Context):
         kind, sizes, driver = self.stepper_class(ts), ts.getSolution().getSizes(), self.driver
         if driver is None or type(driver.stepper) is not kind or driver.program.equation.x.sizes != sizes:
             driver = self._start(ts, kind)
+        if self.options.period and not (self._periodic and self._periodic.options == self.options):
+            self._periodic = Periodic(driver, self.options)
+        serve = self._periodic.serve if self._periodic else driver.step
         try:
             with np.errstate(all="ignore"):
-                self._lend(ts, lambda program: driver.stepper.serve(ts, driver.step, driver.follow_program))
+                self._lend(ts, lambda program: serve(ts))
         except ParadinError as error:
             advise_on_trajectory(ts, error)
             raise
@@ -235,6 +240,8 @@ class Paradin(Context):
         if viewer.getType() == "ascii":
             viewer.printfASCII(f"  scheme: {self.stepper_class(ts).scheme_of(self.options)}\n")
             viewer.printfASCII(f"  window: {self.options.window}; guess: {self.options.guess or 'auto'}\n")
+            if self._periodic:
+                self._periodic.view(viewer)
             if self.driver:
                 self.driver.stepper.view(viewer)
 
@@ -244,7 +251,7 @@ class Paradin(Context):
             self.driver.stepper.destroy()
         if self.program:
             self.program.destroy()
-        self.driver = self.program = None
+        self.driver = self.program = self._periodic = None
 
 
 class ParadinBdf(Paradin):
