@@ -19,7 +19,10 @@ from paradin_petsc.integrator import set_time_communicator
 
 @dataclass
 class Part:
-    """`scale` is the size below which an unknown's error is absolute. `start` may be inconsistent."""
+    """`scale` is the size below which an unknown's error is absolute. `start` may be inconsistent.
+
+    An error lasts while the solution turns through `radians`.
+    """
 
     f: object
     jacobian: object
@@ -27,6 +30,7 @@ class Part:
     mass: tuple = (1,)
     scale: float = 1.0
     start: tuple | None = None
+    radians: float = 0.0
 
 
 def between(rng, low, high):
@@ -65,7 +69,8 @@ def oscillating(rng):
         x = y[0] - (s >= on)
         return [omega * y[1] - damping * x, -omega * x - damping * y[1]]
 
-    return Part(f, lambda s, y: [[-damping, omega], [-omega, -damping]], exact, (1, 1))
+    radians = omega * min(1 - on, 1 / damping if damping else 1)
+    return Part(f, lambda s, y: [[-damping, omega], [-omega, -damping]], exact, (1, 1), radians=radians)
 
 
 def stiff(rng):

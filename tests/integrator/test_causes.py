@@ -44,9 +44,12 @@ def test_a_jacobian_that_is_singular_or_not_finite(kind, entry):
 @pytest.mark.parametrize("kind", TYPES)
 @pytest.mark.parametrize("form", ["implicit", "dense"])
 @pytest.mark.parametrize("empty", [0.0, 5.0])
-@pytest.mark.parametrize("guard", [1e-300, 1e-60])
+@pytest.mark.parametrize("guard", [1e-300, 1e-60, 1e-6])
 def test_a_huge_jacobian_does_not_freeze_the_state(kind, form, empty, guard):
-    """A tank fills from empty, h' = 2 - sqrt(h), and is at h = 1 when t = 4 ln 2 - 2."""
+    """A tank fills from empty, h' = 2 - sqrt(h), and is at h = 1 when t = 4 ln 2 - 2.
+
+    Where the first Jacobian is absurd, the solve may fail instead, at once and naming it.
+    """
     program = Ode(
         lambda t, u: 2 - np.sqrt(np.abs(u - empty)),
         lambda t, u: np.diag(-0.5 / np.sqrt(np.abs(u - empty) + guard)),
@@ -57,7 +60,10 @@ def test_a_huge_jacobian_does_not_freeze_the_state(kind, form, empty, guard):
     )
     text = f"-ts_max_time {4 * np.log(2) - 2} -ts_exact_final_time matchstep {within(1e-6) * (kind == BDF)}"
     ours = solve(program, text, kind, lambda ts: ts.setErrorIfStepFails(False))
-    assert ours.reason < 0 or ours.u[0] == pytest.approx(empty + 1, abs=2e-3)
+    if ours.reason < 0:
+        assert guard < 1e-6 and (ours.time, ours.u[0]) == (0, empty) and "Jacobian" in ours.facts["failure"]
+    else:
+        assert ours.u[0] == pytest.approx(empty + 1, abs=2e-5 if kind == BDF else 5e-4)
 
 
 @pytest.mark.parallel([1, 2])

@@ -172,4 +172,4 @@ def test_the_generated_problems_stay_right_when_taken_for_costly(monkeypatch):
     monkeypatch.setattr(equation, "SMALLEST_COSTLY", 0)
     for seed in range(40 * WORLD.size, 40 * WORLD.size + 30):
         outcome = generated.solve(seed, generated.Statement.drawn(seed))
-        assert outcome.error <= allowed(seed, outcome), seed
+        assert outcome.error <= allowed(seed), seed

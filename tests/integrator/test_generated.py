@@ -11,15 +11,16 @@ from mpi4py import MPI
 FEW_TOLERANCES = 3  # below this, one error is as good as another
 
 
-def allowed(seed, outcome):
-    """In tolerances. The errors of the steps add up where nothing damps them, and growth magnifies them."""
-    lasting = {"oscillating", "growing"} & set(Problem(seed).kinds)
-    return max(20, outcome.steps) if lasting else 20
+def allowed(seed):
+    """In tolerances. Where nothing damps them, the errors add up over the steps that fifth order needs."""
+    problem = Problem(seed)
+    needed = max(part.radians for part in problem.parts) * problem.tolerance ** (-1 / 6)
+    return max(20, 0.75 * needed)
 
 
 def assert_alike(seeds, ours, theirs):
     """Two runs take different steps, so one pair may differ by chance where all together may not."""
-    assert [s for s, o in zip(seeds, ours, strict=True) if not o.error <= allowed(s, o)] == []
+    assert [s for s, o in zip(seeds, ours, strict=True) if not o.error <= allowed(s)] == []
     ratios = np.divide(*([max(o.error, FEW_TOLERANCES) for o in runs] for runs in (ours, theirs)))
     assert 1 / 3 <= ratios.min() and ratios.max() <= 3
     assert 0.8 < np.exp(np.log(ratios).mean()) < 1.25
@@ -28,7 +29,7 @@ def assert_alike(seeds, ours, theirs):
 @pytest.mark.parametrize("seed", range(60))
 def test_the_error_follows_the_tolerance(seed):
     outcome = solve(seed, Statement.drawn(seed))
-    assert outcome.error <= allowed(seed, outcome)
+    assert outcome.error <= allowed(seed)
     assert outcome.steps < 500
 
 
