@@ -64,6 +64,9 @@ def _decode(data: bytes, path: Path) -> str:
 def _tidy(text: str, path: Path) -> str:
     """Undo what editors and web pages do to white space and quotes. Lines keep their numbers."""
     lines = re.split(r"\r*\n|\r", re.sub("[\ufeff\u200b]", "", text))
+    content = (line.lstrip() for line in lines if not re.match(r"\s*(#|//|```|$)", line))
+    if next(content, "").startswith("{"):  # JSON, where indentation means nothing and comments start with //
+        lines = [re.sub(r"^(\s*)//", r"\1#", line.expandtabs()) for line in lines]
     for number, line in enumerate(lines, start=1):
         if tabbed := re.match(r" *\t\s*([^\s#][^:#]{0,40})", line):
             key = tabbed[1].strip()

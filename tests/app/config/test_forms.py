@@ -69,6 +69,8 @@ FORMS = {
     "document markers": f"---\n{CLEAN}...\n",
     "markdown fences": f"```yaml\n{CLEAN}```\n",
     "formula on two lines": CLEAN.replace("nu*(1 + u)", "|\n    nu*(1\n    + u)"),
+    "json with tabs": json.dumps(yaml.safe_load(CLEAN), indent="\t"),
+    "json with a comment": f"// exported\n{json.dumps(yaml.safe_load(CLEAN))}",
     "blank sections": CLEAN + "output:\ncheckpoint: null\n",
 }
 
