@@ -14,6 +14,7 @@ from paradin_petsc.app.trial.advice import advise, projected, summary
 from paradin_petsc.app.trial.comparison import Comparison, Failed, Program
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.lanes.build import kernel
+from paradin_petsc.plugin import factor_package
 from paradin_petsc.plugin.loader import ensure_accessors, ensure_loader
 from paradin_petsc.plugin.names import TS_TYPES
 
@@ -96,7 +97,8 @@ def main(argv: list[str]) -> int:
     arguments = _parse(argv)
     _require_a_place(arguments)
     program = _program(arguments.command, arguments.split_world)
-    kernel()  # now, or building it would count as our time
+    kernel()  # both now, or building them would count as our time
+    factor_package.locate()
     for request in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # the way out ends the run in progress
         signal.signal(request, lambda number, frame: sys.exit(128 + number))
     try:

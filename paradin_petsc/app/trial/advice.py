@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import textwrap
+
 from .comparison import Figures, is_accurate
 
 WORTH_IT = 1.1  # a smaller speed-up is within the noise of one run
+WIDTH = 96  # of a sentence beside the titles
 _KEEP = "Keep the program as it is."
 
 
@@ -24,6 +27,10 @@ def verdict(figures: Figures) -> str:
     return f"paradin is {speedup:.2f} times quicker, but less accurate. {_KEEP}"
 
 
+def _capitalized(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def advise(candidates: list[Figures], own_command: str) -> Figures:
     """Gives the figures of our best candidate, or of the first if none may be a gain, with the advice."""
     quicker = [found for found in candidates if found["finished"] and found["speedup"] >= WORTH_IT]
@@ -32,7 +39,9 @@ def advise(candidates: list[Figures], own_command: str) -> Figures:
     unconfirmed = [found for found in quicker if found["own_error"] is None]
     ours = next(found for found in (*winners, *unconfirmed, *candidates) if found["time_groups"])
     said = verdict(ours)
-    if winners and winners[0] is not ours:
+    if winners and winners[0] is not ours and winners[0]["ranks"] == 1:
+        said = f"{_capitalized(winners[0]['title'])} wins: it is {winners[0]['speedup']:.2f} times quicker."
+    elif winners and winners[0] is not ours:
         said = f"Ranks in space win: the program is {winners[0]['speedup']:.2f} times quicker on them."
     elif winners and ours["time_groups"] == 1:
         said += " None of that is time parallelism."
@@ -57,6 +66,13 @@ def _outcome(figures: Figures) -> str:
     return f"{times}; {figures['paradin_steps']} steps; {_answer(figures)}"
 
 
+def _lines(figures: Figures) -> list[str]:
+    why = textwrap.wrap(
+        figures["rejected"] or "", WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
+    )
+    return [f"{figures['title']}: {_outcome(figures)}", *why]
+
+
 def _table(rows: dict[str, list[str]]) -> list[str]:
     return [f"{'' if i else title:14}{text}" for title, texts in rows.items() for i, text in enumerate(texts)]
 
@@ -65,7 +81,7 @@ def summary(figures: Figures) -> str:
     share, steps = figures["window_share"], f"{figures['own_steps']} steps of {figures['own_type']}"
     rows = {
         "as it is": [f"{figures['own_seconds']:.2f} s; {steps}, to t = {figures['own_end']:g}"],
-        "tried": [f"{found['title']}: {_outcome(found)}" for found in figures["candidates"]],
+        "tried": [line for found in figures["candidates"] for line in _lines(found)],
         "with paradin": [figures["command"]],
         "in windows": [] if share is None else [f"{share:.0%} of the steps"],
         "held back by": figures["held_back"],

@@ -21,6 +21,7 @@ from paradin_petsc.plugin.names import TS_BDF, TS_PARADIN, TS_TYPES
 from .projection import CROWDED, cores, project
 from .referee import SAME_ANSWER, has_fixed_steps, reference, tighter
 from .runs import Run, difference, probed, read_windows
+from .ways import Kind, Way, looser, tunings, why_inaccurate
 
 PARADIN = module_command("paradin_petsc")
 MANY_STEPS = 100_000_000
@@ -44,9 +45,7 @@ class Program:
 
 
 class _Tried(NamedTuple):
-    title: str
-    options: list[str] | None  # None for the program's own ranks in space
-    ranks: int
+    way: Way
     run: Run
 
 
@@ -121,16 +120,25 @@ class Comparison:
         self._announce(f"  {run.seconds:.2f} s{'' if run.answered else ', and no answer'}")
         return run
 
-    def _words(self, options: Sequence[str], groups: int) -> list[str]:
-        return ["exec", *self._program.for_exec, *options, "-paradin_time_ranks", str(groups)]
+    def _command(self, way: Way, paradin: Sequence[str] = PARADIN) -> list[str]:
+        """Gives the command of one rank. `paradin` is how that command is started."""
+        if way.kind in (Kind.IN_SPACE, Kind.LAGGED):
+            return [*self._program.own, *way.options]
+        groups = ["-paradin_time_ranks", str(way.ranks)] if way.kind.has_time_groups else []
+        return [*paradin, "exec", *self._program.for_exec, *way.options, *groups]
 
-    def _command(self, options: Sequence[str] | None, ranks: int) -> Sequence[str]:
-        return self._program.own if options is None else [*PARADIN, *self._words(options, ranks)]
+    def _try(self, way: Way) -> _Tried:
+        """The program's own scheme is ended once it has lost: it may hang on more ranks, or not converge."""
+        seconds = self._limit if way.kind.has_time_groups else self._own.seconds + LEAST_SECONDS / PATIENCE
+        return _Tried(way, self._run(way.title, self._command(way), way.ranks, seconds))
 
-    def _ours(self, options: list[str], groups: int) -> _Tried:
-        title = f"{options[1]} on {groups} time group{'s' * (groups > 1)}"
-        run = self._run(title, self._command(options, groups), groups, self._limit)
-        return _Tried(title, options, groups, run)
+    def _until_accurate(self, ways: Sequence[Way]) -> list[_Tried]:
+        tried = []
+        for way in ways:
+            tried.append(self._try(way))
+            if is_accurate(self._errors(tried[-1])):
+                break
+        return tried
 
     def _ends_alike(self, run: Run) -> bool:
         return run.answered and math.isclose(run.time, self._own.time)
@@ -147,7 +155,7 @@ class Comparison:
         """Ranks in space may number the unknowns differently, so their values are compared sorted."""
 
         def distance(state: Any, other: Any) -> float | None:
-            order = np.sort if tried.options is None else np.asarray
+            order = np.sort if tried.way.kind is Kind.IN_SPACE else np.asarray
             return _finite(difference(order(state), order(other)))
 
         state = tried.run.state
@@ -159,77 +167,83 @@ class Comparison:
 
     def _error_controlled(self) -> _Tried:
         """A speed-up counts only at the program's own accuracy, so a tighter run may take over."""
+
+        def attempt(*more: str) -> _Tried:
+            return self._try(Way(Kind.ERROR_CONTROLLED, TS_BDF, [*options, *more], self._ranks))
+
         options = [f"{self._dash}ts_type", TS_BDF, *self._ending()]
         if has_fixed_steps(self._own) and (adaptor := f"{self._dash}ts_adapt_type") in self._program.own:
             options += [adaptor, "basic"]  # or the program's own option would fix our steps too
-        run = _require_success((tried := self._ours(options, self._ranks)).run, "the run with paradin")
+        run = _require_success((tried := attempt()).run, "the run with paradin")
         if run.status == 0 and run.ts_type not in TS_TYPES:
             raise ParadinError(
                 f"the program kept its TS type, {run.ts_type}: it must call TSSetFromOptions, and not "
                 "TSSetType after that"
             )
         if run.status == 0 and not self._ends_alike(run):  # it counts steps, or sets its end in code
-            tried = self._ours([*options, f"{self._dash}ts_adapt_type", "none"], self._ranks)
+            tried = attempt(f"{self._dash}ts_adapt_type", "none")
             _require_success(tried.run, "the run with paradin")
             return tried
         for times in (1, 2):
             if (errors := self._errors(tried))["own_error"] is None or is_accurate(errors):
                 break
-            tight = self._ours([*options, *tighter(self._own, times)], self._ranks)
+            tight = attempt(*tighter(self._own, times))
             tried = tight if self._ends_alike(tight.run) else tried
         return tried
 
     def _try_all(self) -> list[_Tried]:
-        ours = [self._error_controlled()]
+        tried = [self._error_controlled()]
+        ours = [tried[0].way]
         if has_fixed_steps(self._own):
             scheme = SCHEME_OPTIONS.get(self._own.ts_type, "").format(f"{self._dash}ts_paradin_").split()
-            ours.append(self._ours([f"{self._dash}ts_type", TS_PARADIN, *scheme], self._ranks))
-        if self._ranks == 1:
-            return ours
-        ours += [self._ours(tried.options or [], 1) for tried in ours]
-        # A program that is meant for one rank may hang on more.
-        title, seconds = (
-            f"the program on {self._ranks} ranks in space",
-            self._own.seconds + LEAST_SECONDS / PATIENCE,
-        )
-        return [
-            *ours,
-            _Tried(title, None, self._ranks, self._run(title, self._program.own, self._ranks, seconds)),
-        ]
+            way = Way(Kind.SAME_STEPS, TS_PARADIN, [f"{self._dash}ts_type", TS_PARADIN, *scheme], self._ranks)
+            tried += [self._try(way), *self._until_accurate(looser(way, self._own))]
+            ours.append(tried[-1].way if is_accurate(self._errors(tried[-1])) else way)
+        if self._ranks > 1:
+            tried += [self._try(way._replace(ranks=1)) for way in ours]
+            tried.append(self._try(Way(Kind.IN_SPACE, f"on {self._ranks} ranks in space", [], self._ranks)))
+        for ways in tunings(self._own, self._ending()):
+            tried += self._until_accurate(ways)
+        return tried
 
     def _rematch(self) -> None:
         """Runs the rivals for first place again. Noise only adds time, so each keeps its least."""
         fit = {i: tried for i, tried in enumerate(self._tried) if is_accurate(self._errors(tried))}
         limit = CLOSE * min([self._own.seconds, *(tried.run.seconds for tried in fit.values())])
         close = {i: tried for i, tried in fit.items() if tried.run.seconds < limit}
-        for i, (title, options, ranks, run) in close.items() if len(close) > 1 else ():
-            again = self._run(f"{title}, again", self._command(options, ranks), ranks, run.seconds + 1)
+        for i, (way, run) in close.items() if len(close) > 1 else ():
+            again = self._run(f"{way.title}, again", self._command(way), way.ranks, run.seconds + 1)
             if self._ends_alike(again) and again.seconds < run.seconds:
-                self._tried[i] = _Tried(title, options, ranks, again)
+                self._tried[i] = _Tried(way, again)
 
     def _figures(self, tried: _Tried) -> Figures:
-        own, run, in_space = self._own, tried.run, tried.options is None
-        words = self._program.own if in_space else ["paradin", *self._words(tried.options or [], tried.ranks)]
+        own = self._own
+        way, run = tried
+        errors = self._errors(tried)
+        rejected = run.answered and not is_accurate(errors)
+        launcher = ["mpiexec", "-n", str(way.ranks)] * (way.ranks > 1)
         return {
-            "title": tried.title,
+            "title": way.title,
             "own_seconds": own.seconds,
             "paradin_seconds": run.seconds,
             "finished": run.answered,
             "speedup": own.seconds / run.seconds,
-            **self._errors(tried),
-            "time_groups": 0 if in_space else tried.ranks,
+            **errors,
+            "rejected": why_inaccurate(way, run, own, errors["own_error"] is not None) if rejected else None,
+            "time_groups": way.ranks if way.kind.has_time_groups else 0,
+            "ranks": way.ranks,
             "own_type": own.ts_type,
             "own_steps": own.steps,
             "paradin_steps": run.steps,
             "own_end": own.time,
             "paradin_end": run.time,
             "window_share": window_share(run),
-            "held_back": held_back(run, tried.ranks),
-            "command": shlex.join([*["mpiexec", "-n", str(tried.ranks)] * (tried.ranks > 1), *words]),
+            "held_back": held_back(run, way.ranks),
+            "command": shlex.join([*launcher, *self._command(way, ["paradin"])]),
         }
 
     def candidates(self) -> list[Figures]:
-        """The first is paradin_bdf on all ranks. The program's own ranks in space have no time groups."""
+        """The first is paradin_bdf on all ranks. The program's own scheme has no time groups."""
         self._tried = self._try_all()
         if any(tried.run.seconds < self._own.seconds for tried in self._tried):  # its caches were cold
             again = self._run("the program as it is, again", self._program.own, 1, self._limit)
@@ -237,16 +251,16 @@ class Comparison:
                 self._own = replace(self._own, seconds=min(self._own.seconds, again.seconds))
         for _ in range(REMATCHES):
             self._rematch()
-        alone = [tried for tried in self._tried if tried.ranks == 1 and tried.run.answered]
+        alone = [(way, run) for way, run in self._tried if way.kind.has_time_groups and run.answered]
         found = [self._figures(tried) for tried in self._tried]
-        for tried, figures in zip(self._tried, found, strict=True):
-            gains = (one.run.seconds / tried.run.seconds for one in alone if one.options == tried.options)
+        for (way, run), figures in zip(self._tried, found, strict=True):
+            gains = (one.seconds / run.seconds for other, one in alone if other == way._replace(ranks=1))
             figures["time_parallel_gain"] = next(gains, None)
         return found
 
     def projections(self, title: str, counts: Sequence[int]) -> Figures:
         """Traces the candidate of that title on other numbers of groups."""
-        tried = next(tried for tried in self._tried if tried.title == title)
+        tried = next(tried for tried in self._tried if tried.way.title == title)
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         found, gaps = [], []
         for groups in counts if tried.run.status == 0 else ():
@@ -254,7 +268,7 @@ class Comparison:
                 if groups > self._ranks and groups * tried.run.peak_bytes > memory / 2:
                     raise ParadinError("so many copies of the program would not fit in memory")
                 self._announce(f"tracing it on {groups} time groups ...")
-                command = self._command(tried.options, groups)
+                command = self._command(tried.way._replace(ranks=groups))
                 seconds = self._limit * math.ceil(groups / cores())
                 path, _ = project(command, groups, self._variables, seconds)
                 found.append(asdict(path))

@@ -18,6 +18,7 @@ enum { OUTSIDE = 1, INSIDE }; /* labels of the trace, as in projection.py */
 static int       busy, calls;
 static double    seconds;
 static PetscReal first_step;
+static double    start[2]; /* sums of the first state's magnitudes and squares, which no renumbering changes */
 
 static const char *Path(const char suffix[])
 {
@@ -74,7 +75,7 @@ static PetscErrorCode RecordFacts(TS ts)
   TSAdaptType control = NULL;
   const char *prefix;
   PetscReal   max_time, atol, rtol;
-  PetscInt    max_steps;
+  PetscInt    max_steps, linear_iterations;
   FILE       *file;
 
   if (WorldRank()) return 0;
@@ -83,6 +84,7 @@ static PetscErrorCode RecordFacts(TS ts)
   PetscCall(TSGetMaxTime(ts, &max_time));
   PetscCall(TSGetMaxSteps(ts, &max_steps));
   PetscCall(TSGetTolerances(ts, &atol, NULL, &rtol, NULL));
+  PetscCall(TSGetKSPIterations(ts, &linear_iterations));
   if (calls) {
     PetscCall(TSGetAdapt(ts, &adaptor));
     PetscCall(TSAdaptGetType(adaptor, &control));
@@ -93,7 +95,28 @@ static PetscErrorCode RecordFacts(TS ts)
   fprintf(file, "atol=%g\nrtol=%g\n", (double)atol, (double)rtol);
   fprintf(file, "adaptor=%s\nfirst_step=%.17g\n", control ? control : "none", (double)first_step);
   fprintf(file, "calls=%d\nseconds=%g\npeak_kb=%ld\n", calls, seconds, PeakKilobytes());
+  fprintf(file, "linear_iterations=%" PetscInt_FMT "\nstart=%.17g %.17g\n", linear_iterations, start[0], start[1]);
   fclose(file);
+  return 0;
+}
+
+/* VecNorm would leave a cached norm in a Vec that the program may change behind PETSc's back. */
+static PetscErrorCode NoteStart(TS ts, Vec u)
+{
+  PetscInt           size;
+  const PetscScalar *values;
+
+  PetscCall(TSGetTimeStep(ts, &first_step));
+  if (!u) PetscCall(TSGetSolution(ts, &u));
+  if (!u) return 0;
+  PetscCall(VecGetLocalSize(u, &size));
+  PetscCall(VecGetArrayRead(u, &values));
+  for (PetscInt i = 0; i < size; i++) {
+    start[0] += PetscAbsScalar(values[i]);
+    start[1] += PetscSqr(PetscAbsScalar(values[i]));
+  }
+  PetscCall(VecRestoreArrayRead(u, &values));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, start, 2, MPI_DOUBLE, MPI_SUM, PetscObjectComm((PetscObject)ts)));
   return 0;
 }
 
@@ -154,7 +177,7 @@ PetscErrorCode TSStep(TS ts)
 
   if (!step) step = (PetscErrorCode(*)(TS))dlsym(RTLD_NEXT, "TSStep");
   if (busy) return step(ts);
-  if (!calls) PetscCall(TSGetTimeStep(ts, &first_step));
+  if (!calls) PetscCall(NoteStart(ts, NULL));
   Enter(1);
   code = step(ts);
   Enter(0);
@@ -172,7 +195,7 @@ PetscErrorCode TSSolve(TS ts, Vec u)
   PetscReal      time;
 
   if (busy) return solve(ts, u);
-  if (!calls) PetscCall(TSGetTimeStep(ts, &first_step));
+  if (!calls) PetscCall(NoteStart(ts, u));
   PetscCall(RecordFacts(ts));
   Enter(1);
   code = solve(ts, u);

@@ -231,6 +231,7 @@ COLLECTIVE(Alltoallv, (const void *a, const int n[], const int from[], MPI_Datat
                        const int at[], MPI_Datatype u, MPI_Comm comm), (a, n, from, t, b, m, at, u, comm), EVERYONE)
 DEFERRED(Ibarrier, (MPI_Comm comm, MPI_Request *r), (comm, r))
 DEFERRED(Iallgather, (EVEN, MPI_Comm comm, MPI_Request *r), (a, n, t, b, m, u, comm, r))
+DEFERRED(Iallgatherv, (UNEVEN, MPI_Comm comm, MPI_Request *r), (a, n, t, b, m, at, u, comm, r))
 WRAP(Ibcast, (void *b, int n, MPI_Datatype t, int root, MPI_Comm comm, MPI_Request *r), (b, n, t, root, comm, r),
      int number = enter(comm), remember(*r, comm, LEAVE, root, number, 0))
 DEFERRED(Iallreduce, (REDUCTION, MPI_Comm comm, MPI_Request *r), (a, b, n, t, op, comm, r))
@@ -293,6 +294,7 @@ LARGE(Scatter, (LARGE_EVEN, int root, MPI_Comm comm), (SMALL_EVEN, root, comm))
 #define LARGE_UNEVEN const void *a, MPI_Count n, MPI_Datatype t, void *b, const MPI_Count m[], const MPI_Aint at[], MPI_Datatype u
 
 COLLECTIVE(Allgatherv_c, (LARGE_UNEVEN, MPI_Comm comm), (a, n, t, b, m, at, u, comm), EVERYONE)
+DEFERRED(Iallgatherv_c, (LARGE_UNEVEN, MPI_Comm comm, MPI_Request *r), (a, n, t, b, m, at, u, comm, r))
 COLLECTIVE(Gatherv_c, (LARGE_UNEVEN, int root, MPI_Comm comm), (a, n, t, b, m, at, u, root, comm), ONLY_ROOT_WAITS)
 COLLECTIVE(Scatterv_c, (const void *a, const MPI_Count n[], const MPI_Aint at[], MPI_Datatype t, void *b, MPI_Count m,
                         MPI_Datatype u, int root, MPI_Comm comm), (a, n, at, t, b, m, u, root, comm), root)

@@ -42,7 +42,9 @@ QUICK = ["--project", "none"]
 
 def candidate(command, **changes):
     errors = {"difference": 1e-5, "own_error": None, "paradin_error": None}
-    return {"command": command, "speedup": 2, "finished": True, "time_groups": 2} | errors | changes
+    return (
+        {"command": command, "speedup": 2, "finished": True, "time_groups": 2, "ranks": 2} | errors | changes
+    )
 
 
 @pytest.fixture
@@ -143,10 +145,12 @@ def test_the_quickest_accurate_candidate_is_recommended():
     wrong = candidate("wrong", speedup=9, difference=0.5, own_error=0.01, paradin_error=0.5)
     two, one = candidate("two", speedup=3, time_parallel_gain=1.5), candidate("one", time_groups=1)
     space, slow = candidate("space", speedup=4, time_groups=0), candidate("slow", speedup=0.5)
+    lagged = candidate("lagged", speedup=5, time_groups=0, ranks=1, title="the program with our LU")
     for candidates, command, said in [
         ([wrong, one, two], "two", "3.00 times quicker. Time parallelism gives 1.50x"),
         ([slow, one], "one", "None of that is time parallelism"),
         ([two, space], "space", "Ranks in space win"),
+        ([two, space, lagged], "lagged", "The program with our LU wins: it is 5.00 times quicker."),
         ([wrong, slow], "own", "less accurate"),
         ([slow, candidate("unsure", difference=0.1)], "own", "not confirmed"),
         ([slow, space | {"finished": False}], "own", "paradin loses"),
@@ -174,7 +178,7 @@ def test_a_pulse_that_error_control_misses_is_not_blamed_on_the_program(attempt,
     options = "-decay_ts_type cn -decay_ts_dt 0.02 -decay_ts_max_steps 850".split()
     figures = attempt(["-n", "1", *QUICK], [script(tmp_path, f"import math{pulse}ts.solve(u)"), *options])
     assert figures["own_error"] < 1e-3 and figures["paradin_error"] > 0.9
-    assert "paradin_bdf" not in figures["recommended"]
+    assert "paradin_bdf" not in figures["recommended"] and "short pulse" in figures["rejected"]
     assert figures["candidates"][1]["difference"] < 1e-8  # -ts_type paradin keeps the scheme
 
 
@@ -200,7 +204,7 @@ def test_a_package_of_our_name_in_the_current_folder_is_not_run(launch, tmp_path
 
 def test_one_slow_run_does_not_decide_a_close_race(monkeypatch):
     seconds = {"bdf 2": [2.8, 2.0, 2.6], "bdf 1": [2.4, 2.5, 2.4], "own 2": [6.0], "own 1": [9.0, 9.0]}
-    facts = {"prefix": "", "calls": "2", "adaptor": "basic", "seconds": "1"}
+    facts = {"prefix": "", "calls": "2", "adaptor": "basic", "seconds": "1", "linear_iterations": "0"}
 
     def probed(command, ranks, **how):
         ours = "paradin_bdf" in command
@@ -212,3 +216,51 @@ def test_one_slow_run_does_not_decide_a_close_race(monkeypatch):
     advice = advise(found, "app")
     assert (advice["time_groups"], advice["time_parallel_gain"]) == (2, pytest.approx(1.2))
     assert not any(seconds.values())
+
+
+def test_a_long_run_is_tried_with_looser_solves_a_lagged_jacobian_and_our_lu(attempt, launch, tmp_path):
+    viewed = script(tmp_path, DECAY + "ts.solve(u); ts.view()")
+    options = "-decay_ts_type beuler -decay_ts_dt 0.002 -decay_ts_max_steps 500".split()
+    found = {one["title"]: one for one in attempt(["-n", "1", *QUICK], [viewed, *options])["candidates"]}
+    for title, shown in {
+        "paradin with -decay_snes_rtol 1e-4 on 1 time group": "type: paradin",
+        "the program with a lagged Jacobian and one solve a step": "Jacobian is rebuilt every 20",
+        "the program with our LU, a lagged Jacobian and one solve a step": "factorization: paradin",
+    }.items():
+        assert found[title]["difference"] < 1e-5 and found[title]["rejected"] is None
+        words = shlex.split(found[title]["command"])
+        assert shown in launch([*PARADIN, *words[1:]] if words[0] == "paradin" else words).stdout
+    assert len(found) == 5  # safer ways are tried only after a miss
+
+
+def test_a_random_start_that_depends_on_the_partition_is_named(launch, tmp_path):
+    random = DECAY.replace("createSeq(3)", "createMPI(3)") + "u.setRandom(); ts.solve(u)"
+    saved = tmp_path / "try.json"
+    done = launch([*PARADIN, "try", "--json", saved, *QUICK, "--", script(tmp_path, random)])
+    assert done.returncode == 0, done.stdout + done.stderr
+    rejected = {one["title"]: one["rejected"] for one in json.loads(saved.read_text())["candidates"]}
+    assert "depends on the ranks or the partition" in rejected.pop("the program on 2 ranks in space")
+    assert not any(rejected.values())
+    assert "It starts from another state" in done.stdout
+
+
+def test_one_solve_a_step_that_misses_gives_way_to_a_safer_candidate(monkeypatch):
+    facts = {"prefix": "", "calls": "2", "adaptor": "none", "first_step": "0.001", "seconds": "1"}
+    facts |= {"linear_iterations": "9", "start": "1 1"}
+
+    def probed(command, ranks, **how):
+        step = float(command[-1]) if command[-2:-1] == ["-ts_dt"] else 0.001
+        loose = "ksponly" in command or "1e-4" in command
+        state = np.array([1 + step + 0.01 * loose])
+        seconds = 0.1 if loose else 1 if "lu" in command else 5
+        ts_type = next((word for word in ("paradin_bdf", "paradin") if word in command), "beuler")
+        return Run(0, "", ts_type, 1.0, round(1 / step), 1, state, facts, seconds=seconds)
+
+    monkeypatch.setattr(comparison, "probed", probed)
+    found = comparison.Comparison(comparison.Program(["app"], ["app"]), 1, print).candidates()
+    assert [bool(one["rejected"]) for one in found] == [False, False, True, False, True, False, True, False]
+    assert "-snes_rtol 1e-6" in found[3]["command"]
+    assert advise(found, "app")["recommended"] == (
+        "paradin exec app -ksp_type preonly -pc_type lu -pc_factor_mat_solver_type paradin "
+        "-snes_lag_jacobian 20 -snes_lag_jacobian_persists"
+    )
