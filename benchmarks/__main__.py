@@ -11,13 +11,16 @@ from benchmarks import parts, report
 from benchmarks.cases import ROOT
 from benchmarks.jobs import RESULTS, Store, say
 from benchmarks.lanes import races
+from benchmarks.long_runs import race as long_race
+from benchmarks.long_runs import stock as long_stock
+from benchmarks.long_runs.programs import HARD, SMOOTH, LongRun
 from benchmarks.programs import extras, stock, timing
 from benchmarks.programs.catalog import PROGRAMS, Sized
 
 PROGRAM_PARTS = ("race", "start-up", "growth")
-SCALABLE = (*races.PARTS, *PROGRAM_PARTS, *report.MODULES)
+SCALABLE = (long_race.PART, *races.PARTS, *PROGRAM_PARTS, *report.MODULES)
 TIMED = (*SCALABLE, "product", "plan")
-PARTS = ("lanes", "programs", *TIMED, "stock", "report")
+PARTS = ("lanes", "programs", *TIMED, "stock", "long-stock", "report")
 SLOTS = {
     "race": ("programs",),
     **{part: ("lanes-goals", part) for part in races.PARTS},
@@ -31,27 +34,37 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "parts",
         nargs="*",
-        help=f"any of {', '.join(PARTS)} (default: lanes and programs, which is {', '.join(PROGRAM_PARTS)})",
+        help=f"any of {', '.join(PARTS)} (default: {long_race.PART}); programs is {', '.join(PROGRAM_PARTS)}",
+    )
+    known = list(PROGRAMS | SMOOTH | HARD)
+    parser.add_argument(
+        "--program", nargs="+", choices=known, default=known, help="for race, stock, long-runs and long-stock"
     )
     parser.add_argument(
-        "--program", nargs="+", choices=PROGRAMS, default=list(PROGRAMS), help="for race and stock"
+        "--rows",
+        nargs="+",
+        choices=long_race.ROWS,
+        default=long_race.DEFAULT_ROWS,
+        help="for long-runs; a number is one of time groups (default: all but 4 and 16)",
     )
     parser.add_argument("--budget", type=float, default=300, help="CPU seconds a program, for stock")
     parser.add_argument(
         "--small", action="store_true", help="programs on tiny grids, to check that all runs; saves nothing"
     )
-    parser.add_argument("--repeats", type=int, default=3, help="runs behind each median (default: 3)")
+    parser.add_argument(
+        "--repeats", type=int, help="runs behind each median (default: 3, and 1 for long-runs)"
+    )
     parser.add_argument("--results", type=Path, default=RESULTS, help="folder of the JSON results")
     parser.add_argument("--page", type=Path, default=ROOT / "benchmarks/RESULTS.md", help="for report")
     arguments = parser.parse_args(argv)
-    arguments.parts = arguments.parts or ["lanes", "programs"]
+    arguments.parts = arguments.parts or [long_race.PART]
     for name, members in (("lanes", races.PARTS), ("programs", PROGRAM_PARTS)):
         arguments.parts += members if name in arguments.parts else ()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}: choose from {', '.join(PARTS)}")
     if arguments.small and not set(arguments.parts) <= {"lanes", "programs", *SCALABLE}:
         parser.error(f"--small is for lanes, programs, {', '.join(SCALABLE)}")
-    if arguments.repeats < 1:
+    if arguments.repeats is not None and arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
     return arguments
 
@@ -65,12 +78,20 @@ def main(argv: list[str]) -> int:
 
 
 def run(arguments: argparse.Namespace, store: Store) -> int:
-    chosen, repeats, small = arguments.parts, arguments.repeats, arguments.small
-    programs = [Sized(name, small) for name in arguments.program]
+    chosen = arguments.parts
+    repeats = arguments.repeats or 3
+    small = arguments.small
+    programs = [Sized(name, small) for name in arguments.program if name in PROGRAMS]
     for sized in programs if "stock" in chosen else ():
         stock.search(sized, arguments.budget)
+    for name in arguments.program if "long-stock" in chosen else ():
+        if name in SMOOTH:
+            long_stock.search(LongRun(name))
     if set(chosen) & set(TIMED):
         store.save("machine", parts.machine())
+    if long_race.PART in chosen:
+        long_race.measure(store, arguments.rows, arguments.program, arguments.repeats or 1, small)
+        report.draw_long_runs(store, store.folder)
     for sized in programs if "race" in chosen else ():
         timing.race(store, sized, repeats)
     alone = {name: module.measure for name, module in report.MODULES.items()}
@@ -81,7 +102,7 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
     if "product" in chosen:
         parts.product(store)
     if "plan" in chosen:
-        parts.plan(store, arguments.repeats)
+        parts.plan(store, repeats)
 
     tables = report.tables(store)
     if "report" in chosen:

@@ -23,7 +23,7 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def run_job(job: Record, ranks: int, timeout: float = 900) -> Record:
+def run_job(job: Record, ranks: int, timeout: float = 900, checkout: Path = ROOT) -> Record:
     """The job's record. A crash or a time-out is a failed record."""
     variables = {name: value for name, value in os.environ.items() if name != "PETSC_OPTIONS"} | ONE_THREAD
     with tempfile.TemporaryDirectory() as folder:
@@ -32,7 +32,7 @@ def run_job(job: Record, ranks: int, timeout: float = 900) -> Record:
         path.write_text(json.dumps(job))
         with subprocess.Popen(
             command,
-            cwd=ROOT,
+            cwd=checkout,
             env=variables,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,

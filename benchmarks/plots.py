@@ -50,6 +50,31 @@ def programs(rows: dict[str, Record], path: Path) -> None:
     _save(figure, path)
 
 
+def speed_ups(panels: Mapping[str, Mapping[str, Mapping[int, float]]], most_timed: int, path: Path) -> None:
+    """Draws each panel's programs against the number of groups. Past `most_timed`, the points are traced."""
+    figure, axes = _figure(len(panels), 3.6, share_y=True)
+    for panel, (title, curves) in zip(axes, panels.items(), strict=True):
+        for (label, points), colour in zip(curves.items(), (BLUE, LIGHT_BLUE, ORANGE, GREY), strict=False):
+            timed = {groups: ratio for groups, ratio in points.items() if groups <= most_timed}
+            panel.plot(list(points), list(points.values()), "o--", color=colour, markerfacecolor="white")
+            panel.plot(list(timed), list(timed.values()), "o-", color=colour, label=label)
+        panel.axhline(1, color=LIGHT_GREY, zorder=0)
+        panel.set_title(title, fontsize=10)
+        panel.set_xlabel("time groups")
+        panel.set_xscale("log", base=2)
+        panel.set_yscale("log", base=2)
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_major_formatter("{x:g}x")
+    axes[0].set_ylabel("speed-up")
+    figure.suptitle(
+        "Long runs: full points are timed, and hollow ones are traced critical paths", fontsize=11
+    )
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, fontsize=9
+    )
+    _save(figure, path)
+
+
 def residuals(panels: Mapping[str, Mapping[str, Sequence[float]]], path: Path) -> None:
     figure, axes = _figure(len(panels), share_y=True)
     for panel, (title, curves) in zip(axes, panels.items(), strict=True):

@@ -8,6 +8,8 @@ from benchmarks import adjoint, part_tables, plan_tables
 from benchmarks.elements import gains
 from benchmarks.jobs import Store, say
 from benchmarks.lanes import tables as lane_tables
+from benchmarks.long_runs import race as long_race
+from benchmarks.long_runs import tables as long_tables
 from benchmarks.markdown import fill
 from benchmarks.periodic import race
 from benchmarks.programs import tables as program_tables
@@ -18,7 +20,8 @@ MODULES = {"elements": gains, "adjoint": adjoint, "periodic": race}
 
 def tables(store: Store) -> dict[str, str]:
     """By the name of their slot. Parts that have not been run have none."""
-    found = lane_tables.tables(store) | program_tables.tables(store)
+    found = long_tables.tables(record) if (record := store.load(long_race.PART)) else {}
+    found |= lane_tables.tables(store) | program_tables.tables(store)
     for name, make_one in (
         ("machine", part_tables.machine),
         ("product", part_tables.product),
@@ -34,12 +37,27 @@ def tables(store: Store) -> dict[str, str]:
     return found
 
 
+def draw_long_runs(store: Store, folder: Path) -> None:
+    """Draws speed-up against groups, once there is a row of ours and one of the rival."""
+    record = store.load(long_race.PART)
+    if record and (curves := long_tables.curves(record, "rival")):
+        from benchmarks import plots
+
+        panels = {
+            "over the best stock options on 1 rank": curves,
+            "what the groups add: over ours on 1 group": long_tables.curves(record, "1"),
+        }
+        plots.speed_ups(panels, long_race.MOST_TIMED, folder / "long-runs.png")
+        say(f"speed-up against groups is drawn in {folder / 'long-runs.png'}")
+
+
 def publish(store: Store, page: Path) -> None:
     from benchmarks import plots  # matplotlib is needed for nothing else
 
     sections = tables(store)
     if rows := program_tables.rows(store):
         plots.programs(rows, page.with_name("programs.png"))
+    draw_long_runs(store, page.parent)
     pages = [page, *page.parents[1].glob("docs/performance.md")]  # the manual has the headline tables
     if unplaced := sorted(set(sections).difference(*(fill(one, sections) for one in pages))):
         say(f"no page has a slot for {', '.join(unplaced)}")

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 import re
 import statistics
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -15,9 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import ROOT, Record
+from benchmarks.earlier import checkout, loading
 from benchmarks.jobs import failed, median, say
 from benchmarks.markdown import table
-from benchmarks.programs.catalog import CACHE, ELEMENTS, VARIABLES, Sized, our_options, tolerance_options
+from benchmarks.programs.catalog import ELEMENTS, VARIABLES, Sized, our_options, tolerance_options
 from benchmarks.programs.extras import interleaved
 from paradin_petsc.app.trial.projection import project
 from paradin_petsc.errors import ParadinError
@@ -39,45 +38,25 @@ GOALS = (
 )
 
 
-@cache
-def _old_loader() -> str | None:
-    """Unpacks the baseline into the user's cache. A copy without git's history has none."""
-    folder = CACHE / BASELINE
-    if not folder.exists():
-        archive = subprocess.run(["git", "archive", BASELINE, "paradin_petsc"], cwd=ROOT, capture_output=True)
-        if archive.returncode:
-            say(f"git cannot give commit {BASELINE}, so its row will be invalid")
-            return None
-        CACHE.mkdir(parents=True, exist_ok=True)
-        draft = tempfile.mkdtemp(dir=CACHE)
-        subprocess.run(["tar", "-xC", draft], input=archive.stdout, check=True)
-        Path(draft).rename(folder)
-    build = [sys.executable, "-c", "from paradin_petsc.plugin.loader import *; print(ensure_loader())"]
-    return subprocess.check_output(build, cwd=folder, text=True).strip()
-
-
-def _timed(
-    sized: Sized, tolerance: float, groups: int, old: bool = False, more: Sequence[str] = ()
-) -> Record:
-    options, variables = [*our_options(groups), *tolerance_options(tolerance), *more], {}
-    if old:
-        if not (loader := _old_loader()):
-            return failed("no baseline")
-        options[1], variables["PYTHONPATH"] = loader, str(CACHE / BASELINE)
-    run = sized.run(options, groups, variables, seconds=RUN_SECONDS)
+def timed(sized: Sized, tolerance: float, groups: int, old: str = "", more: Sequence[str] = ()) -> Record:
+    """Runs `paradin_bdf` of this checkout, or of the commit `old`."""
+    if not (folder := checkout(old) if old else ROOT):
+        return failed("no baseline")
+    options, variables = loading(folder, groups)
+    run = sized.run([*options, *tolerance_options(tolerance), *more], groups, variables, seconds=RUN_SECONDS)
     error = sized.error(run)
-    say(f"{sized.name} -n {groups}{' (old)' * old} at {tolerance:g}: {run.seconds:.2f} s, error {error:.1e}")
+    say(f"{sized.name} -n {groups} {old or 'now'} at {tolerance:g}: {run.seconds:.2f} s, error {error:.1e}")
     if math.isinf(error):
         return failed(f"exit status {run.status}")
     return {"converged": True, "seconds": run.seconds, "error": error, "steps": run.steps}
 
 
 @cache
-def _counted(sized: Sized, tolerance: float, groups: int, old: bool = False) -> Record:
+def _counted(sized: Sized, tolerance: float, groups: int, old: str = "") -> Record:
     """Adds the calls of the busiest group. The log takes time, so these are not the timed runs."""
     with tempfile.TemporaryDirectory() as folder:
         rank = "${OMPI_COMM_WORLD_RANK}"  # PETSc fills it in, so that each group has a log of its own
-        run = _timed(sized, tolerance, groups, old, ["-log_view", f":{folder}/log{rank * (groups > 1)}"])
+        run = timed(sized, tolerance, groups, old, ["-log_view", f":{folder}/log{rank * (groups > 1)}"])
         logs = "".join(path.read_text() for path in Path(folder).iterdir())
     return run | {
         name: max(map(int, re.findall(rf"^TS{event}Eval +(\d+)", logs, re.MULTILINE)), default=0)
@@ -96,9 +75,9 @@ def _traced(sized: Sized, tolerance: float, groups: int) -> Record:
 
 
 def _race(sized: Sized, repeats: int) -> Record:
-    field: dict[str, Callable[..., Record]] = {ONE: partial(_timed, groups=1), TWO: partial(_timed, groups=2)}
+    field: dict[str, Callable[..., Record]] = {ONE: partial(timed, groups=1), TWO: partial(timed, groups=2)}
     if sized.name in ELEMENTS:
-        field |= {OLD: partial(_timed, groups=2, old=True)}
+        field |= {OLD: partial(timed, groups=2, old=BASELINE)}
         field |= {TRACED_ONE: partial(_traced, groups=1), TRACED_FOUR: partial(_traced, groups=4)}
     tolerances = TOLERANCES[sized.name]
     rungs = [
@@ -107,7 +86,7 @@ def _race(sized: Sized, repeats: int) -> Record:
     ]
     found = {"arguments": sized.arguments, "runs": {name: [rung[name] for rung in rungs] for name in field}}
     if sized.name in ELEMENTS:
-        sides = {OLD: (2, True), ONE: (1,), TWO: (2,), "4 groups": (4,)}
+        sides = {OLD: (2, BASELINE), ONE: (1,), TWO: (2,), "4 groups": (4,)}
         found["counts"] = {name: _counted(sized, tolerances[1], *how) for name, how in sides.items()}
     return found | {"tolerances": tolerances}
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -24,6 +25,7 @@ SAME = 1e-6  # answers that differ by more are not the same
 DIRECT = {"ksp_type": "preonly", "pc_type": "paradin"}
 PARAREAL, CIRCULANT = ({"ksp_rtol": 1e-8, "pc_type": f"paradin_{name}"} for name in ("parareal", "circulant"))
 PLANE = {"side": 100, "levels": 96}
+SMALL_SHAPE = {"side": 8, "levels": 10}
 # By title: the matrix, our options, and the goals on 2 ranks and on 1.
 MATRICES: dict[str, tuple[Record, Record, dict[int, float | None]]] = {
     "`paradin`, varying 2-D levels, 1 field": (PLANE, DIRECT, {2: 3, 1: 1.8}),
@@ -59,29 +61,31 @@ LAGS = (10, 50, 10000)
 # The quickest settings of PyMGRIT that keep the heat case's error, of 135 that were tried.
 NEWTON = {"snes_linesearch_type": "basic", "snes_rtol": 1e-4}
 ILU_SWEEPS = {"ksp_type": "richardson", "pc_type": "ilu", "ksp_max_it": 2, "ksp_norm_type": "none"}
+BEST_MGRIT = "PyMGRIT on 2 ranks, its best step solver (ILU)"
 MGRIT = {
     "PyMGRIT on 2 ranks, an LU a step": (240, NEWTON | LU | {"snes_rtol": 1e-2}),
-    "PyMGRIT on 2 ranks, its best step solver (ILU)": (
+    BEST_MGRIT: (
         240,
         NEWTON | ILU_SWEEPS | {"snes_lag_jacobian": 8, "snes_lag_jacobian_persists": 1},
     ),
 }
 
 
-def _at_once(shape: Record, options: Record, ranks: int) -> Record:
-    return run_job({"task": "lanes.matrices.at_once", "shape": shape, "options": options}, ranks, RUN_SECONDS)
+def at_once(shape: Record, options: Record, ranks: int, checkout: Path = ROOT) -> Record:
+    job = {"task": "lanes.matrices.at_once", "shape": shape, "options": options}
+    return run_job(job, ranks, RUN_SECONDS, checkout)
 
 
 def matrices(repeats: int, small: bool) -> Record:
     found = {}
     for title, (shape, options, goals) in MATRICES.items():
         say(title)
-        shape = shape | ({"side": 8, "levels": 10} if small else {})
+        shape = shape | (SMALL_SHAPE if small else {})
         field = {
             "stepping": partial(run_job, {"task": "lanes.matrices.stepping", "shape": shape}, 1, RUN_SECONDS)
         }
         runs = interleaved(
-            field | {str(ranks): partial(_at_once, shape, options, ranks) for ranks in goals}, repeats
+            field | {str(ranks): partial(at_once, shape, options, ranks) for ranks in goals}, repeats
         )
         right = np.array(runs["stepping"][0].get("answer", np.nan))
         for run in (run for contender in runs.values() for run in contender if run["converged"]):
@@ -93,7 +97,7 @@ def matrices(repeats: int, small: bool) -> Record:
 def growth(repeats: int, small: bool) -> Record:
     shapes = [{"side": 8 if small else 50, "levels": levels} for levels in (32, 320)]
     return interleaved(
-        {str(shape["levels"]): partial(_at_once, shape, DIRECT, 2) for shape in shapes}, repeats
+        {str(shape["levels"]): partial(at_once, shape, DIRECT, 2) for shape in shapes}, repeats
     )
 
 
@@ -109,8 +113,8 @@ def rates(repeats: int, small: bool) -> Record:
     return {"peak": peak, "levels": {name: run_job(job, 1, RUN_SECONDS) for name, job in jobs.items()}}
 
 
-def heat(repeats: int, small: bool) -> Record:
-    """The config's own settings, against the quickest beuler with an LU in every step, and PyMGRIT."""
+def heat_field(small: bool) -> dict[str, Callable[[], Record]]:
+    """Gives the config's own settings, the quickest beuler with an LU in every step, and PyMGRIT."""
     case = Case("heat", 32, 8) if small else HEAT
 
     def solve(ranks: int, task: str = "solving.solve", **arguments: object) -> Record:
@@ -118,13 +122,17 @@ def heat(repeats: int, small: bool) -> Record:
         return run if small or keeps_error(run, HEAT_ERROR) else failed("another error")
 
     config = yaml.safe_load((ROOT / "configs/heat.yaml").read_text())["petsc"]
-    field = {
+    field: dict[str, Callable[[], Record]] = {
         "stepping": partial(solve, 1, options={"ts_type": "beuler", "snes_type": "ksponly", **LU}),
         **{str(ranks): partial(solve, ranks, options={"ts_type": "paradin", **config}) for ranks in (2, 1)},
     }
     for name, (factor, step) in MGRIT.items():
         field[name] = partial(solve, 2, "mgrit.solve", factor=4 if small else factor, iterations=1, step=step)
-    return interleaved(field, repeats)
+    return field
+
+
+def heat(repeats: int, small: bool) -> Record:
+    return interleaved(heat_field(small), repeats)
 
 
 def _program(name: str, repeats: int, small: bool) -> Record:

@@ -13,7 +13,9 @@ from benchmarks.programs.catalog import VARIABLES, our_options
 from paradin_petsc.app.trial.projection import project
 from paradin_petsc.app.trial.runs import Run
 from paradin_petsc.errors import ParadinError
+from paradin_petsc.plugin.loader import ensure_loader
 
+FACTOR_PACKAGE = "-pc_factor_mat_solver_type paradin"
 _OUR_COUNTS = re.compile(r"(\d+) function calls, (\d+) solves")
 _STOCK_COUNTS = re.compile(r"^TSFunctionEval +(\d+).*^PCApply +(\d+)", re.MULTILINE | re.DOTALL)
 
@@ -28,7 +30,8 @@ class Contender:
 
     def words(self, long_run: LongRun) -> list[str]:
         if not self.groups:
-            return self.options.split()
+            loader = ["-dll_append", str(ensure_loader())] if FACTOR_PACKAGE in self.options else []
+            return [*loader, *self.options.split()]
         return [
             *our_options(self.groups, "paradin"),
             *f"{long_run.program.scheme.ours} {self.options}".split(),

@@ -101,11 +101,15 @@ class LongRun:
     def end(self, midway: bool) -> float:
         return self.program.step * self.steps / (2 if midway else 1)
 
-    def command(self, options: Sequence[str] = (), midway: bool = False) -> list[str]:
-        """Gives the command for one rank. Of an option that is given twice, PETSc takes the last."""
+    def options(self, midway: bool = False) -> list[str]:
+        """Gives the options that state the problem and its steps."""
         steps = f"-ts_dt {self.program.step} -ts_max_time {self.end(midway):g}"
         words = f"{self.arguments} {self.program.scheme.stock} {steps} -ts_exact_final_time matchstep"
-        return [str(self.executable), *words.split(), *options]
+        return words.split()
+
+    def command(self, options: Sequence[str] = (), midway: bool = False) -> list[str]:
+        """Gives the command for one rank. Of an option that is given twice, PETSc takes the last."""
+        return [str(self.executable), *self.options(midway), *options]
 
     def run(self, options: Sequence[str], ranks: int = 1, midway: bool = False, **how: Any) -> Run:
         how = {"variables": VARIABLES, "seconds": RUN_SECONDS} | how

@@ -40,17 +40,19 @@ def _measure(sized: Sized, contender: Contender) -> Record:
     }
 
 
-def loosest(measure: Callable[[float], Record], start: float) -> tuple[float, Record]:
+def loosest(
+    measure: Callable[[float], Record], start: float, ladder: Sequence[float] = TOLERANCES
+) -> tuple[float, Record]:
     """Walk from `start` to a tolerance that keeps the error, while the next looser one does not."""
-    rung = TOLERANCES.index(start)
+    rung = ladder.index(start)
     record = measure(start)
     if record["valid"]:
-        while rung > 0 and (looser := measure(TOLERANCES[rung - 1]))["valid"]:
+        while rung > 0 and (looser := measure(ladder[rung - 1]))["valid"]:
             rung, record = rung - 1, looser
-    while not (record["valid"] or record["stopped"]) and rung + 1 < len(TOLERANCES):
+    while not (record["valid"] or record["stopped"]) and rung + 1 < len(ladder):
         rung += 1
-        record = measure(TOLERANCES[rung])
-    return TOLERANCES[rung], record
+        record = measure(ladder[rung])
+    return ladder[rung], record
 
 
 def _ours(groups: int, tolerance: float) -> Contender:
