@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -35,6 +36,7 @@ from paradin_petsc.sensitivity.trajectory import Shelf, Trajectory
 
 FORWARD_FAILED, ADJOINT_FAILED = -3, -4  # TSConvergedReason
 MEMORY_SHARE = 0.25  # of what is free, for the saved states, and as much again for the linearized steps
+WORST_GRADIENT = 0.01  # a larger relative error is worth a notice at any tolerance
 FINEST_STEP = 100  # in least steps
 
 
@@ -81,6 +83,7 @@ class Derivatives:
         self._linear: Linearizer | None = None
         self._keeper: Keeper | None = None
         self._adjoint: Adjoint | None = None
+        self._doubted = False  # whether a notice has been given of a gradient's error
 
     @property
     def wanted(self) -> bool:
@@ -148,7 +151,8 @@ class Derivatives:
         """Comes before the stepper accepts the attempt."""
         assert attempt.history is not None
         if self._wishes.trajectory:
-            self._trajectory_for(ts).add(ts.getStepNumber(), attempt.before, attempt.parts)
+            controlled = isinstance(self._stepper, AdaptiveStepper)
+            self._trajectory_for(ts).add(ts.getStepNumber(), attempt.before, attempt.parts, controlled)
             self._adjoint = None
         if self._goes_forward:
             with self._terms(ts, FORWARD_FAILED) as terms:
@@ -248,6 +252,23 @@ class Derivatives:
             self._adjoint.sweep(terms, top, trajectory.node(stop))
         accessors().count(ts, linear=self._program.ranks.time.allreduce(linear.iterations))
         ts.setStepNumber(stop)
+        if stop == trajectory.first and trajectory.is_controlled and not self._doubted:
+            self._judge_gradient(ts, self._adjoint, trajectory)
+
+    def _judge_gradient(self, ts: PETSc.TS, adjoint: Adjoint, trajectory: Trajectory) -> None:
+        """The steps were chosen for the state, and may have been too long for its adjoint."""
+        rtol, atol = (tol if isinstance(tol, float) else capi.values_of(tol) for tol in ts.getTolerances())
+        norm = ErrorNorm(self._equation.space, atol, rtol, False, self._equation.size)
+        error = adjoint.relative_error(norm.newton_tolerances(capi.values_of(ts.getSolution())))
+        allowed = min(WORST_GRADIENT, math.sqrt(relative_tolerance(norm)))
+        if self._program.ranks.on_any_rank(error > allowed)[0]:
+            longest = max(node.step.size for node in trajectory.nodes if node.step)
+            prefix = ts.getOptionsPrefix() or ""
+            self._doubted = True
+            self._program.say(
+                f"the steps were too long for the adjoint (a gradient's relative error may be {error:.2g}): "
+                f"set -{prefix}ts_adapt_dt_max well below {longest:.3g}"
+            )
 
     def destroy(self) -> None:
         self._attend(None)

@@ -14,6 +14,7 @@ from paradin_petsc.schemes.stability import damps
 Errors = Mapping[int, float]  # by order, as multiples of the tolerance
 
 SAFETY, PETSC_SAFETY = 0.8, 0.9  # ours is less, as a window takes several steps on one estimate
+NO_ERROR = 1e-6  # of the tolerance
 WORTHWHILE_GROWTH = 1.2  # a new size costs a new matrix
 
 
@@ -73,6 +74,9 @@ class StepControl:
         if self._held <= order and order in stable:
             stable, most = [order], min(most, self.size / size)
         best = max(stable, key=lambda q: (min(most, limits.factor(errors, q)), -errors[q]))
+        # A state at rest has no error at any order. Its adjoint has, and that is what a largest size is for.
+        if size > SAFETY * limits.largest and errors[max(stable)] < NO_ERROR:
+            best = max(stable)
         factor = max(limits.least_factor, min(most, limits.factor(errors, best)))
         resize = factor == most or not SAFETY**0.5 < size * factor / self.size < WORTHWHILE_GROWTH
         wanted = max(limits.smallest, size * factor if resize else self.size)

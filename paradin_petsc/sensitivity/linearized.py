@@ -198,14 +198,19 @@ class Linearizer:
             raise ZeroPivot("zero pivot in the program's preconditioner")
         return ksp
 
-    def take(self, taken: Taken) -> Linear:
-        """Gives the step's matrices, made anew if the program has changed its function since."""
-        if (linear := self._ready.pop(id(taken.step), None)) and linear.sample is not None:
+    def take(self, taken: Taken, again: bool = False) -> Linear:
+        """Gives the step's matrices, made anew if the program has changed its function since.
+
+        `again` says that they will be taken once more, after the program has had its turn.
+        """
+        linear = self._ready.get(id(taken.step))
+        stale = linear is None
+        if linear is not None and linear.sample is not None:
             same = np.array_equal(linear.sample, self._sample(taken), equal_nan=True)
-            linear = linear if self._equation.space.everywhere(same) else None
-        if linear is None:
-            self.prepare([taken], lambda taken: False)
-        return linear or self._ready.pop(id(taken.step))
+            stale = not self._equation.space.everywhere(same)
+        if stale:
+            self.prepare([taken], lambda taken: again)
+        return self._ready[id(taken.step)] if again else self._ready.pop(id(taken.step))
 
     def _times(self, matrix: Matrix, rows: np.ndarray, transpose: bool) -> np.ndarray:
         if matrix is None:

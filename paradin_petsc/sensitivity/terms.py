@@ -135,8 +135,8 @@ class Terms:
             raise ParadinError("the cost integral has no derivative: give its TS a TSSetRHSJacobian")
         return mat
 
-    def integrand_by_parameters(self, taken: Taken, costs: int) -> np.ndarray | float:
-        total: np.ndarray | float = 0.0
+    def integrand_by_parameters(self, taken: Taken, costs: int) -> np.ndarray:
+        total = np.zeros((costs, 1))
         wishes = accessors().wishes(self.quadrature) if self.quadrature else Wishes()
         if mat := self._by_parameters(wishes.rhs_p, wishes.fills_rhs_p):
             for weight, _, time in self._integrand_at(taken):

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.faults import Faults
-from paradin_petsc.schemes.formulas import Step
+from paradin_petsc.schemes.formulas import Step, error_weights
 from paradin_petsc.schemes.history import History
 
 BLOCK_BYTES = 2**23  # NumPy asks for huge pages for this much
@@ -59,6 +59,7 @@ class Node(NamedTuple):
     number: int  # of the TS's step that it is part of
     step: Step | None = None
     inputs: tuple[int, ...] = ()  # the nodes that the step looked back on, the latest first
+    error_weights: tuple[tuple[int, float], ...] = ()  # of the nodes in its local error, under error control
 
 
 class Trajectory:
@@ -70,6 +71,7 @@ class Trajectory:
         self._shelf = shelf
         self.nodes: list[Node] = []
         self.first = 0  # the TS's step number at the start
+        self.is_controlled = False  # whether error control has chosen steps
         self._ends: list[int] = []  # the node that the TS had at each step number from there on
         self._last: np.ndarray | None = None
 
@@ -91,7 +93,10 @@ class Trajectory:
         return next((i for i in reversed(range(len(self.nodes))) if self.nodes[i].time == time), None)
 
     def begin(self, number: int, history: History) -> None:
-        self.nodes, self.first, self._ends = [], number, [len(history) - 1]
+        self.nodes = []
+        self.first = number
+        self.is_controlled = False
+        self._ends = [len(history) - 1]
         for time, state in zip(history.times, history.states, strict=True):
             self._append(Node(time, number), state.copy())
 
@@ -106,7 +111,9 @@ class Trajectory:
             self._pass_to(number - 1, time, state, event)
             self._ends[-1] = len(self.nodes) - 1
 
-    def add(self, number: int, before: History, parts: Sequence[tuple[Step, History]]) -> None:
+    def add(
+        self, number: int, before: History, parts: Sequence[tuple[Step, History]], controlled: bool
+    ) -> None:
         """Takes the TS's step `number` in the place of all that came after it, such as one rolled back."""
         known = 0 <= number - self.first < len(self._ends)
         if known and self._ends[number - self.first] < len(self.nodes) - 1:
@@ -115,10 +122,18 @@ class Trajectory:
         if not known or (len(before) > 1 and self._find(before.times[0]) is None):
             self.begin(number, before)
         self._pass_to(number, before.times[-1], before.states[-1].copy(), anyway=False)
+        self.is_controlled |= controlled
         for step, history in parts:
-            found = (self._find(time) for time in history.times[-2 : -2 - step.formula.degree : -1])
-            inputs = tuple(node for node in found if node is not None)
-            self._append(Node(history.times[-1], number, step, inputs), history.states[-1].copy())
+            order = step.formula.degree
+            found = (self._find(time) for time in history.times[-2 : -2 - order - controlled : -1])
+            earlier = tuple(node for node in found if node is not None)
+            weights: tuple[tuple[int, float], ...] = ()
+            if controlled and len(earlier) > order:
+                # The stepper's estimate is of the error a step adds in the end, over the steps that follow.
+                shares = np.divide(error_weights(order, history.sizes), step.formula.alpha * step.size)
+                weights = tuple(zip((len(self.nodes), *earlier), shares.tolist(), strict=True))
+            node = Node(history.times[-1], number, step, earlier[:order], weights)
+            self._append(node, history.states[-1].copy())
         self._ends[number - self.first + 1 :] = [len(self.nodes) - 1]
 
     def _held(self, node: int) -> np.ndarray:
