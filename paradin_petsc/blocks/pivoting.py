@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.checked_lu import SOUND_ERROR, CheckedLU, inverses
 from paradin_petsc.blocks.rows import all_rows, per_row, row_norms, row_of_entries, scaled_rows
 from paradin_petsc.lazy import csr_matrix, dgbtrf, dgbtrs
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context
 from paradin_petsc.parallel.faults import ZERO_PIVOT_REASON, Breakdown
-
-SMALLEST_PIVOT = 1e-14  # of an equilibrated matrix: below it, a pivot is round-off
-SCALING_PASSES = 30
-SOUND_ERROR = 1e-12  # backward error of a factorization that needs no pivoting
 
 
 class ZeroPivot(Breakdown):
@@ -31,31 +28,6 @@ def bandwidth(csr: csr_matrix, first_row: int = 0) -> int:
     above = per_row(np.maximum, csr, csr.indices) - rows
     below = rows - per_row(np.minimum, csr, csr.indices)
     return int(np.maximum(above, below)[filled].max())
-
-
-def equilibrate(csr: csr_matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Factors for the rows and the columns. The scaled matrix is the same in any units.
-
-    A least-squares fit to the entries' logarithms (Curtis and Reid) takes out the units. Scaling
-    to sums of 1 cannot do that, but it then undoes the pull of negligible entries on the fit.
-    """
-    from scipy.sparse.linalg import lsqr
-
-    sizes, count = abs(csr), csr.shape[0]
-    sizes.eliminate_zeros()
-    ends = np.column_stack([row_of_entries(sizes), count + sizes.indices]).ravel()
-    weights = np.maximum(1, np.bincount(ends, minlength=2 * count)) ** -0.5
-    fit = csr_matrix((weights[ends], ends, np.arange(0, len(ends) + 1, 2)), (sizes.nnz, 2 * count))
-    logarithms = weights * lsqr(fit, -np.log(sizes.data), iter_lim=SCALING_PASSES)[0]
-    columns = np.exp(logarithms[count:])
-    for _ in range(SCALING_PASSES):
-        rows = _inverses(sizes @ columns)
-        columns = _inverses(rows @ sizes)
-    return rows, columns
-
-
-def _inverses(sums: np.ndarray) -> np.ndarray:
-    return 1 / np.where(sums > 0, sums, 1)
 
 
 def _report(pc: PETSc.PC, singular: bool) -> None:
@@ -81,27 +53,15 @@ class PivotedLU(Factorization):
     """SuperLU, for levels with zeros on the diagonal. Each rank of a group factors the whole level."""
 
     def __init__(self) -> None:
-        self._rows = self._columns = np.empty(0)
-        self._factors: Any = None
+        self._lu: CheckedLU | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        from scipy.sparse.linalg import splu
-
-        whole = all_rows(pc.getOperators()[1])
-        self._rows, self._columns = equilibrate(whole)
-        scaled = scaled_rows(whole, self._rows)
-        scaled.data *= self._columns[whole.indices]
-        try:
-            self._factors = splu(scaled.tocsc())
-            singular = np.abs(self._factors.U.diagonal()).min() < SMALLEST_PIVOT
-        except RuntimeError:
-            singular = True
-        _report(pc, singular)
+        self._lu = CheckedLU(all_rows(pc.getOperators()[1]))
+        _report(pc, self._lu.is_singular)
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        if transpose:
-            return np.asarray(self._rows * self._factors.solve(self._columns * rhs, "T"))
-        return np.asarray(self._columns * self._factors.solve(self._rows * rhs))
+        assert self._lu is not None
+        return self._lu.solve(rhs, transpose)
 
 
 class ComplexLU(Factorization):
@@ -121,7 +81,7 @@ class ComplexLU(Factorization):
         whole = csr_matrix(
             (upper.data.view(complex).conj(), upper.indices[::2] // 2, upper.indptr // 2), (size, size)
         )
-        self._rows = _inverses(row_norms(whole))
+        self._rows = inverses(row_norms(whole))
         scaled, rhs = scaled_rows(whole, self._rows).tocsc(), np.cos(np.arange(size)) + 0j
         # Pivots on the diagonal allow an ordering with about half the fill.
         with suppress(RuntimeError):
