@@ -35,7 +35,7 @@ IMAGINARY = 1e-30
 
 
 class Problem:
-    """M du/dt = A u - c u^3 + the sum of p_j (G_j u + b_j cos(w_j t)), with the costs W u(T) + the integral of r.
+    """M du/dt = A u - c u^3 + the sum of p_j (G_j u + b_j cos(w_j t)). Its costs are W u(T) + an integral.
 
     All its numbers are near 1. `rate` and `integrand` take rows of complex states and parameters too.
     """
