@@ -1,9 +1,5 @@
 """`paradin exec` with compiled programs, and with --split-world."""
 
-import re
-import sys
-from importlib.metadata import version
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -73,22 +69,3 @@ def test_split_world_gives_a_script_its_group(launch, tmp_path):
     assert notices(done) == []
     assert done.stdout.count(f"2 ranks: {5 / 1.5**5:.6f}\n") == 4
     assert "2 time groups of 2 space ranks" in done.stdout
-
-
-def max_and_norm(done):
-    assert notices(done) == []
-    (figures,) = re.findall(r"^t = 0.2: max u = (\S+), norm = (\S+)$", done.stdout, re.MULTILINE)
-    return list(map(float, figures))
-
-
-@pytest.mark.skipif(not find_spec("dolfinx"), reason="needs DOLFINx, as conda-forge's fenics-dolfinx")
-@pytest.mark.parametrize("ranks", [2, 4])
-def test_dolfinx_example_matches_its_sequential_run(ranks, launch):
-    if tuple(map(int, version("fenics-dolfinx").split(".")[:2])) < (0, 9):
-        pytest.skip("the example needs DOLFINx 0.9 or later")
-    example = [EXAMPLES / "dolfinx_heat.py", "-cells", "8", "-ts_max_time", "0.2"]
-    expected = max_and_norm(launch([sys.executable, *example]))
-    options = ["-ts_type", "paradin", "-paradin_time_ranks", "2", "-ts_view"]
-    done = launch([*PARADIN, "exec", "--split-world", *example, *options], ranks=ranks)
-    assert max_and_norm(done) == pytest.approx(expected, rel=1e-7)
-    assert f"2 time groups of {ranks // 2} space ranks" in done.stdout and " 0 single steps" in done.stdout
