@@ -20,6 +20,7 @@ from paradin_petsc.parallel.communicators import RankGrid, join
 from paradin_petsc.parallel.faults import Faults, notice
 from paradin_petsc.parallel.options import option_text
 from paradin_petsc.plugin.accessors import Hook, accessors
+from paradin_petsc.plugin.worlds import current_split
 from paradin_petsc.schemes.history import History
 
 _USE_PETSC_WORLD = "create them on PETSC_COMM_WORLD, or run a Python script by `paradin exec --split-world`"
@@ -42,7 +43,7 @@ class Changes(NamedTuple):
 
 
 def _find_ranks(ts: PETSc.TS) -> RankGrid:
-    space, world = ts.comm.tompi4py(), MPI.COMM_WORLD
+    space = ts.comm.tompi4py()
     for name, part in (("solution Vec", ts.getSolution()), ("DM", ts.getDM())):
         if MPI.Comm.Compare(space, part.comm.tompi4py()) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ParadinError(
@@ -57,7 +58,8 @@ def _find_ranks(ts: PETSc.TS) -> RankGrid:
     asked = option_text("paradin_time_ranks")
     if asked not in (None, "1"):
         group = PETSc.COMM_WORLD.tompi4py()
-        if group.size == world.size:
+        split = current_split()
+        if split is None:
             raise ParadinError(
                 f"-paradin_time_ranks {asked} came too late to split the ranks: give it on the command line, "
                 "with -dll_append $(paradin plugin), under `paradin exec`, or after `import paradin_petsc`"
@@ -67,7 +69,7 @@ def _find_ranks(ts: PETSc.TS) -> RankGrid:
                 "-paradin_time_ranks needs a TS on PETSC_COMM_WORLD, and this one is on another "
                 f"communicator: {_USE_PETSC_WORLD}"
             )
-        return RankGrid(world, space.size)
+        return RankGrid(split.world, space.size)
     if asked is None and space.size > 1:
         notice(
             space, f"all {space.size} ranks work in space; -paradin_time_ranks T makes T groups work in time"
@@ -79,7 +81,8 @@ def time_group_of(ts: PETSc.TS) -> int:
     """Tells which it is going to be, before the groups have met."""
     if (time := client_of(ts).time_comm) is not None:
         return int(time.rank)
-    return int(MPI.COMM_WORLD.rank // ts.comm.size) if option_text("paradin_time_ranks") else 0
+    split = current_split()
+    return split.group if split else 0
 
 
 def schedule_of(ts: PETSc.TS) -> tuple[float, int, bool, list[float]]:

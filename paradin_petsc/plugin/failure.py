@@ -2,6 +2,7 @@
 
 A failing rank cannot know whether the others have failed too or are waiting for it in a collective call.
 So it tells rank 0 and waits briefly: if all ranks turn up they leave in order, and otherwise it aborts.
+In an ensemble, that is the rank 0 of its own member, and then the member waits for the others likewise.
 """
 
 import builtins
@@ -15,6 +16,7 @@ from typing import Any, NoReturn
 
 from ..errors import ParadinError, abort_job, explain, root_cause
 from .library import petsc_is_running
+from .worlds import programs_world
 
 GRACE_SECONDS = 2.0
 CLEAN_UP_SECONDS = 30
@@ -36,7 +38,11 @@ def report(message: str, status: int) -> None:
     if world is None or world.size == 1 or _all_failed:
         _print([message])
         return
-    if not (_collect(world, message) if world.rank == 0 else _submit(world, message)):
+    member = programs_world() if petsc_is_running() else world
+    complete = _collect(member, message) if member.rank == 0 else _submit(member, message)
+    if complete and member.size < world.size:
+        complete = _wait_until(world.Ibarrier().Test, GRACE_SECONDS)
+    if not complete:
         abort_job(world, status)
     _all_failed = True
     # The ranks may have failed in different places, and then their collective clean-up would never end.

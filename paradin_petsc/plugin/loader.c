@@ -5,6 +5,7 @@
 
 #include <dlfcn.h>
 #include <string.h>
+#include <unistd.h>
 #include <wchar.h>
 
 #include "paradin_build.h" /* PETSC_LIBRARY, PYTHON_EXECUTABLE, PYTHON_PROLOGUE, FOR_EACH_TYPE, FACTOR_* */
@@ -26,8 +27,17 @@ PETSC_EXTERN PetscErrorCode PetscGarbageCleanup(MPI_Comm); /* from a private hea
 PETSC_EXTERN int paradin_stepped; /* set by contexts.py */
 int              paradin_stepped = 0;
 
+/* Read by worlds.py: this rank's time group, or -1 with no split, and the communicator that was split. */
+PETSC_EXTERN int      paradin_group;
+PETSC_EXTERN MPI_Fint paradin_whole_world;
+int                   paradin_group = -1;
+MPI_Fint              paradin_whole_world;
+
+static const char GROUP_NAME[] = "paradin time group";
+enum { PATIENCE_SECONDS = 3 };
+
 /* A program may run PETSc several times, from PetscInitialize to PetscFinalize. */
-static MPI_Comm group = MPI_COMM_NULL; /* what we made PETSC_COMM_WORLD; it outlasts a run */
+static MPI_Comm whole_world = MPI_COMM_NULL; /* the program's PETSC_COMM_WORLD; our split of it outlasts a run */
 static MPI_Comm held_world;
 static int      python_in_this_run, python_is_ours;
 
@@ -181,16 +191,23 @@ static PetscErrorCode OnError(MPI_Comm comm, int line, const char *function, con
   return code;
 }
 
-/* Every rank of comm comes here with the same message. */
+/* Ends the job. The ranks of comm that run PETSc come here with the same message; a coupled code's never do. */
 static void Refuse(MPI_Comm comm, const char message[])
 {
-  int rank, relation;
+  const double deadline = MPI_Wtime() + PATIENCE_SECONDS;
+  int          rank, relation, all_came = 0;
+  MPI_Request  arrival;
 
   MPI_Comm_rank(comm, &rank);
-  if (rank == 0) fprintf(stderr, "paradin: %s\n", message);
-  MPI_Barrier(comm);
+  MPI_Ibarrier(comm, &arrival);
+  while (!all_came && MPI_Wtime() < deadline) MPI_Test(&arrival, &all_came, MPI_STATUS_IGNORE);
+  if (rank == 0 || !all_came) fprintf(stderr, "paradin: %s\n", message);
   MPI_Comm_compare(comm, MPI_COMM_WORLD, &relation);
-  if (relation != MPI_UNEQUAL) MPI_Finalize();
+  if (all_came && relation != MPI_UNEQUAL) MPI_Finalize();
+  else {
+    sleep(1); /* at an abort, a launcher may drop the output that it has not passed on */
+    MPI_Abort(MPI_COMM_WORLD, 1);
+  }
   exit(1);
 }
 
@@ -210,22 +227,46 @@ static const char IDLE[] = "the ranks were split into time groups, but no TS of 
                            "repeated the same work: give the program's TS -ts_type paradin, with its prefix and in its "
                            "options database, or drop -paradin_time_ranks";
 
+/* By its name, as the program may have freed the last run's group, and MPI may use its handle again. */
+static int IsTimeGroup(MPI_Comm comm)
+{
+  char name[MPI_MAX_OBJECT_NAME] = "";
+  int  length;
+
+  MPI_Comm_get_name(comm, name, &length);
+  return !strcmp(name, GROUP_NAME);
+}
+
+static PetscErrorCode ReplaceWorld(MPI_Comm comm)
+{
+  PetscErrorCode (*update_fortran)(void);
+
+  PetscFunctionBegin;
+  PETSC_COMM_WORLD = comm;
+  /* Fortran has its own copy of the communicator. PETSc lacks this function if built without Fortran. */
+  *(void **)&update_fortran = dlsym(RTLD_DEFAULT, "PetscInitializeFortran");
+  if (update_fortran) PetscCall(update_fortran());
+  PetscFunctionReturn(0);
+}
+
 static PetscErrorCode SplitIntoTimeGroups(void)
 {
   char      text[64] = "", message[256], *end;
   PetscBool given;
-  int       rank, size, relation;
+  int       rank, size;
   long      groups;
-  PetscErrorCode (*update_fortran)(void);
+  MPI_Comm  group;
 
   PetscFunctionBegin;
-  if (group != MPI_COMM_NULL && PETSC_COMM_WORLD == group) PETSC_COMM_WORLD = MPI_COMM_WORLD;
+  if (IsTimeGroup(PETSC_COMM_WORLD)) PetscCall(ReplaceWorld(whole_world));
+  whole_world   = PETSC_COMM_WORLD;
+  paradin_group = -1;
   PetscCall(PetscOptionsHasHelp(NULL, &given));
   if (given) PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s\n", HELP));
   PetscCall(PetscOptionsGetString(NULL, NULL, "-paradin_time_ranks", text, sizeof(text), &given));
   if (!given) PetscFunctionReturn(0);
-  PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
-  PetscCallMPI(MPI_Comm_size(MPI_COMM_WORLD, &size));
+  PetscCallMPI(MPI_Comm_rank(whole_world, &rank));
+  PetscCallMPI(MPI_Comm_size(whole_world, &size));
   groups = strtol(text, &end, 10);
   if (*end || groups < 1) {
     snprintf(message, sizeof(message), "-paradin_time_ranks must be a positive integer, not '%s'", text);
@@ -236,16 +277,13 @@ static PetscErrorCode SplitIntoTimeGroups(void)
     Refuse(PETSC_COMM_WORLD, message);
   }
   if (groups == 1) PetscFunctionReturn(0);
-  PetscCallMPI(MPI_Comm_compare(PETSC_COMM_WORLD, MPI_COMM_WORLD, &relation));
-  if (relation != MPI_IDENT && relation != MPI_CONGRUENT)
-    Refuse(PETSC_COMM_WORLD, "-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD");
-  PetscCallMPI(MPI_Comm_split(MPI_COMM_WORLD, rank / (size / (int)groups), rank, &group));
-  PETSC_COMM_WORLD = group;
+  paradin_group       = rank / (size / (int)groups);
+  paradin_whole_world = MPI_Comm_c2f(whole_world);
+  PetscCallMPI(MPI_Comm_split(whole_world, paradin_group, rank, &group));
+  PetscCallMPI(MPI_Comm_set_name(group, GROUP_NAME));
+  PetscCall(ReplaceWorld(group));
   setenv("SCOTCH_PTHREAD_NUMBER", "1", 0); /* with threads, it cuts each group's mesh differently */
-  if (rank >= size / groups) PETSC_STDOUT = fopen("/dev/null", "w");
-  /* Fortran has its own copy of the communicator. PETSc lacks this function if built without Fortran. */
-  *(void **)&update_fortran = dlsym(RTLD_DEFAULT, "PetscInitializeFortran");
-  if (update_fortran) PetscCall(update_fortran());
+  if (paradin_group > 0) PETSC_STDOUT = fopen("/dev/null", "w");
   PetscFunctionReturn(0);
 }
 
@@ -255,8 +293,8 @@ static PetscErrorCode EndRun(void *unused)
   int        rank;
 
   PetscFunctionBegin;
-  PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
-  if (PETSC_COMM_WORLD == group && !paradin_stepped && rank == 0 && !told++) fprintf(stderr, "paradin: %s\n", IDLE);
+  PetscCallMPI(MPI_Comm_rank(PETSC_COMM_WORLD, &rank));
+  if (paradin_group == 0 && !paradin_stepped && rank == 0 && !told++) fprintf(stderr, "paradin: %s\n", IDLE);
   PetscCall(PetscCommDestroy(&held_world));
   PetscFunctionReturn(0);
 }

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import ParadinError
-from . import blas, failure, library, registry, time_groups
+from . import blas, failure, library, registry, time_groups, worlds
 from .library import petsc_is_running
 
 # `paradin exec` puts its command line here, for scripts that never hand theirs to PETSc.
@@ -100,6 +100,7 @@ def _on_start(refresh_communicators: Callable[[], None]) -> None:
         if groups > 1:
             time_groups.split_world(groups)
             refresh_communicators()  # PETSc.COMM_WORLD and the default communicator are copies
+        if worlds.has_other_ranks():
             failure.watch_script()
     except ParadinError as error:
         failure.report(failure.describe(error), 1)

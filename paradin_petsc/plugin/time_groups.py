@@ -9,6 +9,7 @@ from types import ModuleType
 
 from ..errors import ParadinError
 from . import failure, library
+from .worlds import current_split, note_split, programs_world
 
 HELP = "  -paradin_time_ranks <1>: Time groups that the ranks are split into, for a TS of paradin"
 IDLE = (
@@ -17,9 +18,6 @@ IDLE = (
     "options database, or drop -paradin_time_ranks"
 )
 
-_groups: list[object] = []  # PETSc uses the communicator until the process ends
-_own_group = 0
-
 
 def writes_files() -> bool:
     """Whether this rank's time group is the one to write files. Every group runs the whole program.
@@ -27,7 +25,8 @@ def writes_files() -> bool:
     It is true on all ranks of the first group, and wherever -paradin_time_ranks has made no groups.
     """
     import_module("petsc4py.PETSc")  # the groups are made as PETSc starts
-    return _own_group == 0
+    split = current_split()
+    return split is None or split.group == 0
 
 
 def show_help() -> None:
@@ -43,37 +42,26 @@ def requested_groups() -> int:
     options = PETSc.Options()
     if not options.hasName("paradin_time_ranks"):
         return 1
-    from mpi4py import MPI
-
     text = options.getString("paradin_time_ranks", "")
     if not re.fullmatch(r"\+?[0-9]{1,60}", text) or int(text) == 0:
         raise ParadinError(f"-paradin_time_ranks must be a positive integer, not '{text}'")
-    size = MPI.COMM_WORLD.size
+    size = programs_world().size
     if size % int(text):
         raise ParadinError(f"-paradin_time_ranks {text} does not divide the number of ranks, {size}")
     return int(text)
 
 
 def split_world(groups: int) -> None:
-    from mpi4py import MPI
-    from petsc4py import PETSc
-
-    global _own_group
-    world, current = MPI.COMM_WORLD, PETSc.COMM_WORLD.tompi4py()
-    group_size = world.size // groups
-    group = world.rank // group_size
-    members = MPI.Group.Translate_ranks(current.group, list(range(current.size)), world.group)
-    if members == list(range(group * group_size, (group + 1) * group_size)):
-        pass  # the C loader, or the program itself, has made this very split
-    elif members == list(range(world.size)):
-        _groups.append(world.Split(group, world.rank))
-        library.replace_world(_groups[-1])
-        if world.rank == 0:
-            atexit.register(_notice_idle_groups)
-    else:
-        raise ParadinError("-paradin_time_ranks cannot split a program that sets its own PETSC_COMM_WORLD")
+    """Split PETSC_COMM_WORLD, unless the C loader has. Collective over that, and no other rank takes part."""
+    if current_split():
+        return
+    world = programs_world().Dup()  # a script may free its own before it ends
+    group = world.rank // (world.size // groups)
+    library.replace_world(world.Split(group, world.rank))  # PETSc uses it until the process ends
+    note_split(world, group)
+    if world.rank == 0:
+        atexit.register(_notice_idle_groups)
     os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")  # with threads, it cuts each group's mesh differently
-    _own_group = group
     if group > 0:
         library.silence_petsc_stdout()
 
