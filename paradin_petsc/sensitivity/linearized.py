@@ -6,12 +6,13 @@ import ctypes
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from paradin_petsc.blocks.level import LevelMatrix, LevelStore
-from paradin_petsc.blocks.level_solver import LevelSolvers, set_up
+from paradin_petsc.blocks.level_solver import LevelSolvers, Solvable, set_up
 from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import MASS_SHIFT, Equation, Point, uneven
@@ -21,11 +22,12 @@ from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown, Faults
 from paradin_petsc.parallel.options import option_text, options_under
 from paradin_petsc.schemes.formulas import Step
+from paradin_petsc.sensitivity.refinement import Refiner, System
 from paradin_petsc.sensitivity.terms import NUDGE, Taken
 
 LABEL = "the linearized step"
 SAME_MASS = 1e-10  # of its product in each row
-MOST_REFINEMENTS = 50
+KRYLOV_SLACK = 10  # a Krylov method has stopped by a norm of its own, most often a preconditioned one
 MOST_SWEEPS = 24  # of Jacobi's method, for all right-hand sides: they cost a few solves with an LU's factors
 ROUNDING = 1e-14
 
@@ -60,11 +62,14 @@ class Linearizer:
         solvers.model = lambda: equation.preconditioner
         self.width = solvers.kernel.width if self.copies and solvers.kernel else 1
         self.comm, self.vectors = equation.space.comm, (equation.x.duplicate(), equation.x.duplicate())
+        self._exact_solvers = LevelSolvers(prefix + "paradin_exact_", faults, self._rtol)
+        self._exact_solvers.probes = True
+        self._refiner = Refiner(equation.space, equation.x.getLocalSize(), equation.x.getBlockSize())
         self.ksp: PETSc.KSP | None = None
         self.iterations = 0
         self._sweeps: dict[LevelMatrix, int] = {}  # for the matrices that need no factors
         self._may_sweep, self._sides = not options_under(prefix + family), 1
-        self._stores = [LevelStore(self.comm, equation.first_row) for _ in range(3)]
+        self._stores = [LevelStore(self.comm, equation.first_row) for _ in range(5)]
         self._ready: dict[int, Linear] = {}  # by the identity of the step, which it keeps alive
         self._filled: tuple[Point, tuple[int, int]] | None = None
         self._trial = self._inertia = uneven(equation.x.getLocalSize())  # a rate, and the mass times it
@@ -139,7 +144,7 @@ class Linearizer:
                     if not self.copies:
                         self._set_up(taken.stages[0].point)
         loaded = []
-        for i, store in enumerate(self._stores):
+        for i, store in enumerate(self._stores[:3]):
             copies = iter(store.load(parts[i] for parts in made if parts[i] is not None))
             loaded.append([None if parts[i] is None else next(copies) for parts in made])
         if self.copies and steps:
@@ -176,7 +181,7 @@ class Linearizer:
         """A short step's matrix is so dominant that this many are sure to reach rounding. Else gives 0."""
         with np.errstate(all="ignore"):
             rate = max(self._equation.space.largest(matrix.row_norms / np.abs(matrix.diagonal) - 1), ROUNDING)
-        count = math.ceil(math.log(ROUNDING, rate)) if self._may_sweep and rate < 1 else 0
+        count = math.ceil(math.log(self._rtol / KRYLOV_SLACK, rate)) if self._may_sweep and rate < 1 else 0
         return count if count * self._sides <= MOST_SWEEPS else 0
 
     def _swept(self, matrix: LevelMatrix, rhs: np.ndarray, transpose: bool) -> np.ndarray:
@@ -230,36 +235,81 @@ class Linearizer:
         jacobian, taken, count = linear.jacobian, linear.taken, len(rows)
         self._sides = count
         if isinstance(jacobian, LevelMatrix) and jacobian in self._sweeps:
-            found = np.reshape([self._swept(jacobian, row, transpose) for row in rows], rows.shape)
-        elif isinstance(jacobian, LevelMatrix):
+            swept = partial(self._swept, jacobian, transpose=transpose)
+            found = self._refined(linear, swept, rows, transpose, self._rtol, "sweeps")
+        elif isinstance(jacobian, LevelMatrix) and self._solvers.chosen_pc in (None, "lu"):
             found = self._solvers.solve_many(
                 [jacobian] * count, rows, transpose, LABEL, [taken.number] * count
             )
+        elif isinstance(jacobian, LevelMatrix):
+            found = self._by_ksp(jacobian, linear, rows, transpose)
         else:
             self.ksp = ksp = self._set_up(jacobian)
             own = ksp.getTolerances()[0]
             unset = own == PETSC_RTOL and option_text(f"{ksp.getOptionsPrefix() or ''}ksp_rtol") is None
             ksp.setTolerances(rtol=min(own, self._rtol) if unset else own)
             try:
-                found = np.reshape([self._refined(ksp, linear, row, transpose) for row in rows], rows.shape)
+                found = self._by_ksp(self, linear, rows, transpose)
             finally:
                 ksp.setTolerances(rtol=own)
                 ksp.destroy()
         return np.asarray(found / taken.step.formula.theta)
 
-    def _refined(self, ksp: PETSc.KSP, linear: Linear, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        """Newton can live with a preconditioner alone in the place of a solver, but a derivative cannot."""
-        equation, x, rest = self._equation, np.zeros_like(rhs), rhs
-        direct = ksp.pc.getType() in ("lu", "cholesky") and equation.operator == equation.preconditioner
-        for _ in range(MOST_REFINEMENTS):
-            x += (correction := self._solvers.solve(self, rest, transpose, LABEL, linear.taken.number))
-            self.iterations += ksp.getIterationNumber()
-            if direct or ksp.getType() != "preonly":
-                return x
-            if not equation.space.norm(correction) > self._rtol * equation.space.norm(x):
-                return x
-            rest = rhs - self._times(linear.jacobian, x[None], transpose)[0]
-        raise Breakdown("-ksp_type preonly does not solve it with this preconditioner: use gmres")
+    def _by_ksp(self, owner: Solvable, linear: Linear, rows: np.ndarray, transpose: bool) -> np.ndarray:
+        equation, ksp = self._equation, owner.ksp
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            x = self._solvers.solve(owner, rhs, transpose, LABEL, linear.taken.number)
+            self.iterations += ksp.getIterationNumber() if ksp else 0
+            return x
+
+        direct = ksp is None or (
+            ksp.pc.getType() in ("lu", "cholesky") and equation.operator == equation.preconditioner
+        )
+        if direct or equation.has_null_space:
+            return np.reshape([solve(row) for row in rows], rows.shape)
+        assert ksp is not None
+        if ksp.getType() == "preonly":
+            return self._refined(linear, solve, rows, transpose, self._rtol, "preonly")
+        return self._refined(linear, solve, rows, transpose, KRYLOV_SLACK * ksp.getTolerances()[0], "krylov")
+
+    def _refined(
+        self,
+        linear: Linear,
+        solve: Callable[[np.ndarray], np.ndarray],
+        rows: np.ndarray,
+        transpose: bool,
+        rtol: float,
+        kind: str,
+    ) -> np.ndarray:
+        """Newton can live with a solver that neglects a field, but a derivative cannot."""
+
+        @cache
+        def entries() -> LevelMatrix | None:
+            if isinstance(linear.jacobian, LevelMatrix):
+                return linear.jacobian
+            if self._equation.matrix_free:
+                return None
+            return self._stores[3].load([self._entries(linear.jacobian)])[0]
+
+        def times(x: np.ndarray) -> np.ndarray:
+            return np.asarray(self._times(linear.jacobian, x[None], transpose)[0])
+
+        system = System(solve, times, entries, transpose, kind != "krylov")
+        found = np.empty_like(rows)
+        for rhs, solution in zip(rows, found, strict=True):
+            x = self._refiner.solve(system, rhs, rtol, kind != "preonly")
+            solution[:] = self._exactly(entries(), rhs, transpose, linear.taken.number) if x is None else x
+        return found
+
+    def _exactly(
+        self, matrix: LevelMatrix | None, rhs: np.ndarray, transpose: bool, number: int
+    ) -> np.ndarray:
+        if matrix is None:
+            raise Breakdown("the linear solver does not solve it in every field: use a better preconditioner")
+        (copy,) = self._stores[4].load([matrix.csr])
+        self._exact_solvers.factor(copy, LABEL, number)
+        return self._exact_solvers.solve(copy, rhs, transpose, LABEL, number)
 
     def destroy(self) -> None:
         for item in (*self._stores, *self.vectors):

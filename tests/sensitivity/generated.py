@@ -1,14 +1,19 @@
-"""Seeded problems with parameters and costs, stated in many ways, and their gradients found without PETSc."""
+"""Seeded problems with parameters and costs, stated in many ways, and their gradients found without PETSc.
 
-import os
-import tempfile
-from contextlib import contextmanager
+`PYTHONPATH=tests python -m sensitivity.generated 0 2000` tries those seeds, also under mpiexec.
+"""
+
+import io
+import sys
+from collections import Counter
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from integrator.programs import WORLD, fill, matrix, options
 from petsc4py import PETSc
+from sensitivity.small import vector
 
 from paradin_petsc.integrator import set_time_communicator
 from paradin_petsc.parallel import capi
@@ -210,10 +215,6 @@ class Statement:
         )
 
 
-def vector(values):
-    return PETSc.Vec().createWithArray(np.array(values, float), comm=PETSc.COMM_SELF)
-
-
 class Program:
     """States a problem in its own units and order: the problem's u is `into` times the TS's."""
 
@@ -298,6 +299,7 @@ class Program:
         self.ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         self.ts.setFromOptions()
         self.ts.solve(self.u)
+        self.steps = self.ts.getStepNumber()
         return self.ts.getConvergedReason() == PETSc.TS.ConvergedReason.CONVERGED_TIME
 
     def by_sensitivities(self):
@@ -336,55 +338,64 @@ class Program:
         return np.array(found) / self.of_costs[:, None] / factor**self.how.pieces
 
 
-@contextmanager
-def notices_in(said):
-    """Appends what this process writes to its standard error."""
-    with tempfile.TemporaryFile() as log:
-        kept = os.dup(2)
-        os.dup2(log.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(kept, 2)
-            os.close(kept)
-            log.seek(0)
-            said.append(log.read().decode())
-
-
 class Outcome(NamedTuple):
     error: float  # of the worst cost, against its largest derivative. NaN after a negative reason.
     warned: bool  # that the steps were too long
     steps: int
     said: str
 
+    @property
+    def failed(self):
+        return bool(np.isnan(self.error))
+
     def is_right(self, how):
         """Fixed steps have an exact gradient. Under error control, a notice must tell of a poor one."""
-        return self.error <= 1e-6 if how.scheme != "adaptive" else self.error <= 3e-3 or self.warned
+        return (
+            self.error <= 1e-6
+            if how.scheme != "adaptive"
+            else self.error <= 3e-3 or (self.warned and not self.failed)
+        )
 
 
-def differentiate(seed, how, time_comm=WORLD):
+def differentiate(seed, how):
     problem = Problem(seed)
-    said = []
     text = f"{SCHEMES[how.scheme]} {how.solver} -ts_error_if_step_fails 0 -ts_trajectory_type memory"
     if how.scheme != "adaptive":
         text += " -snes_rtol 1e-10 -snes_stol 1e-12 -snes_linesearch_maxstep 1e100 -ts_adapt_type none"
-    with options(text), notices_in(said):
+    with options(text), redirect_stderr(io.StringIO()) as log:
         program = Program(problem, how, seed)
-        set_time_communicator(program.ts, time_comm)
+        set_time_communicator(program.ts, WORLD)
         work = program.by_sensitivities if how.forward else program.by_adjoint
         try:
             if how.used:
                 program.p = 0.5 + problem.p / 2
                 work()
                 program.p = problem.p
-            steps = []
-            program.ts.setMonitor(lambda ts, number, time, u: steps.append(number)) if seed % 2 else None
             found = work()
         finally:
             program.ts.destroy()
-    said = time_comm.bcast(said[0])
+    said = WORLD.bcast(log.getvalue())
     error = np.nan
     if found is not None:
         known = known_gradients(problem, how)
         error = (np.abs(found - known[:, -found.shape[1] :]).max(axis=1) / np.abs(known).max(axis=1)).max()
-    return Outcome(float(error), "-ts_adapt_dt_max" in said, len(steps), said)
+    return Outcome(float(error), "-ts_adapt_dt_max" in said, program.steps, said)
+
+
+def survey(seeds):
+    """Prints each problem that is not simply right, and gives the count of each kind of outcome."""
+    counts = Counter()
+    for seed in seeds:
+        how = Statement.drawn(seed)
+        outcome = differentiate(seed, how)
+        verdict = "failed" if outcome.failed else "right" if outcome.is_right(how) else "wrong"
+        counts[f"notice on a {Problem(seed).kind} problem" if outcome.warned else verdict] += 1
+        if verdict != "right" and WORLD.rank == 0:
+            print(verdict, seed, Problem(seed).kind, how, outcome, flush=True)
+    return counts
+
+
+if __name__ == "__main__":
+    outcomes = survey(range(*map(int, sys.argv[1:])))
+    PETSc.Sys.Print(dict(outcomes))
+    sys.exit(outcomes["wrong"] > 0)

@@ -1,0 +1,48 @@
+"""Gradients do not depend on units, the order of the unknowns, the solver, a TS's past, or the groups."""
+
+from dataclasses import replace
+
+import pytest
+from integrator.programs import WORLD
+from sensitivity.generated import KINDS, SOLVERS, Statement, differentiate
+
+
+def assert_right(seed, how):
+    outcome = differentiate(seed, how)
+    # An iterative solver may fail on the state itself in such units, and then says so.
+    assert outcome.is_right(how) or (outcome.failed and "jacobi" in how.solver and how.decades > 3), (
+        how,
+        outcome,
+    )
+    return outcome
+
+
+@pytest.mark.parametrize("seed", range(28))
+def test_a_gradient_is_right_however_it_is_stated(seed):
+    assert_right(seed, Statement.drawn(seed))
+
+
+@pytest.mark.parallel([2, 3])
+def test_the_number_of_groups_does_not_matter():
+    for seed in range(100 * WORLD.size, 100 * WORLD.size + 10):
+        assert_right(seed, Statement.drawn(seed))
+
+
+@pytest.mark.parametrize("solver", sorted(set(SOLVERS)))
+@pytest.mark.parametrize("forward", [False, True])
+def test_short_steps_of_a_chain_in_any_units(solver, forward):
+    for seed in range(KINDS.index("chain"), 28, len(KINDS)):
+        assert_right(seed, Statement(steps=37, forward=forward, decades=19, explicit=True, solver=solver))
+
+
+def test_only_a_state_at_rest_gets_a_notice():
+    how = Statement("adaptive")
+    assert [kind for seed, kind in enumerate(KINDS) if assert_right(seed, how).warned] == ["resting"]
+    assert not assert_right(KINDS.index("resting"), replace(how, forward=True)).warned
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+def test_many_more():
+    for seed in range(1000 * WORLD.size, 1000 * WORLD.size + 100):
+        assert_right(seed, Statement.drawn(seed))
