@@ -61,7 +61,8 @@ def find_toolchain() -> Toolchain:
 
 def _shared_library(folder: Path) -> Path:
     # The versioned name first: programs load that one, and in pip's PETSc libpetsc.so is a copy, not a link.
-    for pattern in ("libpetsc.so.*", "libpetsc_*.so.*", "libpetsc.so", "libpetsc.*.dylib", "libpetsc.dylib"):
+    # Debian's are libpetsc_real and, with 64-bit indices, libpetsc64_real.
+    for pattern in ("libpetsc.so.*", "libpetsc*_*.so.*", "libpetsc.so", "libpetsc.*.dylib", "libpetsc.dylib"):
         for library in sorted(folder.glob(pattern)):
             return library
     raise ParadinError(f"{folder} has no shared PETSc library; configure PETSc --with-shared-libraries")

@@ -145,7 +145,7 @@ def test_unknowns_and_equations_in_unlike_units_stay_with_the_kernel(solver, vie
 
 TROUBLES = {
     "zero row": sp.diags(np.arange(64) != 20, dtype=float) @ grid(8),
-    "zero diagonal": sp.kron(sp.eye(10), [[0, 1.0], [1, 0]]),
+    "zero diagonal": sp.eye(20, k=10) + sp.eye(20, k=-10),
     "all tiny": 1e-20 * grid(8),
     "nan": grid(8) + sp.csr_matrix(([np.nan], ([3], [3])), (64, 64)),
     **{f"singular {seed}": neumann(6 + 4 * seed, seed) for seed in range(6)},
