@@ -1,4 +1,4 @@
-"""The rows that are not long runs: this checkout against an earlier commit, and against PyMGRIT."""
+"""The rows that are not long runs: this checkout against an earlier commit, other LUs and PyMGRIT."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import factor_package
 from benchmarks.cases import ROOT, Record
 from benchmarks.census.gradients import CN
 from benchmarks.census.runs import ensure_probe
@@ -97,6 +98,7 @@ def _mgrit(repeats: int, small: bool) -> Record:
 ROWS: dict[str, Callable[[int, bool], Record]] = {
     "bdf": partial(_bdf, [name for name in gains.TOLERANCES if name not in ELEMENTS]),
     "bdf-elements": partial(_bdf, list(ELEMENTS)),
+    "cavity": factor_package.measure,
     "matrices": _matrices,
     "adjoint": _adjoint,
     "mgrit": _mgrit,

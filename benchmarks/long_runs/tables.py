@@ -6,6 +6,7 @@ import math
 import statistics
 from collections.abc import Iterable, Iterator, Mapping
 
+from benchmarks import factor_package
 from benchmarks.cases import Record
 from benchmarks.elements.gains import gain
 from benchmarks.jobs import median
@@ -88,6 +89,9 @@ def _one_rank(record: Record) -> Iterator[tuple[str, ...]]:
         programs = record["others"].get(row, {})
         found = {name: gain(runs[THEN], runs[NOW]) or math.nan for name, runs in programs.items()}
         yield from _line(f"`paradin_bdf` at equal error over {BASELINE}, {kind}", found, len(found), goal)
+    if cavity := record["others"].get("cavity"):
+        found = {"ex19": _over(cavity["runs"], "petsc", factor_package.OURS)}
+        yield from _line("our factor package over PETSc's LU, in the driven cavity's 4 fields", found, 1, 3)
     for row, title in (("matrices", "the all-at-once matrices"), ("adjoint", "the adjoint of ex5adj")):
         found = {name: _over(runs, THEN, NOW) for name, runs in record["others"].get(row, {}).items()}
         yield from _line(f"{title}, over {BASELINE}", found, len(found), 1)
