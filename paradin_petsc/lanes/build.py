@@ -49,6 +49,14 @@ def _numeric_parts(width: int, flags: Sequence[str]) -> dict[tuple[int, int], Pa
     }
 
 
+def _passes_part(width: int, flags: Sequence[str]) -> Path:
+    return _built("passes", [*flags, *FORMS[width][1], "-fopenmp-simd", "-fno-trapping-math"])
+
+
+def _incomplete_parts(width: int, flags: Sequence[str]) -> dict[int, Path]:
+    return {lanes: _built("incomplete", [*flags, *FORMS[width][1], f"-DLANES={lanes}"]) for lanes in (1, width)}
+
+
 class Kernel:
     """The compiled functions for vectors of `width` doubles, by default the widest of this processor."""
 
@@ -76,6 +84,13 @@ class Kernel:
                 pointer,
                 pointer,
             ]
+        self.passes = ctypes.CDLL(str(_passes_part(self.width, flags)))
+        self.incomplete = {
+            lanes: ctypes.CDLL(str(path)) for lanes, path in _incomplete_parts(self.width, flags).items()
+        }
+        for library in self.incomplete.values():
+            library.factor.argtypes = [number, *[pointer] * 5]
+            library.solve.argtypes = [pointer, number, pointer, pointer, number, pointer]
 
     def __str__(self) -> str:
         return f"multifrontal LU in {self.width} vector lanes ({FORMS[self.width][0]})"
@@ -86,6 +101,8 @@ def build_every_form() -> None:
     symbolic_part()
     for width in WIDTHS:
         _numeric_parts(width, OPTIMIZED)
+        _passes_part(width, OPTIMIZED)
+        _incomplete_parts(width, OPTIMIZED)
 
 
 def _load(width: int | None) -> Kernel | None:

@@ -26,17 +26,21 @@ class _Sizes(ctypes.Structure):
     ]
 
 
-def _address(array: np.ndarray) -> int:
+def address(array: np.ndarray) -> int:
+    """Gives the address of the first value of an array that has no gaps."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # three times as quick
     return int(array.__array_interface__["data"][0])
 
 
 def _addresses(arrays: Sequence[np.ndarray]) -> ctypes.Array:
-    return (ctypes.c_void_p * len(arrays))(*map(_address, arrays))
+    return (ctypes.c_void_p * len(arrays))(*map(address, arrays))
 
 
-def _aligned(doubles: int) -> np.ndarray:
+def aligned(doubles: int) -> np.ndarray:
+    """Gives an array that starts on a cache line."""
     block = np.empty(doubles + CACHE_LINE // 8)
-    return block[-_address(block) % CACHE_LINE // 8 :][:doubles]
+    return block[-address(block) % CACHE_LINE // 8 :][:doubles]
 
 
 class Analysis:
@@ -45,7 +49,7 @@ class Analysis:
     def __init__(self, kernel: Kernel, indptr: np.ndarray, indices: np.ndarray, order: np.ndarray) -> None:
         self.kernel, self.size, self.entries = kernel, len(order), len(indices)
         arrays = [np.ascontiguousarray(part, np.intc) for part in (indptr, indices, order)]
-        self._handle = kernel.symbolic.analyse(self.size, *map(_address, arrays))
+        self._handle = kernel.symbolic.analyse(self.size, *map(address, arrays))
         if not self._handle:
             raise MemoryError("no room for the analysis of a level's pattern")
         weakref.finalize(self, kernel.symbolic.free_analysis, self._handle).atexit = False
@@ -53,9 +57,10 @@ class Analysis:
         self.flops: float = sizes.flops
         self.fits_lanes: bool = sizes.largest <= LARGEST_IN_LANES
         self.factor_entries: int = 4 * SPARE + 2 * sizes.triangle + self.size
+        self.work_bytes: int = 16 * (sizes.panel + sizes.stack)  # that a factorization needs for each lane
         self._work = np.empty(0)
-        self._solve_work = _aligned(kernel.width * (self.size + sizes.largest + 2 * SPARE))
-        self._solve_ends = _address(self._solve_work), _address(self._solve_work) + self._solve_work.nbytes
+        self._solve_work = aligned(kernel.width * (self.size + sizes.largest + 2 * SPARE))
+        self._solve_ends = address(self._solve_work), address(self._solve_work) + self._solve_work.nbytes
 
     def lanes(self, dtype: np.dtype) -> int:
         """How many matrices of real or complex numbers are factored at a time."""
@@ -71,11 +76,11 @@ class Analysis:
             raise ValueError(f"each matrix must have {self.entries} values, all real or all complex")
         parts, held = dtype.itemsize // 8, [np.ascontiguousarray(v) for v in values]
         if len(self._work) < (needed := 2 * (sizes.panel + sizes.stack) * parts * lanes):
-            self._work = _aligned(needed)  # kept, as the first write to fresh memory is slow
+            self._work = aligned(needed)  # kept, as the first write to fresh memory is slow
         waiting = np.empty(sizes.count + 1, np.intc)
         sources = _addresses((held * lanes)[:lanes])
         self.kernel.numeric[parts, lanes].factor(
-            self._handle, sources, _addresses(targets), apart, _address(self._work), _address(waiting)
+            self._handle, sources, _addresses(targets), apart, address(self._work), address(waiting)
         )
 
     def _fits(self, old: Factors | None, dtype: np.dtype, lanes: int) -> bool:
@@ -88,7 +93,7 @@ class Analysis:
         if len(values) > lanes:
             raise ValueError(f"only {lanes} matrices fit side by side")
         if old is None or not self._fits(old, dtype, lanes):
-            old = Factors(self, _aligned(self.factor_entries * self.kernel.width).view(dtype), lanes)
+            old = Factors(self, aligned(self.factor_entries * self.kernel.width).view(dtype), lanes)
         self._factor(values, lanes, [old.values], 0)
         old.filled = len(values)
         return old
@@ -116,7 +121,7 @@ class Factors:
     def __init__(self, analysis: Analysis, values: np.ndarray, lanes: int) -> None:
         self.analysis, self.values, self.lanes, self.dtype = analysis, values, lanes, values.dtype
         self.filled = 1  # the lanes that hold a matrix of the caller's
-        self._address = _address(values)
+        self._address = address(values)
 
     def __str__(self) -> str:
         analysis, kind = self.analysis, "complex " * (self.dtype == complex)
@@ -125,17 +130,21 @@ class Factors:
             f"kernel: {analysis.kernel}; {kind}factors of {analysis.factor_entries} entries, stored {layout}"
         )
 
-    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, transpose: bool = False, out: np.ndarray | None = None) -> np.ndarray:
         """`rhs` is a vector, or a row for each lane's matrix, or any number of rows for the only one."""
         analysis, dtype = self.analysis, self.dtype
         rhs = np.ascontiguousarray(rhs, dtype)
         count, shared = len(rhs) if rhs.ndim == 2 else 1, self.lanes == 1
         if rhs.size != count * analysis.size or not (shared or count <= self.lanes):
             raise ValueError(f"right-hand sides of shape {rhs.shape} do not fit these factors")
-        x, most, start = np.empty_like(rhs), analysis.lanes(dtype), 0
+        x = np.empty_like(rhs) if out is None else out
+        if (x.shape, x.dtype) != (rhs.shape, dtype):
+            raise ValueError("the solutions must have the shape and type of the right-hand sides")
+        most = analysis.lanes(dtype)
+        start = 0
         while left := count - start:
             lanes, offset = 1 if shared and left == 1 else most, start * analysis.size * dtype.itemsize
-            ends = _address(rhs) + offset, _address(x) + offset
+            ends = address(rhs) + offset, address(x) + offset
             analysis.kernel.numeric[dtype.itemsize // 8, lanes].solve(
                 analysis._handle,
                 self._address,
