@@ -51,8 +51,8 @@ class LevelMatrix:
         self._diagonal: np.ndarray | None = None
         self._norms: np.ndarray | None = None
 
-    def update(self, csr: csr_matrix) -> None:
-        """Take new entries. With the same pattern, the Mat and the symbolic factorization are kept."""
+    def update(self, csr: csr_matrix) -> bool:
+        """Takes new entries, and returns whether any changed. The same pattern keeps its Mat and analysis."""
         kept = same_pattern(csr, self.csr)
         change = 2 if not kept else 0 if same_values(csr.data, self.csr.data) else 1
         if self.comm.size > 1:
@@ -70,6 +70,7 @@ class LevelMatrix:
                 elif self.comm.size > 1:
                     self._mat.setValuesCSR(*petsc_arrays(self.csr))
                 self._mat.assemble()
+        return bool(change)
 
     def equals(self, csr: csr_matrix) -> bool:
         equal = same_values(csr.data, self.csr.data) and same_pattern(csr, self.csr)

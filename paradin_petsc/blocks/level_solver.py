@@ -17,7 +17,7 @@ from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.pivoting import PivotedLU, ZeroPivot
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.lanes.build import kernel
+from paradin_petsc.lanes.build import agreed_kernel
 from paradin_petsc.lanes.lu import MOST_ENTRIES
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
@@ -92,6 +92,12 @@ def use_lu(ksp: PETSc.KSP) -> None:
         ksp.pc.setType("redundant")
 
 
+def use_gmres(ksp: PETSc.KSP) -> None:
+    """PETSc's default solver, for a level whose LU is too large."""
+    ksp.setType("gmres")
+    ksp.pc.setType("ilu" if ksp.comm.size == 1 else "bjacobi")
+
+
 def use_python_pc(ksp: PETSc.KSP, context: object) -> None:
     ksp.setType("preonly")
     ksp.pc.setType("python")
@@ -124,13 +130,14 @@ def _cosines(first: int, count: int) -> np.ndarray:
 
 
 class LevelSolvers:
-    """Factors and solves LevelMatrix objects with KSPs under one options prefix."""
+    """Factors and solves LevelMatrix objects with KSPs under one prefix. All ranks make it at once."""
 
     def __init__(self, prefix: str, faults: Faults, iterative_rtol: float) -> None:
         self.prefix, self.faults, self.iterative_rtol = prefix, faults, iterative_rtol
         self.chosen_pc = option_text(f"{prefix}pc_type")
-        self.kernel = None if tuning_options(prefix) or faults.ranks.space_ranks > 1 else kernel()
-        self._watched = bool(options_under(prefix))
+        has_own = tuning_options(prefix) or faults.ranks.space_ranks > 1
+        self.kernel = None if has_own else agreed_kernel(faults.ranks.world)
+        self.is_watched = bool(options_under(prefix))
         # Whether the levels have an iterative solver whose tolerance the user has left to us.
         self.adjustable = (
             self.chosen_pc not in (None, "lu", *_EXACT) and option_text(f"{prefix}ksp_rtol") is None
@@ -173,7 +180,9 @@ class LevelSolvers:
         with help_once(self.prefix):
             ksp.setFromOptions()
 
-    def factor(self, matrix: LevelMatrix, label: str, level: int, configure: Configure | None = None) -> None:
+    def factor(
+        self, matrix: LevelMatrix, label: str, level: float, configure: Configure | None = None
+    ) -> None:
         """Set up the solver of `matrix`, unless it is up to date. Failures go to `faults`."""
         if configure is None:
             self.use_kernel([matrix], label, level)
@@ -183,7 +192,7 @@ class LevelSolvers:
         return self.kernel is not None and not matrix.is_dense and matrix.entries <= MOST_ENTRIES
 
     def use_kernel(
-        self, matrices: Iterable[LevelMatrix], label: str, level: int, together: bool = False
+        self, matrices: Iterable[LevelMatrix], label: str, level: float, together: bool = False
     ) -> None:
         """Give sparse matrices the kernel's factors. Those for which they are unsound are left unfactored."""
         distinct = list(filter(self.suits_kernel, dict.fromkeys(matrices)))
@@ -220,10 +229,10 @@ class LevelSolvers:
         return self._is_sound(matrix, error, matrix.times(error))
 
     def _use_ksp(
-        self, matrix: LevelMatrix, label: str, level: int, configure: Configure | None = None
+        self, matrix: LevelMatrix, label: str, level: float, configure: Configure | None = None
     ) -> None:
         if matrix.factored:
-            if self._watched and matrix.ksp is None:
+            if self.is_watched and matrix.ksp is None:
                 self._create(matrix, lambda ksp: use_python_pc(ksp, KernelPC(matrix)))
             return
         place, matrix.factors = (label, level), None
@@ -261,7 +270,7 @@ class LevelSolvers:
             for matrix in (*system.a, *system.b):
                 matrix.prepare()
 
-    def _set_up_lu(self, matrix: LevelMatrix, place: tuple[str, int]) -> bool:
+    def _set_up_lu(self, matrix: LevelMatrix, place: tuple[str, float]) -> bool:
         """PETSc's LU where it is safe, else one that pivots."""
         # A matrix that suits the kernel is here because its factors without pivoting were unsound.
         if not self.suits_kernel(matrix) and (matrix.ksp is None or matrix.ksp.pc.getType() != "python"):
@@ -283,7 +292,7 @@ class LevelSolvers:
             matrix.drop_solver()
         return self._set_up(matrix, _use_pivoted_lu, place)
 
-    def _set_up(self, matrix: LevelMatrix, configure: Configure, place: tuple[str, int]) -> bool:
+    def _set_up(self, matrix: LevelMatrix, configure: Configure, place: tuple[str, float]) -> bool:
         done = False
         with self.faults.at(*place):
             ksp = matrix.ksp or self._create(matrix, configure)
@@ -297,7 +306,9 @@ class LevelSolvers:
         if matrix.ksp is not None:
             matrix.ksp.setTolerances(rtol=max(self.iterative_rtol, rtol))
 
-    def solve(self, matrix: Solvable, rhs: np.ndarray, transpose: bool, label: str, level: int) -> np.ndarray:
+    def solve(
+        self, matrix: Solvable, rhs: np.ndarray, transpose: bool, label: str, level: float
+    ) -> np.ndarray:
         """This rank's rows of the solution; NaN after a failure."""
         values = None
         with self.faults.at(label, level):

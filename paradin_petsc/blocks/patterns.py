@@ -5,24 +5,19 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import count
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.rows import row_of_entries, same_pattern, to_petsc, with_values
+from paradin_petsc.blocks.rows import entry_keys, places_in, same_pattern, to_petsc, with_values
 from paradin_petsc.lanes.build import Kernel
 from paradin_petsc.lanes.lu import Analysis
 from paradin_petsc.lazy import csr_matrix
 
 ORDERING_FLOPS = 4000  # what an ordering and its analysis cost for each entry, as flops of a factorization
 LEAST_SHARE = 0.5  # of a pattern's entries, a matrix must have this many to borrow its analysis
-
-
-def _keys(csr: csr_matrix) -> np.ndarray:
-    return np.asarray(row_of_entries(csr) * csr.shape[1] + csr.indices)
 
 
 def _ones(csr: csr_matrix) -> csr_matrix:
@@ -39,20 +34,15 @@ class Pattern(Analysis):
         columns.destroy()
         self.csr, self.ordering = with_values(csr, np.empty(0)), ordering
 
-    @cached_property
-    def _keys(self) -> np.ndarray:
-        return _keys(self.csr)
-
     def values_of(self, csr: csr_matrix) -> np.ndarray | None:
         """The values of `csr`, with zeros for the entries that it lacks. None if it does not fit."""
         if csr.shape != self.csr.shape or not LEAST_SHARE * self.entries <= len(csr.indices) <= self.entries:
             return None
         if same_pattern(csr, self.csr):
             return np.asarray(csr.data)
-        keys, values = _keys(csr), np.zeros(self.entries, csr.data.dtype)
-        places = np.searchsorted(self._keys, keys)
-        if not np.array_equal(self._keys.take(places, mode="clip"), keys):
+        if (places := places_in(self.csr, csr)) is None:
             return None
+        values = np.zeros(self.entries, csr.data.dtype)
         values[places] = csr.data
         return values
 
@@ -81,12 +71,20 @@ def analyse(kernel: Kernel, csr: csr_matrix, levels: int) -> Pattern:
     return best
 
 
+def pattern_of(kernel: Kernel, csr: csr_matrix, levels: int) -> Pattern:
+    """Gives the analysis that `by_pattern` is going to find for this matrix, for as long as it is held."""
+    for pattern in reversed(list(_known.values())):
+        if pattern.kernel is kernel and pattern.values_of(csr) is not None:
+            return pattern
+    return analyse(kernel, csr, levels)
+
+
 def on_one_pattern(matrices: Sequence[csr_matrix]) -> tuple[csr_matrix, np.ndarray]:
     """The union of their patterns, and a row of values for each."""
     union = sum(map(_ones, matrices[1:]), _ones(matrices[0])).sorted_indices()
-    keys, values = _keys(union), np.zeros((len(matrices), len(union.indices)))
+    keys, values = entry_keys(union), np.zeros((len(matrices), len(union.indices)))
     for row, csr in zip(values, matrices, strict=True):
-        row[np.searchsorted(keys, _keys(csr))] = csr.data
+        row[np.searchsorted(keys, entry_keys(csr))] = csr.data
     return union, values
 
 

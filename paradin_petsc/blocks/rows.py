@@ -45,6 +45,21 @@ def row_of_entries(csr: csr_matrix) -> np.ndarray:
     return np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr))
 
 
+def entry_keys(csr: csr_matrix) -> np.ndarray:
+    """Numbers the entries by their places in the whole matrix. With sorted columns, the numbers rise."""
+    return np.asarray(row_of_entries(csr) * csr.shape[1] + csr.indices)
+
+
+def places_in(pattern: csr_matrix, part: csr_matrix) -> np.ndarray | None:
+    """Finds each entry of `part` among those of `pattern`. None says that one is missing."""
+    if same_pattern(pattern, part):
+        return np.arange(len(part.indices))
+    keys, wanted = entry_keys(pattern), entry_keys(part)
+    places = np.searchsorted(keys, wanted)
+    is_found = len(keys) >= len(wanted) and np.array_equal(keys.take(places, mode="clip"), wanted)
+    return places if is_found else None
+
+
 def per_row(reduce: Any, csr: csr_matrix, values: np.ndarray) -> np.ndarray:
     """Reduce `values`, one for each entry of `csr`, along the rows; 0 for an empty row."""
     filled = csr.indptr[1:] > csr.indptr[:-1]

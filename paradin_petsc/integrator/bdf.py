@@ -23,7 +23,8 @@ from paradin_petsc.integrator.options import TSOptions
 from paradin_petsc.integrator.program import Changes, Program, schedule_of
 from paradin_petsc.integrator.stepper import COINCIDENT, Attempt, Stepper
 from paradin_petsc.levels.consistency import Constraints
-from paradin_petsc.levels.tolerances import ErrorNorm, StepTolerance
+from paradin_petsc.levels.error_norm import ErrorNorm
+from paradin_petsc.levels.tolerances import StepTolerance
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.options import option_text
 from paradin_petsc.schemes.formulas import Sizes, Step, error_weights, predicted_bdf
@@ -52,6 +53,7 @@ class BdfStepper(Stepper):
     """Chooses the order of steps whose sizes are given."""
 
     name = "bdf"
+    skips_steps = False  # the choice of an order needs all levels
     unused_options: tuple[str, ...] = ("scheme",)
     policy = Policy("predict", "levels", keeps_jacobians=True)
     start_fractions: tuple[int, ...] = (128, 128, 64, 32, 16, 8, 4, 2)  # they keep a start's low orders brief
@@ -89,7 +91,7 @@ class BdfStepper(Stepper):
         """A stop that is only a rounding away is reached with no step."""
         time, size, history = ts.getTime(), ts.getTimeStep(), self.history
         if not (size < least_step(time) and self._timeline.left(time) <= size):
-            return super().attempt(ts, may_skip=False)  # the choice of an order needs all levels
+            return super().attempt(ts, may_skip)
         times = (*history.times[:-1], self._timeline.landing(time, size))
         crossed = History(history.kept, times, history.states)
         return Attempt(size, 0, history, crossed, degree=self._degree, error=np.zeros(1))
@@ -162,7 +164,7 @@ class AdaptiveStepper(BdfStepper):
     unused_options = ("scheme", "time_steps")
     # Size and order change only between windows, so these are short.
     policy = BdfStepper.policy._replace(
-        shift_drift=0.2, most_iterations=7, levels_a_group=1, by_residual=False, shortens_steps=True
+        shift_drift=0.2, most_iterations=7, most_unproven=16, levels_a_group=1, shortens_steps=True
     )
     start_fractions = (2, 2)  # the second half gives an estimate for both
 
@@ -182,8 +184,8 @@ class AdaptiveStepper(BdfStepper):
                 f"-{name} has no effect: after any change, the size is held for as many steps as the order"
             )
 
-    def _tolerance(self) -> StepTolerance:
-        self._step_tolerance = StepTolerance(self._norm)
+    def _make_tolerance(self) -> StepTolerance:
+        self._step_tolerance = StepTolerance(self.program.equation, self.program.passes, self._norm)
         return self._step_tolerance
 
     def restart(self, ts: PETSc.TS, state: np.ndarray, memory: Memory) -> None:

@@ -96,7 +96,6 @@ class Client:
     coarse_grids: Callable[[int], CoarseGrid] | None = None
     observer: Observer | None = None
     memory: Memory | None = None
-    swept_groups: int | None = None  # renew Jacobians as a run on this many time groups would
     only_searches: bool = False  # the next call of the step finds the periodic state, and takes no step
 
 

@@ -1,37 +1,32 @@
-"""Chooses each window's length, guess, solver and reuse, from the record of the last.
+"""Chooses each window's length, order and guess, from the record of the last.
 
-It goes by iteration counts and not by clocks, so that a run can be repeated exactly.
+It goes by counts and not by clocks, so that a run can be repeated exactly.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from paradin_petsc.blocks import costs
+from paradin_petsc.integrator import forecast
+from paradin_petsc.integrator.block_planner import BlockPlanner
+from paradin_petsc.integrator.forecast import LONG_RUN, LONGEST, Costs, Outlook, Situation
 from paradin_petsc.integrator.options import SolverChoices, TSOptions
+from paradin_petsc.levels.operator import SAME_SHIFT
 from paradin_petsc.newton.guesses import COARSE_GUESSES
-from paradin_petsc.newton.rules import Plan, Record
-from paradin_petsc.plugin.names import CIRCULANT, DIRECT, PARAREAL
+from paradin_petsc.newton.rules import Order, Plan, Record
+from paradin_petsc.plugin.names import CIRCULANT, PARAREAL
 
-LONGEST = 1_000_000  # levels in a window of `all`
 LONGEST_FIRST = 32  # levels in a first window that starts from a constant guess
+LONGEST_IN_TURN = 64  # levels that are solved one by one before the program sees them
 OVERHEAD_UNKNOWNS = 2048  # a rank needs about this many unknowns to outweigh a window's fixed costs
 MOST_LEVELS_A_GROUP = 8
 SHORTEST_FOR_COARSE_GUESS = 16  # extrapolation serves shorter windows better
 SMALLEST_FOR_REUSE = 256  # on smaller levels, a new Jacobian costs no more than one more iteration
-EXPECTED_PARAREAL_ITERATIONS = 4.0
-EXPECTED_CIRCULANT_ITERATIONS, MANY_CIRCULANT_ITERATIONS = 3.0, 12  # past many, its windows are too long
-ITERATION_SOLVES = 1  # what an iteration costs beside its sweep, in level solves
-ITERATIVE_RENEWAL = 0.75  # assembly and an incomplete factorization, likewise
+MANY_CIRCULANT_ITERATIONS = 12  # past these, its windows are too long
 LONGEST_WAIT = 32
-
-
-def level_bytes(rows: int, level_size: int, stride: int = 1) -> float:
-    """Estimates a level's objects and vectors, and its share of the matrices and factors, on a rank."""
-    return 20_000 + 8.0 * rows * (30 + (30 + 6 * math.log2(level_size + 1)) / stride)
+VECTORS_A_LEVEL = 12
 
 
 class Policy(NamedTuple):
@@ -40,43 +35,30 @@ class Policy(NamedTuple):
     guess: str | None = None  # the scheme's own way to a first iterate
     solver_options: str = "window"  # what -ksp_* and -pc_* address by default
     keeps_jacobians: bool = False  # even where a new one costs little
-    shift_drift: float = 1e-9  # a matrix serves steps whose shift differs from its own by this share
+    shift_drift: float = SAME_SHIFT  # a matrix serves steps whose shift differs from its own by this share
     most_iterations: int = 50
+    most_unproven: int = 0  # levels that may be given out before a guard has looked at their Jacobian
     levels_a_group: int | None = None  # unless the user gives a length
-    by_residual: bool = True  # as in `Plan`
     shortens_steps: bool = False  # it answers a failed window with a shorter step
 
 
 FIXED_SCHEME = Policy()
 
 
-@dataclass(frozen=True)
-class Situation:
-    """Describes the problem and the machine, as far as they bear on a window."""
-
-    groups: int
-    rows: int  # the most that a rank has of a level
-    level_size: int
-    levels_that_fit: int = 2 * MOST_LEVELS_A_GROUP
-    has_coarse_grids: bool = False
-    dense: bool = False
-    factors_levels: bool = True
-    lanes: int = 1  # the levels that a rank factors at a time
-    swept_groups: int | None = None  # that a sweep crosses, if not `groups`
-
-
 class Backoff:
     """Says when to try something again: later after each failure, and sooner after each success."""
 
-    def __init__(self, wait: int = 0) -> None:
-        self._wait, self._patience = wait, 1
+    def __init__(self) -> None:
+        self._wait = 0
+        self._patience = 1
 
     def ready(self) -> bool:
         self._wait -= 1
         return self._wait < 0
 
     def failed(self) -> None:
-        self._wait, self._patience = self._patience, min(LONGEST_WAIT, 2 * self._patience)
+        self._wait = self._patience
+        self._patience = min(LONGEST_WAIT, 2 * self._patience)
 
     def succeeded(self) -> None:
         self._patience = max(1, self._patience // 2)
@@ -84,185 +66,185 @@ class Backoff:
 
 class Retry(Enum):
     NO = auto()
-    LINE_SEARCH = auto()  # the waves have failed, or Parareal has
     NEW_JACOBIANS = auto()  # in every iteration
     EXHAUSTED = auto()
 
 
 class Controller:
+    """`size` is the length of the next window that has no blocks. It grows towards `target`."""
+
     def __init__(
         self, options: TSOptions, choices: SolverChoices, situation: Situation, policy: Policy = FIXED_SCHEME
     ) -> None:
-        self._options, self._choices, self._situation, self._policy = options, choices, situation, policy
+        self._options = options
+        self._choices = choices
+        self._situation = situation
+        self._policy = policy
         self._own_guess = options.guess or policy.guess
-        self._groups, self._automatic = situation.groups, options.window == "auto"
-        free = self._automatic and choices.window_pc is None and situation.level_size >= SMALLEST_FOR_REUSE
-        keeps = free or policy.keeps_jacobians or choices.programs_solver
-        self.reuses = keeps if options.reuse_jacobian is None else options.reuse_jacobian
+        self._automatic = options.window == "auto"
         self.pipelines = choices.pipeline_asked or (
-            options.pipeline is None and free and not (choices.tuned or situation.dense)
+            self._automatic and options.pipeline is None and not (choices.tuned or choices.window_pc)
         )
-        self._pc_type = DIRECT if choices.pipeline_asked else choices.window_pc
-        self._parareal_iterations = EXPECTED_PARAREAL_ITERATIONS
-        self._circulant_iterations, self._circulant_longest = EXPECTED_CIRCULANT_ITERATIONS, LONGEST
-        unless_given = self._groups * policy.levels_a_group if policy.levels_a_group else LONGEST
+        is_large = situation.level_size >= SMALLEST_FOR_REUSE
+        keeps = self._automatic and is_large and choices.window_pc is None
+        keeps = keeps or policy.keeps_jacobians or choices.programs_solver
+        self.reuses = keeps if options.reuse_jacobian is None else options.reuse_jacobian
+        # An option that describes a window asks for one.
+        is_free = self._automatic and not self._own_guess and options.jacobian_stride == 1
+        is_free = is_free and options.reuse_jacobian is not False and not options.update_tol
+        self._may_step = is_free and self.pipelines and (situation.groups == 1 or is_large)
+        may_block = is_free and (self.pipelines or choices.takes_blocks)
+        self.blocks = BlockPlanner(situation, situation.costs) if may_block and situation.costs else None
+        self._circulant_longest = LONGEST
+        unless_given = situation.groups * policy.levels_a_group if policy.levels_a_group else LONGEST
         self.asked = unless_given if isinstance(options.window, str) else options.window
         self.size = self.target = self._target()
         if self._automatic and self._guess(self.size) not in COARSE_GUESSES:
             self.size = min(self.size, LONGEST_FIRST)
+        self._in_turn = LONGEST_FIRST  # the length of a window whose levels are solved one by one
+        self._updates = 1.0  # that a level has lately taken, or would, if solved by itself
+        self._steps_done = 0
         self._retry = Retry.NO
-        # The first guess is the worst, and wants a line search.
-        self._pipelining, self._growth = Backoff(0 if choices.pipeline_asked else 1), Backoff()
+        self._growth = Backoff()
         self._just_grew = False
-        self._linearity, self._seems_linear = Backoff(), False
-        self._fewest = math.inf  # iterations of any window
-        # Jacobians are kept until the iterations above the fewest with them have cost as much as a renewal.
-        self._fewest_with_these, self._extra = math.inf, 0.0
-        self._slow_iteration = 0  # where a group of the last window renewed; all do so there in the next
+
+    def _levels_that_fit(self, stride: float) -> int:
+        situation = self._situation
+        level_bytes = 20_000 + 8 * VECTORS_A_LEVEL * situation.rows + situation.operator_bytes / stride
+        return max(1, int(situation.memory / level_bytes))
 
     def _target(self) -> int:
-        situation = self._situation
+        situation, groups = self._situation, self._situation.groups
+        fit = self._levels_that_fit(
+            math.inf if self._choices.programs_solver else self._options.jacobian_stride
+        )
         if self._policy.levels_a_group or not self._automatic:
-            return min(self.asked, self._groups * max(1, situation.levels_that_fit))
-        most = max(1, min(MOST_LEVELS_A_GROUP, situation.levels_that_fit // 2))
-        lanes = 1 if self.reuses or situation.dense else situation.lanes  # kept factors are better few
+            return min(self.asked, groups * fit)
+        most = max(1, min(MOST_LEVELS_A_GROUP, fit // 2))
+        lanes = 1 if self.reuses else situation.lanes  # kept factors are better few
         each = max(1, min(most, max(lanes, OVERHEAD_UNKNOWNS // max(situation.rows, 1))))
-        lengths = {
-            DIRECT: self._groups * each,
-            PARAREAL: self._groups * most,  # its coarse sweep is the same for any window
-            CIRCULANT: min(self._groups * min(most, each + each % 2), self._circulant_longest),
-        }
-        if self._pc_type == CIRCULANT:
-            return lengths[CIRCULANT]
-        if self._choices.pipeline_asked:
-            return lengths[DIRECT]
-        return lengths[min(lengths, key=lambda pc: self._cost(pc, lengths[pc]))]
-
-    def _parareal_sweep(self, levels: int) -> float:
-        return costs.parareal_sweep(levels, costs.quickest_blocks(levels, self._groups), self._groups)
-
-    def _cost(self, pc_type: str, levels: int) -> float:
-        """Counts solves a level. The direct solver takes one, and the others must be clearly quicker."""
-        if pc_type == DIRECT:
-            return 0.8
-        if pc_type == PARAREAL:
-            sweeps = self._parareal_iterations * self._parareal_sweep(levels)
-            return (sweeps + costs.SPARSE_FACTOR_SOLVES) / levels
-        sparse_lu = self._situation.factors_levels and not self._situation.dense
-        if self._pc_type or not sparse_lu or levels > self._circulant_longest + 1:
-            return math.inf
-        return costs.circulant_cost(levels, self._groups, self._circulant_iterations) / levels
-
-    def _most_linear_iterations(self, pc_type: str, levels: int) -> int | None:
-        """Limits a PC on trial. Past this many, Parareal has cost twice what the direct solver would."""
-        if self._pc_type or pc_type == DIRECT:
-            return None
-        if pc_type == CIRCULANT:
-            return 2 * MANY_CIRCULANT_ITERATIONS
-        return math.ceil(2 * levels / self._parareal_sweep(levels))
+        if self._choices.window_pc == CIRCULANT:
+            return min(groups * min(most, each + each % 2), self._circulant_longest)
+        return groups * (most if self._choices.window_pc == PARAREAL else each)
 
     def _guess(self, levels: int) -> str:
         coarse = self._situation.has_coarse_grids and levels >= SHORTEST_FOR_COARSE_GUESS
         return self._own_guess or ("coarse" if coarse else "extrapolate")
 
-    def _renewal_cost(self, pipelined: bool) -> float:
-        """Counts Newton iterations. Renewals run in parallel, and only the waves' iterations do too."""
-        if not self.reuses or self._options.update_tol or self._retry is Retry.NEW_JACOBIANS:
-            return 0.0
-        solves = costs.SPARSE_FACTOR_SOLVES if self._situation.factors_levels else ITERATIVE_RENEWAL
-        groups = self._situation.swept_groups or self._groups
-        return solves / (ITERATION_SOLVES + (1 if pipelined else groups))
+    def _steps_in_turn(self, outlook: Outlook) -> bool:
+        """Tells whether one group, taking the levels one by one, should beat a pipeline of all."""
+        costs, groups = self._situation.costs, self._situation.groups
+        if not self._may_step or groups == 1:
+            return self._may_step
+        if costs is None or outlook.steps + self._steps_done < LONG_RUN:
+            return False
+        return forecast.step_cost(costs, self._updates) < self._pipeline_cost(costs)
 
-    def plan(self, steps_left: int) -> Plan | None:
+    def _pipeline_cost(self, costs: Costs) -> float:
+        """A guess that lies further ahead takes another iteration."""
+        return forecast.pipeline_cost(costs, self._situation.groups, self.target, self._updates + 1)
+
+    def _cost_without_blocks(self, costs: Costs) -> float:
+        if not self.pipelines:
+            return math.inf  # the user has asked for Parareal
+        in_turn = forecast.step_cost(costs, self._updates) if self._may_step else math.inf
+        return min(in_turn, self._pipeline_cost(costs) if self._situation.groups > 1 else math.inf)
+
+    def considers_blocks(self, outlook: Outlook) -> bool:
+        is_long = outlook.steps + self._steps_done >= LONG_RUN
+        return self.blocks is not None and self.blocks.is_due and is_long and self._retry is Retry.NO
+
+    def plan_blocks(self, equal_steps: int, outlook: Outlook, bend: float) -> Plan | None:
+        """Plans Parareal on some of so many steps, if that should be the quickest way."""
+        assert self.blocks is not None
+        rival = self._cost_without_blocks(self.blocks.costs)
+        if (blocks := self.blocks.choose(equal_steps, outlook, bend, rival)) is None:
+            return None
+        affordable = blocks.sweeps * min(rival / blocks.cost, self._policy.most_iterations)
+        return Plan(
+            levels=blocks.total * blocks.length,
+            order=Order.BLOCKS if self.pipelines else Order.PETSC,
+            guess="blocks",
+            most_iterations=min(self._policy.most_iterations, math.ceil(2 * affordable) + 2),
+            block_length=blocks.length,
+            blocks_a_group=blocks.a_group,
+        )
+
+    def longest(self, outlook: Outlook) -> int:
+        """Gives the most steps that `plan` may want to know of."""
+        return self._in_turn if self._steps_in_turn(outlook) else self.size + 2
+
+    def plan(self, steps_known: int, outlook: Outlook) -> Plan | None:
         """Plans the next solve. None says that windows cannot take the next step."""
-        levels, retry = min(self.size, steps_left), self._retry is Retry.NEW_JACOBIANS
+        is_retry = self._retry is Retry.NEW_JACOBIANS
+        in_turn = self._steps_in_turn(outlook)
+        levels = min(steps_known, self.size)
+        if in_turn:
+            levels = min(steps_known, 1 if is_retry else self._in_turn, self._levels_that_fit(math.inf))
+            if self.blocks and self._steps_done < LONGEST_FIRST and self.considers_blocks(outlook):
+                levels = min(levels, forecast.BLOCK_LENGTHS[0])
         if self._retry is Retry.EXHAUSTED or not levels:
             self._retry = Retry.NO
             self._grow()
             return None
-        if self._automatic and self._retry is Retry.NO and steps_left == levels + 1 > 2 and self._groups > 1:
+        is_alone = steps_known == levels + 1 > 2 and self._situation.groups > 1
+        if self._automatic and is_alone and not (is_retry or in_turn):
             levels += 1  # alone, the last step would have no parallelism in time
-        pc_type = self._pc_type or min((DIRECT, PARAREAL, CIRCULANT), key=lambda pc: self._cost(pc, levels))
-        most_linear_iterations = self._most_linear_iterations(pc_type, levels)
-        pipelined = self._choices.for_levels or (
-            self.pipelines
-            and self._retry is Retry.NO
-            and not most_linear_iterations
-            and self._pipelining.ready()
-        )
-        cost = self._renewal_cost(pipelined)
-        last_try = retry and levels == 1 and not self._policy.shortens_steps  # it starts as a stepper would
+        last_try = (
+            is_retry and levels == 1 and not self._policy.shortens_steps
+        )  # it starts as a stepper would
         return Plan(
-            levels,
-            "constant" if self._seems_linear or last_try else self._guess(levels),
-            pipelined,
-            pc_type,
-            most_linear_iterations,
-            self._policy.most_iterations,
-            stride=1 if retry else self._options.jacobian_stride,
-            renew=self._extra >= cost or self._retry is not Retry.NO,
-            renewal_cost=cost,
-            joint_renewal=self._slow_iteration,
-            retry=retry,
-            by_residual=self._policy.by_residual,
+            levels=levels,
+            order=Order.STEPS if in_turn else Order.PIPELINE if self.pipelines else Order.PETSC,
+            guess="constant" if last_try else "extrapolate" if in_turn else self._guess(levels),
+            most_iterations=self._policy.most_iterations,
+            stride=1 if is_retry else self._options.jacobian_stride,
+            keeps_jacobians=(self.reuses or in_turn) and not (is_retry or self._options.update_tol),
+            is_retry=is_retry,
         )
 
-    def hear(self, record: Record) -> bool:
-        """Returns whether the levels that were solved are to be used."""
-        plan, iterations, self._slow_iteration = record.plan, max(1, record.iterations), record.slow_iteration
-        needed = max(1, iterations - record.vain_iterations)
-        self._fewest_with_these = min(needed, math.inf if record.renewed else self._fewest_with_these)
-        self._extra = 0 if record.renewed else self._extra + needed - self._fewest_with_these
-        self._hear_of_linearity(record)
-        each = record.linear_iterations / iterations
-        if plan.pc_type == CIRCULANT:
-            self._hear_of_circulant(record, each)
-        elif plan.most_linear_iterations:
-            self._parareal_iterations = math.inf if record.linear_solver_failed else each
-            self.target = self._target()
-        if has_other := plan.pipelined and not self._choices.for_levels:
-            (self._pipelining.succeeded if record.reason > 0 else self._pipelining.failed)()
-        if (has_other and record.reason < 0) or (plan.most_linear_iterations and record.linear_solver_failed):
-            self._retry = Retry.LINE_SEARCH
-            return False
+    def hear(self, record: Record) -> None:
+        plan = record.plan
+        self._steps_done += record.solved
+        if self.blocks:
+            self.blocks.hear(record, min(self._cost_without_blocks(self.blocks.costs), 1e12))
+        if plan.block_length:
+            return
+        if self._choices.window_pc == CIRCULANT:
+            self._hear_of_circulant(record)
+        if plan.order is Order.STEPS:
+            self._hear_of_steps(record)
+            return
         self._retry = Retry.NO if record.solved else Retry.NEW_JACOBIANS
         if record.complete:
-            self._succeeded(record)
-        elif not record.solved and record.stale and not plan.retry:
+            self._updates = max(1, record.iterations - 1)
+            self._grow()
+        elif not record.solved and record.stale and not plan.is_retry:
             pass  # new Jacobians may be all that it needs
-        elif self._policy.shortens_steps and not record.solved and (plan.pipelined or plan.levels == 1):
+        elif self._policy.shortens_steps and not record.solved and (self.pipelines or plan.levels == 1):
             self._retry = Retry.EXHAUSTED
         else:
             self.shrink(plan.levels, record.solved)
-        return bool(record.solved)
 
-    def _hear_of_linearity(self, record: Record) -> None:
-        """One iteration solves a linear equation from any guess, and the constant one costs nothing."""
-        once = record.complete and record.iterations == 1
-        if self._seems_linear and not once:
-            self._linearity.failed()
-        self._seems_linear = not self._own_guess and once and (self._seems_linear or self._linearity.ready())
+    def _hear_of_steps(self, record: Record) -> None:
+        """The level that failed is tried alone, as a stepper would take it."""
+        if record.complete:
+            self._retry = Retry.NO
+            self._updates = record.iterations / record.solved
+            self._in_turn = min(LONGEST_IN_TURN, 2 * self._in_turn)
+        else:
+            self._retry = Retry.EXHAUSTED if record.plan.is_retry else Retry.NEW_JACOBIANS
 
-    def _hear_of_circulant(self, record: Record, iterations: float) -> None:
+    def _hear_of_circulant(self, record: Record) -> None:
         """The Jacobian changes less in a shorter window, and the iterations fall about in proportion."""
         levels = record.plan.levels
-        if record.linear_solver_failed:
-            iterations = max(iterations, 2 * MANY_CIRCULANT_ITERATIONS)
-        if iterations > MANY_CIRCULANT_ITERATIONS:
-            self._circulant_longest, iterations = max(2, levels // 2), iterations / 2
+        iterations = record.linear_iterations / max(1, record.iterations)
+        if record.linear_solver_failed or iterations > MANY_CIRCULANT_ITERATIONS:
+            self._circulant_longest = max(2, levels // 2)
         elif iterations <= MANY_CIRCULANT_ITERATIONS / 3:
             self._circulant_longest = max(self._circulant_longest, 2 * levels)
-        self._circulant_iterations = max(1, iterations)
         self.target = self._target()
         self.size = min(self.size, self.target)
-
-    def _succeeded(self, record: Record) -> None:
-        self._fewest = min(self._fewest, max(record.iterations, 2))
-        spare = self._automatic and record.plan.levels > self._groups
-        if spare and record.iterations > 2 * self._fewest + 8:
-            self.shrink(record.plan.levels, self._groups)
-        elif not spare or record.iterations <= self._fewest + 6:
-            self._grow()
 
     def _grow(self) -> None:
         if self._just_grew:
@@ -272,11 +254,15 @@ class Controller:
 
     def shrink(self, tried: int, stood: int) -> None:
         """Only `stood` of a window's levels were of use."""
-        self.size = min(tried - 1, max(stood, tried // 2))
+        self.size = min(self.size, tried - 1, max(stood, tried // 2))
+        self._in_turn = max(1, min(self._in_turn, stood))
         if self._just_grew:
             self._growth.failed()
         self._just_grew = False
 
     def interrupted(self, steps_since: int) -> None:
         """The program has stepped in, `steps_since` steps after it last did. It may well do so again."""
-        self.size = min(self.size, max(steps_since, self._groups) if steps_since > 1 else 1)
+        self.size = min(self.size, max(steps_since, self._situation.groups) if steps_since > 1 else 1)
+        self._in_turn = max(1, min(self._in_turn, steps_since))
+        if self.blocks:
+            self.blocks.interrupted(steps_since)

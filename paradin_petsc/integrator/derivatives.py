@@ -12,14 +12,14 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.level_choice import unanalysed
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.bdf import AdaptiveStepper
-from paradin_petsc.integrator.controller import level_bytes
 from paradin_petsc.integrator.program import Program, runs_code_between_steps, time_group_of
 from paradin_petsc.integrator.stepper import Attempt, Stepper
 from paradin_petsc.levels.equation import Point, callback
+from paradin_petsc.levels.error_norm import ErrorNorm
 from paradin_petsc.levels.level import Level
-from paradin_petsc.levels.tolerances import ErrorNorm
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.faults import Breakdown, notice
 from paradin_petsc.parallel.memory import available_bytes
@@ -95,7 +95,7 @@ class Derivatives:
 
     def _most_levels(self) -> int:
         rows = int(np.diff(self._equation.x.getOwnershipRanges()).max())
-        return max(1, int(self._room / level_bytes(rows, self._equation.size)))
+        return max(1, int(self._room / unanalysed(rows, self._equation.size, 20 * rows + 1).bytes))
 
     def _linearizer(self) -> Linearizer:
         equation = self._equation
@@ -142,7 +142,7 @@ class Derivatives:
         return self._trial.errors
 
     def _advance(self, ts: PETSc.TS, terms: Terms, attempt: Attempt, demands: Demands | None = None) -> Trial:
-        owner, ahead = self._stepper.share()
+        owner, ahead = self._stepper.cursor.share()
         if self._wishes.tangents:
             self._prepare(ts, ahead)
         return self._forward.attempt(terms, ts.getStepNumber(), attempt.parts, owner, demands)
@@ -187,12 +187,10 @@ class Derivatives:
             raise ParadinError("there are no adjoints or sensitivities with bounds on the variables")
         if self._program.ranks.on_any_rank(not equation.is_prepared)[0]:
             equation.prepare()  # the program may give another Jacobian for its adjoint
-            self._stepper.solver.jacobians.forget()
         if not equation.by_differences and equation.can_be_completed:
             point = Point(ts.getTime(), capi.values_of(ts.getSolution()), 0.0, 1 / abs(ts.getTimeStep()))
             faults.attempt("Jacobian", point.time, partial(equation.switch_jacobian, point))
             faults.agree()
-            self._stepper.solver.jacobians.forget()
 
     def roll_back(self, ts: PETSc.TS) -> None:
         self._forward.roll_back(ts)

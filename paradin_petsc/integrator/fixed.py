@@ -7,32 +7,40 @@ from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.client import Memory
-from paradin_petsc.integrator.controller import LONGEST
+from paradin_petsc.integrator.forecast import LONGEST
 from paradin_petsc.integrator.options import TSOptions
 from paradin_petsc.integrator.program import Program
 from paradin_petsc.integrator.stepper import COINCIDENT, Stepper
 from paradin_petsc.integrator.support import scheme_notices
 from paradin_petsc.levels.level import Level
-from paradin_petsc.newton.guesses import EXTRAPOLATED_LEVELS
+from paradin_petsc.newton.chord import Chord
+from paradin_petsc.newton.guesses import KEPT_LEVELS
 from paradin_petsc.schemes.formulas import Sizes, Step
 from paradin_petsc.schemes.history import History
 
 
-def _bends(level: Level) -> bool:
+def _bends(level: Level, chord: Chord) -> bool:
     """Tells whether a solved level's equation is so far from linear that one linear solve would miss it."""
-    start = level.earlier[-1]
-    near, middle = (level.residual_at(start + share * (level.u - start)) for share in (0, 0.5))
-    return not level.tolerance.is_negligible(level, (near - 2 * middle + level.residual) / 4)
+    with chord.equation.shown(level.step):
+        near, middle, far = (
+            chord.residuals.at(level, level.before + share * (level.u - level.before))
+            for share in (0, 0.5, 1)
+        )
+        return chord.would_move(level, (near - 2 * middle + far) / 4)
 
 
 class FixedStepper(Stepper):
     """Its windows may be of any length, as no step waits for a verdict on the one before."""
 
-    follows_adaptors, unused_options = False, ("max_order",)
+    follows_adaptors = False
+    unused_options = ("max_order",)
 
     def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
-        self._scheme, self.name, self._one_linear_solve = options.fixed_scheme, options.scheme, False
-        self._depth, self._kept = self._scheme.depth, max(EXTRAPOLATED_LEVELS, self._scheme.depth + 1)
+        self._scheme = options.fixed_scheme
+        self.name = options.scheme
+        self._one_linear_solve = False
+        self._depth = self._scheme.depth
+        self._kept = max(KEPT_LEVELS, self._scheme.depth + 1)
         super().__init__(ts, program, options)
 
     @staticmethod
@@ -63,8 +71,9 @@ class FixedStepper(Stepper):
                 "set -ts_max_steps or -ts_max_time, or use -ts_paradin_window auto"
             )
         super()._solve_window(ts, history, parts)
-        if (window := self._window) is not None and self._one_linear_solve:
-            bends = any(_bends(level) for level in window.levels[:1] if level.number < window.record.solved)
+        if (window := self.cursor.window) is not None and self._one_linear_solve:
+            is_solved = window.layout.levels.start < window.record.solved
+            bends = is_solved and any(_bends(level, self.solver.setup.chord) for level in window.levels[:1])
             self.program.faults.agree()
             if self.program.ranks.on_any_rank(bends)[0]:
                 # One linear solve a step is then a scheme of its own, unlike a converged window.

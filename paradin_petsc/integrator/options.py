@@ -6,7 +6,7 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.lanes.build import kernel
+from paradin_petsc.lanes.build import Kernel
 from paradin_petsc.levels.equation import Equation
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.contexts import context_of
@@ -16,7 +16,7 @@ from paradin_petsc.schemes.formulas import Scheme
 
 FAMILY = "ts_paradin_"
 SMALLEST_FOR_KERNEL = 2000  # unknowns; below, it gains less than loading SciPy costs
-_PASSIVE = ("snes_rtol", "snes_atol", "snes_stol")
+_PASSIVE = ("snes_rtol", "snes_atol", "snes_stol", "snes_max_it")
 _FIT_FOR_PIPELINE = {
     "snes_mf_operator": (),
     "ksp_type": ("preonly",),
@@ -88,6 +88,7 @@ class SolverChoices:
     programs_solver: bool = False  # the TS's own KSP serves the levels
     tuned: bool = False  # options or a matrix-free Jacobian call for PETSc's Newton and KSP
     pipeline_asked: bool = False
+    takes_blocks: bool = False  # the PC is Parareal, and no option says what its blocks are
 
 
 def levels_choices(programs_solver: bool) -> SolverChoices:
@@ -112,10 +113,12 @@ def _kernel_serves(equation: Equation, prefix: str) -> bool:
     sparse = (
         bool(operator) and operator == equation.preconditioner and operator.getType() in ("seqaij", "seqbaij")
     )
-    return bool(plain and sparse and equation.size >= SMALLEST_FOR_KERNEL and kernel())
+    return bool(plain and sparse and equation.size >= SMALLEST_FOR_KERNEL)
 
 
-def read_solver_choices(equation: Equation, options: TSOptions, addressee: str) -> SolverChoices:
+def read_solver_choices(
+    equation: Equation, options: TSOptions, addressee: str, kernel: Kernel | None
+) -> SolverChoices:
     """-ksp_* and -pc_* go to the `addressee`, the levels or the window, unless an option says otherwise."""
     ts = equation.ts
     prefix, ksp = ts.getOptionsPrefix() or "", ts.getSNES().getKSP()
@@ -124,7 +127,8 @@ def read_solver_choices(equation: Equation, options: TSOptions, addressee: str) 
     ours = ksp.pc.getType() if context_of(ksp.pc) else implied
     asked = bool(options.pipeline) or option_text(f"{prefix}snes_type") == names.SNES_PARADIN
     if (options.solver_options or addressee) == "levels" and not ours and not options.update_tol:
-        return levels_choices(not (_tunes(prefix, "paradin_fine_") or _kernel_serves(equation, prefix)))
+        is_ours = _tunes(prefix, "paradin_fine_") or (kernel and _kernel_serves(equation, prefix))
+        return levels_choices(programs_solver=not is_ours)
     pc_type = pc_type or ours
     obstacles = [f"-{prefix}pc_type {pc_type}"] if pc_type not in (None, names.DIRECT) else []
     for name, fitting in _FIT_FOR_PIPELINE.items():
@@ -138,4 +142,5 @@ def read_solver_choices(equation: Equation, options: TSOptions, addressee: str) 
             f"-pc_type paradin does, so they cannot go with {obstacles[0]}: drop one"
         )
     tuned = bool(obstacles) or _tunes(prefix, "snes_", "ksp_", "pc_")
-    return SolverChoices(pc_type, tuned=tuned, pipeline_asked=asked)
+    takes_blocks = pc_type == names.PARAREAL and not (equation.matrix_free or _tunes(prefix, "pc_paradin_"))
+    return SolverChoices(pc_type, tuned=tuned, pipeline_asked=asked, takes_blocks=takes_blocks and False)

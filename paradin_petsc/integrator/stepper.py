@@ -1,11 +1,11 @@
-"""A stepper knows how to reach the next state, and keeps to itself the states that it has solved beyond."""
+"""A stepper knows the formula and the size of each step, and has its cursor give out the solved states."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,13 +13,13 @@ from petsc4py import PETSc
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.client import Memory
 from paradin_petsc.integrator.controller import Policy
+from paradin_petsc.integrator.cursor import Cursor
+from paradin_petsc.integrator.forecast import Outlook
 from paradin_petsc.integrator.options import TSOptions
 from paradin_petsc.integrator.program import Changes, Program, schedule_of
 from paradin_petsc.integrator.view import describe_solver, view_solver
-from paradin_petsc.integrator.windows import Tally, WindowSolver
-from paradin_petsc.levels.acceptance import Tolerance
-from paradin_petsc.levels.level import Level
-from paradin_petsc.levels.tolerances import SolverTolerance
+from paradin_petsc.integrator.windows import WindowSolver
+from paradin_petsc.levels.tolerances import SolverTolerance, Tolerance
 from paradin_petsc.newton.window import Window
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.options import misspelt_options
@@ -31,7 +31,6 @@ from paradin_petsc.schemes.timeline import Timeline, least_step
 
 COINCIDENT = 1e-3  # of a step: levels this close would magnify their rounding
 HORIZON = (100, 1_000_000)  # the fewest and the most steps that an error is taken to have for growing
-LONE_STEPS = 32  # this many single steps in a row are worth a notice
 
 
 @dataclass(slots=True)
@@ -64,27 +63,30 @@ class Stepper(ABC):
     name: str
     policy = Policy()
     follows_adaptors = True
+    skips_steps = True  # where nobody looks at them
     unused_options: tuple[str, ...]
     start_fractions: tuple[int, ...] = (1,)  # a step with no levels behind it is taken in these parts
     _depth: int  # the most levels that a step looks back on
     _kept: int  # levels in the history
 
     def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
-        self.program, self.options = program, options
+        self.program = program
+        self.options = options
         self.history = self._history_before = History(self._kept)
         self.residual_norms: tuple[float, ...] = ()
         self.doubt = ""  # what in the equation is likely to make steps fail
         self._single_steps_because = ""
         self._given = options.time_steps or program.client.time_steps
-        self._timeline, self._usual_size = Timeline(*schedule_of(ts), self._given), 0.0
-        self._window: Window | None = None
-        self._next = 0  # the window's first level that has not been given out
-        self._delivered = False  # whether the TS has got a step from the window
+        self._timeline = Timeline(*schedule_of(ts), self._given)
+        self._usual_size = 0.0
         self._degree = 1  # of the polynomial within the last step
-        self._rejections = self._lone_steps = self._undisturbed = 0
-        self._solver_tolerance = SolverTolerance()
-        self.solver = WindowSolver(program, options, self.policy, self._tolerance(), self._depth)
+        self._rejections = 0
+        self._is_watched = False  # the program runs code between steps
+        self._tolerance = self._make_tolerance()
+        self.solver = WindowSolver(program, options, self.policy, self._tolerance, self._depth)
         self.tally = self.solver.tally
+        self.cursor = Cursor(program, self.solver)
+        self.cursor.expects_single_steps |= options.window == 1
         prefix, has_grids = ts.getOptionsPrefix() or "", program.client.coarse_grids is not None
         idle = options.idle(prefix, self.unused_options, has_grids, self.solver.choices.for_levels)
         for message in (*misspelt_options(prefix), *idle):
@@ -105,138 +107,114 @@ class Stepper(ABC):
     def _usable_history(self, size: float) -> History:
         """Gives the levels that a new window with steps of `size` can look back on."""
 
-    def _tolerance(self) -> Tolerance:
-        return self._solver_tolerance
-
-    def serve(self, ts: PETSc.TS, step: Callable[..., None], follow: Callable[..., Changes]) -> None:
-        """Answers PETSc's call with the driver's `step`. One that works before it must `follow` first."""
-        step(ts)
+    def _make_tolerance(self) -> Tolerance:
+        return SolverTolerance(self.program.equation, self.program.passes)
 
     def restart(self, ts: PETSc.TS, state: np.ndarray, memory: Memory) -> None:
         """Goes on from a state or a time that is new. `memory` may have the levels before it."""
-        equation, options = self.program.equation, PETSc.Options(ts.getOptionsPrefix())
-        self._interrupt(ts.getStepNumber() > 0 and bool(self.history))
+        equation = self.program.equation
+        self.cursor.interrupt(ts.getStepNumber() > 0 and bool(self.history))
         if self.history:
-            if not equation.is_prepared:
-                self.solver.jacobians.forget()
             equation.prepare()  # the program may have set new callbacks or matrices
         earlier = History(self.history.kept, memory.times[:-1], memory.states[:-1])
-        self.history, self._usual_size = earlier.then(ts.getTime(), state), 0.0
-        names = "snes_rtol", "snes_atol", "snes_stol"
-        self._solver_tolerance.set(*map(options.getReal, names, equation.snes.getTolerances()))
-
-    @property
-    def holds_next_state(self) -> bool:
-        """Tells whether this time group has solved the next step already."""
-        return self._window is not None and self._next in self._window.layout.levels
-
-    def function_changed(self, suspected: bool) -> bool:
-        """Tells whether that state is a solution no longer. It looks if `suspected`, and now and then."""
-        if self._window is None or not self.holds_next_state:
-            return False
-        # The function may also read the TS's own solution, which lags in a window.
-        spot_check = self._next == 1 and (self.tally.windows + 1).bit_count() == 1
-        if self.program.equation.space.everywhere(not (spot_check or suspected)):
-            return False
-        level = self._window.levels[self._next - self._window.layout.levels.start]
-        return not level.tolerance.is_negligible(level, level.change_of_function())
+        self.history = earlier.then(ts.getTime(), state)
+        self._usual_size = 0.0
+        if isinstance(self._tolerance, SolverTolerance):
+            options = PETSc.Options(ts.getOptionsPrefix())
+            names = "snes_rtol", "snes_atol", "snes_stol"
+            rtol, _, stol = map(options.getReal, names, equation.snes.getTolerances())
+            self._tolerance.set(rtol, stol)
 
     def follow(self, ts: PETSc.TS, changes: Changes) -> None:
         """Comes before each step, and drops what the program's changes have spoilt."""
-        self._rejections, multistep = 0, self._depth > 1
+        self._rejections = 0
+        self._is_watched = changes.runs_code
+        multistep = self._depth > 1
         if not changes.moved:
             if changes.hides_restart and multistep and not self.policy.shortens_steps:
                 self.program.say(
                     "the post-step callback opens the solution for writing and leaves it as it is, which "
                     "hides any TSRestartStep: open it read-only"
                 )
-            if changes.altered and self._window is not None:
-                self.solver.controller.shrink(self._window.plan.levels, self._next)
+            if changes.altered:
+                self.cursor.spoil()
             if restarted := changes.restarted and multistep:
                 self.history = self.history.only([-1])
             if restarted or changes.resized or changes.altered:
-                self._interrupt(ts.getStepNumber() > 0)
+                self.cursor.interrupt(ts.getStepNumber() > 0)
             elif changes.new_end:
-                self._drop_window()
-        if self._window is None:
+                self.cursor.drop()
+        if self.cursor.window is None:
             self._read_schedule(ts, changes.resized or changes.moved)
 
     def fall_back(self, reason: str) -> None:
         """If there is a `reason`, all steps from now on are taken by the TS's own SNES."""
         if reason and not self._single_steps_because:
             self._single_steps_because = reason
-            self._drop_window()
+            self.cursor.drop()
+            self.cursor.expects_single_steps = True
             self.program.say(f"{reason}, so the steps are taken one at a time, with no parallelism in time")
 
     def attempt(self, ts: PETSc.TS, may_skip: bool) -> Attempt:
-        """If it `may_skip`, nobody but an observer looks at the steps, and it goes to the window's last."""
-        size, time, history = ts.getTimeStep(), ts.getTime(), self.history
+        """If it `may_skip`, nobody but an observer looks at the steps, and it goes far into the window."""
+        cursor, history = self.cursor, self.history
+        size, time = ts.getTimeStep(), ts.getTime()
         if not size > 0:
             raise ParadinError(f"-ts_type {ts.getType()} needs a positive time step, not {size:g}")
-        if self._window is not None and not math.isclose(
-            self._window.steps[self._next].size, size, rel_tol=1e-9, abs_tol=2 * math.ulp(time)
-        ):
-            self._drop_window()
-        starts = self._window is None and len(history := self._usable_history(size)) == 1
+        if cursor.step and not math.isclose(cursor.step.size, size, rel_tol=1e-9, abs_tol=2 * math.ulp(time)):
+            cursor.drop()
+        starts = cursor.window is None and len(history := self._usable_history(size)) == 1
         parts = [size / fraction for fraction in self.start_fractions] if starts else [size]
         attempt = Attempt(size, self._rejections, history)
         if parts[0] < math.ulp(time) and self._steps_left(ts) > 1:
             attempt.limit = f"a step of {size:g} is lost in the rounding of the time, {time:.10g}"
             return attempt
         while True:
-            if self._window is None and not self._single_steps_because:
+            if cursor.window is None and not self._single_steps_because:
                 self._solve_window(ts, history, parts if parts != [size] else None)
-            if self._window is not None and may_skip and not self._timeline.stops:
-                history = attempt.before = self._skip_to_last(ts, self._window, history, attempt)
-            window, part, start = self._window, parts.pop(0), history.times[-1]
-            step = window.steps[self._next] if window else self._step(start, (part, *history.sizes))
+            if cursor.window and may_skip and self.skips_steps and not self.program.equation.has_bounds:
+                history = attempt.before = self._skip(ts, cursor.window, history, attempt)
+            part = parts.pop(0)
+            step = cursor.step or self._step(history.times[-1], (part, *history.sizes))
             if (state := self._state_after(step, history, attempt)) is None:
                 return attempt
-            attempt.ends_window = self._window is None or self._next + 1 == self._window.record.solved
+            attempt.ends_window = cursor.is_at_end
             if not parts:
                 break
-            history, self._next = history.then(step.end, state), self._next + 1
+            history = history.then(step.end, state)
             attempt.parts.append((step, history))
+            cursor.next += 1
             if attempt.ends_window:
-                self._window = None
+                cursor.open(None)
         attempt.history = history.then(self._end(ts, step), state)
-        attempt.step, attempt.degree = step, step.formula.degree
+        attempt.step = step
+        attempt.degree = step.formula.degree
         attempt.parts.append((step, attempt.history))
-        mine = self.holds_next_state if self._window else self.program.ranks.group == 0
+        mine = cursor.holds_next_state if cursor.window else self.program.ranks.group == 0
         attempt.levels.append((attempt.history.times[-1], state if mine else None))
         return attempt
-
-    def share(self) -> tuple[int, list[tuple[int, Level]]]:
-        """Gives the group that solved the attempt, and this group's levels from it on, by their distance."""
-        if (window := self._window) is None:
-            return 0, []
-        mine = [level for level in window.levels if self._next <= level.number < window.record.solved]
-        return window.layout.owner(self._next), [(level.number - self._next, level) for level in mine]
 
     def accept(self, ts: PETSc.TS, attempt: Attempt) -> None:
         """Moves the TS on, and gives it the size of its next step."""
         assert attempt.history is not None
-        self._history_before, self.history, self._degree = attempt.before, attempt.history, attempt.degree
+        self._history_before = attempt.before
+        self.history = attempt.history
+        self._degree = attempt.degree
         ts.setTime(self.history.times[-1])
         self._choose_next(ts, attempt)
-        self._undisturbed += len(attempt.levels)
-        if self._window is not None:
-            self._next, self._delivered = self._next + 1, True
-        elif attempt.step is not None:
-            self.tally.fallback_steps += 1
-            self._count_single_step()
+        self.cursor.delivered(len(attempt.levels), attempt.step is not None)
         if attempt.ends_window:
-            self._drop_window()
+            self.cursor.drop()
 
     def reject(self, ts: PETSc.TS, attempt: Attempt, most_rejections: int) -> bool:
         """Returns whether to try again, with the size that the TS then has."""
-        self._drop_window()
+        self.cursor.drop()
         self._rejections += 1
         return not (ts.getConvergedReason() or attempt.limit or 0 <= most_rejections < self._rejections)
 
     def roll_back(self) -> np.ndarray:
         """Undoes the last step, and gives the state before it."""
-        self._drop_window()
+        self.cursor.drop()
         self.history = self._history_before
         return np.asarray(self.history.states[-1])
 
@@ -244,12 +222,13 @@ class Stepper(ABC):
         return self.history.at(time, self._degree)
 
     def describe(self) -> dict[str, str | int]:
-        return {"scheme": self.name} | describe_solver(self.solver, self._tally_so_far())
+        return {"scheme": self.name} | describe_solver(self.solver, self.cursor.tally_so_far())
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        view_solver(viewer, self.solver, self._tally_so_far(), self._single_steps_because)
+        view_solver(viewer, self.solver, self.cursor.tally_so_far(), self._single_steps_because)
 
     def destroy(self) -> None:
+        self.cursor.open(None)
         self.solver.destroy()
         self.history = History(0)
 
@@ -258,11 +237,11 @@ class Stepper(ABC):
         self._timeline = Timeline(*schedule_of(ts), self._given)
         number, time = ts.getStepNumber(), ts.getTime()
         size = self._timeline.given_size(number, time) or ts.getTimeStep()
-        self._usual_size, left = max(self._usual_size, size), self._timeline.left(time)
+        self._usual_size = max(self._usual_size, size)
+        left = self._timeline.left(time)
         ts.setTimeStep(left if left + least_step(time) < size else size)  # the end may have moved
-        if size > 0:
-            horizon = max(HORIZON[0], number, self._steps_left(ts))
-            self._solver_tolerance.steps_ahead = min(HORIZON[1], horizon)
+        if size > 0 and isinstance(self._tolerance, SolverTolerance):
+            self._tolerance.steps_ahead = min(HORIZON[1], max(HORIZON[0], number, self._steps_left(ts)))
 
     def _steps_left(self, ts: PETSc.TS) -> float:
         return self._timeline.steps_left(ts.getStepNumber(), ts.getTime(), ts.getTimeStep())
@@ -282,38 +261,41 @@ class Stepper(ABC):
             step = self._step(time, (size, *sizes))
             step.number = None if parts else number
             yield step
-            time, sizes = step.end, (step.size, *sizes[: self._depth])
+            time = step.end
+            sizes = (step.size, *sizes[: self._depth])
 
     def _solve_window(self, ts: PETSc.TS, history: History, parts: list[float] | None) -> None:
-        self._window = self.solver.solve(self._coming_steps(ts, history, parts), history)
-        self._next, self._delivered = 0, False
+        outlook = Outlook(self._steps_left(ts), self._tolerance.of_move, self._is_watched)
+        self.cursor.open(self.solver.solve(self._coming_steps(ts, history, parts), history, outlook))
 
-    def _skip_to_last(self, ts: PETSc.TS, window: Window, history: History, attempt: Attempt) -> History:
-        """The states in between need not travel to the other time groups."""
-        last, mine = window.record.solved - 1, window.layout.levels
-        for number in range(self._next, last):
-            end = window.steps[number].end
-            attempt.levels.append((end, window.u[number - mine.start] if number in mine else None))
-            if number > last - history.kept:
-                history = history.then(end, window.state(number))
-        ts.setStepNumber(ts.getStepNumber() + last - self._next)
+    def _skip(self, ts: PETSc.TS, window: Window, history: History, attempt: Attempt) -> History:
+        """Goes to the window's last step, or to the next that PETSc must see by itself.
+
+        The states in between need not travel to the other time groups.
+        """
+        first = self.cursor.next
+        last = first + self._timeline.unseen(window.steps[first : window.record.solved], ts.getStepNumber())
+        attempt.levels += self.cursor.skip_to(last)
+        for number in range(max(first, last + 1 - history.kept), last):
+            history = history.then(window.steps[number].end, window.state(number))
+        ts.setStepNumber(ts.getStepNumber() + last - first)
         ts.setTime(window.steps[last].start)
         ts.setTimeStep(window.steps[last].size)
-        self._next = last
         return history
 
     def _state_after(self, step: Step, history: History, attempt: Attempt) -> np.ndarray | None:
         """Takes it from the window, or else from the fallback. None says that the step must shrink."""
         equation, solver, shortens = self.program.equation, self.solver, self.policy.shortens_steps
-        if self._window is not None:
-            state, self.residual_norms = self._window.state(self._next), self._window.record.norms
+        if (window := self.cursor.window) is not None:
+            state = window.state(self.cursor.next)
+            self.residual_norms = window.record.norms
             if not equation.has_bounds or not any(
                 self.program.ranks.on_any_rank(not accessors().within_bounds(equation.snes, state))
             ):
                 equation.snes.setConvergedReason(0)  # an earlier failure would reject this stage
                 attempt.stages.append((step, step.formula.state(state, history.states)))
                 return state
-            self._interrupt(True)
+            self.cursor.interrupt(True)
         elif shortens and not (self._single_steps_because or equation.has_bounds):
             attempt.failure = f"Newton failed on the step to t = {step.end:.10g} ({solver.failure})"
             return None
@@ -326,41 +308,3 @@ class Stepper(ABC):
             # The check of a failed stage counts against -ts_max_snes_failures, and shrinks the step.
             attempt.stages = [] if shortens else attempt.stages[-1:]
         return found
-
-    def _interrupt(self, mid_run: bool) -> None:
-        self._drop_window()
-        if mid_run:
-            self.solver.controller.interrupted(self._undisturbed)
-        self._undisturbed = 0
-
-    def _drop_window(self) -> None:
-        """Counts what the window came to, and forgets it."""
-        window, tally, self._window = self._window, self.tally, None
-        if window is None:
-            return
-        tally.cut_short += self._next < window.record.solved
-        if self._delivered:
-            tally.pipelined += window.record.plan.pipelined
-            tally.longest = max(tally.longest, self._next)
-            if self._next > 1 or self.program.ranks.groups == 1:
-                tally.windows, self._lone_steps = tally.windows + 1, 0
-            else:
-                self._count_single_step()
-
-    def _count_single_step(self) -> None:
-        self.tally.single_steps += 1
-        self._lone_steps += 1
-        asked_for = self._single_steps_because or self.options.window == 1 or self.program.ranks.groups == 1
-        if self._lone_steps == LONE_STEPS and not asked_for:
-            cause = "-ts_max_steps or -ts_max_time allows only one step at a time"
-            if self._undisturbed <= 1:
-                cause = "the program changes the state, the time step or its function at every step"
-            elif self.solver.controller.size <= 2 and self.tally.cut_short:
-                cause = "longer windows fail, or the program cuts them"
-            self.program.say(f"{LONE_STEPS} steps in a row had no parallelism in time: {cause}")
-
-    def _tally_so_far(self) -> Tally:
-        if self._window is None:
-            return self.tally
-        longest = max(self.tally.longest, self._window.record.solved)
-        return replace(self.tally, windows=self.tally.windows + 1, longest=longest)

@@ -45,7 +45,9 @@ class Driver:
         stepper, tally = self.stepper, self.stepper.tally
         newton, linear = tally.newton_iterations, tally.linear_iterations
         changes = self.follow_program(ts)
-        may_skip = self._reporter is not None and not (changes.looks or self.derivatives.wanted)
+        may_skip = not (changes.looks or changes.runs_code or self.derivatives.wanted)
+        if may_skip and stepper.skips_steps and not self._reporter:
+            may_skip = not self.program.ranks.on_any_rank(not accessors().is_solving())[0]
         while True:
             attempt = stepper.attempt(ts, may_skip)
             self.derivatives.attempt(ts, attempt)
@@ -73,8 +75,9 @@ class Driver:
 
     def follow_program(self, ts: PETSc.TS) -> Changes:
         stepper = self.stepper
-        runs_code = stepper.holds_next_state and runs_code_between_steps(ts)
-        changes = self.program.changes(ts, stepper.history, stepper.function_changed(runs_code), runs_code)
+        runs_code = runs_code_between_steps(ts)
+        altered = stepper.cursor.function_changed(runs_code)
+        changes = self.program.changes(ts, stepper.history, altered, runs_code)
         if self.derivatives.follow(ts):
             changes = changes._replace(restarted=True)
         if changes.stage_callbacks:

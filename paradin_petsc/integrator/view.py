@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from petsc4py import PETSc
 
-from paradin_petsc.integrator.windows import Tally, WindowSolver
+from paradin_petsc.integrator.tally import Tally
+from paradin_petsc.integrator.windows import WindowSolver
+from paradin_petsc.levels.own_operator import OwnOperator
 from paradin_petsc.parallel.contexts import context_of
 from paradin_petsc.plugin.names import DIRECT
 from paradin_petsc.preconditioners.context import TimePC
@@ -12,7 +16,7 @@ from paradin_petsc.preconditioners.cycles import grids_of
 
 
 def view_solver(viewer: PETSc.Viewer, solver: WindowSolver, tally: Tally, single_steps_because: str) -> None:
-    ranks, controller, matrix = solver.ranks, solver.controller, solver.jacobians.first_matrix
+    ranks, operator = solver.ranks, solver.setup.jacobians.first
 
     def say(line: str) -> None:
         viewer.printfASCII(f"  {line}\n")
@@ -22,12 +26,8 @@ def view_solver(viewer: PETSc.Viewer, solver: WindowSolver, tally: Tally, single
         f"{tally.windows} windows of up to {tally.longest} levels, {tally.cut_short} cut short, "
         f"{tally.single_steps} single steps{single_steps_because and ' because '}{single_steps_because}"
     )
-    say(f"Jacobians are {'kept while they work well' if controller.reuses else 'never reused'}")
-    if solver.jacobians.equation.by_differences:
-        say("the Jacobian lacks the RHSFunction, so it is found by differences")
-    if controller.pipelines:
-        left = tally.left_to_line_search
-        say(f"Newton was pipelined in {tally.pipelined} windows, and left {left} more to the line search")
+    for line in _lines_on_newton(solver, tally):
+        say(line)
     if solver.snes:
         say("solver of the windows:")
         viewer.pushASCIITab()
@@ -35,12 +35,38 @@ def view_solver(viewer: PETSc.Viewer, solver: WindowSolver, tally: Tally, single
         viewer.popASCIITab()
     if solver.choices.programs_solver:
         say("the program's own KSP, below, is the solver of the levels")
-    elif tally.pipelined and matrix is not None and ranks.group == 0:
+    elif tally.pipelined and isinstance(operator, OwnOperator) and operator.is_assembled and ranks.group == 0:
         say("solver of the levels:")
         viewer.pushASCIITab()
-        matrix.view_solver(viewer)
+        operator.view(viewer)
         viewer.popASCIITab()
     say(f"the SNES below is the fallback; it took {tally.fallback_steps} of the steps")
+
+
+def _lines_on_newton(solver: WindowSolver, tally: Tally) -> Iterator[str]:
+    if (controller := solver.controller) is None:
+        return
+    yield f"{tally.calls} function calls, {tally.solves} solves"
+    keeps = controller.reuses or tally.steps_in_turn or tally.block_windows
+    yield f"Jacobians are {'kept while they work well' if keeps else 'never reused'}"
+    if solver.setup.chord.equation.by_differences:
+        yield "the Jacobian lacks the RHSFunction, so it is found by differences"
+    if tally.steps_in_turn:
+        yield f"{tally.steps_in_turn} levels were solved one by one, on one group"
+    if controller.blocks is None:
+        return
+    if not tally.block_windows:
+        yield f"Parareal: no blocks, as {controller.blocks.verdict}"
+        return
+    least, most = tally.block_lengths
+    lanes = min(tally.most_blocks_a_group, controller.blocks.costs.lanes)
+    yield (
+        f"Parareal: {tally.block_levels} levels in {tally.block_windows} windows, with up to "
+        f"{tally.most_blocks_a_group} blocks a group in {lanes} lanes; blocks of {least} to {most} levels; "
+        f"{tally.sweeps / tally.block_windows:.1f} sweeps a window"
+    )
+    if controller.blocks.was_cut:
+        yield f"blocks were cut or paused, the last time as {controller.blocks.verdict}"
 
 
 def _view_on_all_groups(snes: PETSc.SNES, viewer: PETSc.Viewer, groups: int) -> None:
@@ -59,9 +85,10 @@ def _view_on_all_groups(snes: PETSc.SNES, viewer: PETSc.Viewer, groups: int) -> 
 
 def describe_solver(solver: WindowSolver, tally: Tally) -> dict[str, str | int]:
     """Names the solvers that worked last. `level_pc` is that of this group's first level, if it is ours."""
-    snes, matrix = solver.snes, solver.jacobians.first_matrix
+    snes, operator = solver.snes, solver.setup.jacobians.first
     by_program = solver.choices.programs_solver or not snes
-    ksp = (solver.jacobians.equation.snes if by_program else snes).getKSP()
+    ksp = (operator.equation.snes if by_program else snes).getKSP()
+    level_ksp, level_pc = operator.describe() if isinstance(operator, OwnOperator) else ("", "")
     facts: dict[str, str | int] = {
         "window": tally.longest,
         "windows": tally.windows + tally.single_steps,
@@ -73,12 +100,11 @@ def describe_solver(solver: WindowSolver, tally: Tally) -> dict[str, str | int]:
         "blocks": 1,
         "form": "",
     }
-    if matrix is not None and matrix.factored:
-        facts["level_pc"] = "kernel" if matrix.factors or not matrix.ksp else matrix.ksp.pc.getType()
+    if level_pc:
+        facts["level_pc"] = level_pc
     if not by_program and context_of(snes):
         # Pipelined Newton makes the direct PC's sweep itself, and its only KSPs are those of the levels.
-        inner = matrix.ksp.getType() if matrix is not None and matrix.ksp else "preonly"
-        facts |= {"pc": DIRECT, "ksp": inner, "form": "factored"}
+        facts |= {"pc": DIRECT, "ksp": level_ksp or "preonly", "form": "factored"}
     elif isinstance(pc := context_of(ksp.pc), TimePC) and pc.method is not None:
         fine = grids_of(pc.method)[0]
         facts |= {"blocks": len(fine.bounds) - 1, "form": fine.form}

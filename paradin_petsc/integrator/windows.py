@@ -1,55 +1,44 @@
-"""Solves the next window as the controller plans it, by one of the window's two SNES objects."""
+"""Solves the next window as the controller plans it, by our Newton or by PETSc's."""
 
 from __future__ import annotations
 
 import ctypes
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 import numpy as np
 from petsc4py import PETSc
 
+from paradin_petsc.blocks.level_choice import Method
 from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, refuse_unsafe
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator.controller import Controller, Policy, Situation, level_bytes
-from paradin_petsc.integrator.options import SolverChoices, TSOptions, levels_choices, read_solver_choices
+from paradin_petsc.integrator.controller import Controller, Policy
+from paradin_petsc.integrator.forecast import Outlook, Situation
+from paradin_petsc.integrator.level_setup import ITERATIVE_RTOL, LevelSetup
+from paradin_petsc.integrator.options import TSOptions, levels_choices, read_solver_choices
 from paradin_petsc.integrator.program import Program
-from paradin_petsc.levels.acceptance import Tolerance
+from paradin_petsc.integrator.tally import Tally
 from paradin_petsc.levels.equation import Point
 from paradin_petsc.levels.fallback import NOT_FINITE, FallbackSolver, Reason, cause_of
-from paradin_petsc.levels.jacobians import SLOW_TO_SET_UP, Jacobians, OwnJacobians, ProgramJacobians
+from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.tolerances import Tolerance
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.newton.line_search import LineSearchNewton, UpdateTest
-from paradin_petsc.newton.pipelined import pipelined_snes
-from paradin_petsc.newton.rules import Plan, Record
-from paradin_petsc.newton.window import Window
+from paradin_petsc.newton.pipelined import Newton
+from paradin_petsc.newton.rules import Order, Plan, Record
+from paradin_petsc.newton.window import Rows, Window
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
-from paradin_petsc.parallel.layout import Layout
+from paradin_petsc.parallel.layout import Layout, deal_levels
 from paradin_petsc.parallel.memory import available_bytes
 from paradin_petsc.schemes.formulas import Step
 from paradin_petsc.schemes.history import History
 
-SLOW_ITERATIONS = 4  # past this many, an incomplete Jacobian is worth completing
-
-
-@dataclass
-class Tally:
-    """Counts what the run has taken so far. A single step is one that had no parallelism in time."""
-
-    windows: int = 0
-    longest: int = 0
-    cut_short: int = 0
-    single_steps: int = 0
-    fallback_steps: int = 0  # by the TS's own SNES
-    pipelined: int = 0
-    left_to_line_search: int = 0
-    newton_iterations: int = 0
-    linear_iterations: int = 0
+SLOW_ITERATIONS = 4  # past this many for a level, an incomplete Jacobian is worth completing
 
 
 class WindowSolver:
@@ -58,51 +47,46 @@ class WindowSolver:
     def __init__(
         self, program: Program, options: TSOptions, policy: Policy, tolerance: Tolerance, depth: int
     ) -> None:
-        equation, ranks, faults = program.equation, program.ranks, program.faults
-        self._equation, self.ranks, self._faults = equation, ranks, faults
-        self._options, self._policy, self._say, self.tally = options, policy, program.say, Tally()
-        self._tolerance, self._depth = tolerance, depth
-        self._memory, prefix = available_bytes(ranks.world), equation.ts.getOptionsPrefix() or ""
+        """A step looks back on at most `depth` levels."""
+        self._program = program
+        self._equation = equation = program.equation
+        self.ranks = ranks = program.ranks
+        self._options = options
+        self._policy = policy
+        self._tolerance = tolerance
+        self._depth = depth
+        self.tally = Tally()
+        self._memory = available_bytes(ranks.world)
+        prefix = equation.ts.getOptionsPrefix() or ""
         equation.prepare(dense_fits=64 * equation.size**2 < self._memory)
         program.require_same("the size of the problem", *equation.x.getSizes())
         self._grids = CoarseGrids(program.client.coarse_grids, prefix)
-        self._solvers = LevelSolvers(f"{prefix}paradin_fine_", faults, 1e-5)
+        self._solvers = LevelSolvers(f"{prefix}paradin_fine_", program.faults, ITERATIVE_RTOL)
         self._solvers.model = lambda: equation.preconditioner
         self._row_bounds = np.array(equation.x.getOwnershipRanges(), dtype=np.int64)
+        self._states, self._samples = (Rows(equation.x.getLocalSize()) for _ in range(2))
         self._window: Window | None = None
+        self._newton: Newton | None = None
         self._line_search: LineSearchNewton | None = None
-        self._pipelined = self.snes = PETSc.SNES()
-        self.failure, self._swept_groups = "", program.client.swept_groups
-        choices = read_solver_choices(equation, options, policy.solver_options)
-        if not choices.for_levels:
+        self.controller: Controller | None = None  # made at the first window, which sizes up a level
+        self.snes = PETSc.SNES()
+        self.failure = ""
+        self.choices = read_solver_choices(equation, options, policy.solver_options, program.kernel)
+        if not self.choices.for_levels:
             refuse_unsafe(prefix, ranks.world.size)
-            if choices.window_pc == "mg":
-                self._say(
+            if self.choices.window_pc == "mg":
+                program.say(
                     f"-{prefix}pc_type mg acts on a whole window, which has no grids to coarsen: for "
                     f"multigrid on each step, add -{prefix}ts_paradin_solver_options levels"
                 )
-        keep_solver = choices.programs_solver or (program.chose_solver and not choices.for_levels)
+        keep_solver = self.choices.programs_solver or (program.chose_solver and not self.choices.for_levels)
         self._fallback = FallbackSolver(equation, self._solvers, keep_solver)
-        self._use(choices)
+        self.setup = self._make_setup()
         self._turn_to_programs_solver()
 
-    def _use(self, choices: SolverChoices) -> None:
-        equation, solvers, rows = self._equation, self._solvers, int(np.diff(self._row_bounds).max())
-        kind = ProgramJacobians if choices.programs_solver else OwnJacobians
-        self.jacobians: Jacobians = kind(equation, solvers, self._policy.shift_drift)
-        pc = equation.snes.getKSP().pc.getType() if choices.programs_solver else solvers.chosen_pc or "lu"
-        situation = Situation(
-            self.ranks.groups,
-            rows,
-            equation.size,
-            int(self._memory / level_bytes(rows, equation.size, self._options.jacobian_stride)),
-            has_coarse_grids=bool(self._grids),
-            dense=equation.has_matrix and equation.operator.getType().endswith("dense"),
-            factors_levels=pc in SLOW_TO_SET_UP,
-            lanes=solvers.kernel.width if solvers.kernel and not choices.programs_solver else 1,
-            swept_groups=self._swept_groups,
-        )
-        self.choices, self.controller = choices, Controller(self._options, choices, situation, self._policy)
+    def _make_setup(self) -> LevelSetup:
+        parts = self._solvers, self._tolerance, self._fallback
+        return LevelSetup(self._program, self.choices, *parts, self._memory, self._policy.shift_drift)
 
     def _turn_to_programs_solver(self) -> bool:
         """Does so where copies of the Jacobian cannot be factored. Collective."""
@@ -111,101 +95,185 @@ class WindowSolver:
         found = self.ranks.on_any_rank(not self._equation.has_matrix, self._equation.has_null_space)
         if any(found):
             lack = "no assembled matrix" if found[0] else "a null space"
-            self._say(f"the Jacobian has {lack}, so the program's own linear solver serves the levels")
-            self._drop_window()
-            self.jacobians.destroy()
+            self._program.say(
+                f"the Jacobian has {lack}, so the program's own linear solver serves the levels"
+            )
+            self._drop_solvers()
             self._fallback.choose_solver(keep=True)
-            self._use(levels_choices(programs_solver=True))
+            self.choices = levels_choices(programs_solver=True)
+            self.setup = self._make_setup()
+            self.controller = None
         return any(found)
 
-    def solve(self, coming: Iterator[Step], history: History) -> Window | None:
+    def _make_controller(self, step: Step, history: History, outlook: Outlook) -> Controller:
+        """Sizes up a level by its first Jacobian. Under error control, the program's solver needs no size."""
+        operator_bytes, costs, lanes = 0.0, None, 1
+        if not (self.choices.programs_solver and self._policy.guess):
+            self.setup.expect(outlook.steps / self.ranks.groups)
+            self.setup.jacobians.renew([self._level_at_rest(step, history)])
+            self.setup.chord.agree_but_for_breakdowns()
+            if self._turn_to_programs_solver():
+                return self._make_controller(step, history, outlook)
+            operator_bytes, costs = self.setup.sizes()
+            choice = self.setup.choice()
+            lanes = costs.lanes if costs else 1
+            if self.ranks.on_any_rank(choice.method is not Method.LU and not choice.lu_fits)[0]:
+                self._fallback.do_without_lu()
+        situation = Situation(
+            groups=self.ranks.groups,
+            rows=int(np.diff(self._row_bounds).max()),
+            level_size=self._equation.size,
+            memory=self._memory,
+            operator_bytes=operator_bytes,
+            costs=costs,
+            has_coarse_grids=bool(self._grids),
+            lanes=lanes,
+        )
+        return Controller(self._options, self.choices, situation, self._policy)
+
+    def _level_at_rest(self, step: Step, history: History) -> Level:
+        return Level.of(step, np.vstack([history.last(step.formula.depth), history.states[-1]]))
+
+    def solve(self, coming: Iterator[Step], history: History, outlook: Outlook) -> Window | None:
         """Solves as many of the `coming` steps as converge together. None says that the first does not."""
-        size, target = self.controller.size, self.controller.target
-        steps = list(islice(coming, size + 2))
-        if self._options.window != "auto" and size == target < min(len(steps), self.controller.asked):
-            self._say(f"only {size} levels fit in memory at once; using such windows")
-        while plan := self.controller.plan(len(steps)):
-            window = self._begin(plan, steps[: plan.levels], history)
-            window.record = record = (self._by_waves if plan.pipelined else self._by_line_search)(window)
-            self.tally.newton_iterations += record.iterations
-            self.tally.linear_iterations += record.linear_iterations
+        steps = list(islice(coming, 1))
+        while steps:
+            if self.controller is None:
+                self.controller = self._make_controller(steps[0], history, outlook)
+            controller = self.controller
+            plan = self._plan_blocks(controller, steps, coming, history, outlook)
+            if (plan := plan or self._plan(controller, steps, coming, outlook)) is None:
+                break
+            window = self._begin(plan, steps[: plan.levels], history, outlook)
+            record = self._by_petsc(window) if plan.order is Order.PETSC else self._by_our_newton(window)
+            self.tally.count_solve(record)
             if record.assembled and self._turn_to_programs_solver():
                 continue
             self._complete_jacobian(record, steps[0], history)
-            at_full_length = self.controller.size == self.controller.target
-            usable = self.controller.hear(record)
-            if plan.pipelined and not (usable or self.choices.for_levels):
-                self.tally.left_to_line_search += 1
-            elif not record.complete:
-                self._report_failure(window, history, at_full_length and self.controller.size < plan.levels)
-            if usable:
+            at_full_length = controller.size == controller.target
+            controller.hear(record)
+            if not record.complete:
+                self._report_failure(window, at_full_length and controller.size < plan.levels)
+            if record.solved:
                 return window
         return None
 
-    def _begin(self, plan: Plan, steps: list[Step], history: History) -> Window:
-        if self._window is None or self._window.layout.count != plan.levels:
-            self._drop_window()
-            layout = Layout.balanced(self.ranks, plan.levels, self._row_bounds, self._options.jacobian_stride)
-            self._window = Window(layout, self._depth, self._tolerance, self.jacobians, self._fallback)
-        window = self._window
-        window.begin(plan, steps, history)
+    def _plan(
+        self, controller: Controller, steps: list[Step], coming: Iterator[Step], outlook: Outlook
+    ) -> Plan | None:
+        longest = controller.longest(outlook)
+        steps += islice(coming, max(0, longest - len(steps)))
+        known = min(len(steps), longest)
+        if self._options.window != "auto" and controller.size == controller.target < min(
+            known, controller.asked
+        ):
+            self._program.say(f"only {controller.size} levels fit in memory at once; using such windows")
+        return controller.plan(known, outlook)
+
+    def _plan_blocks(
+        self,
+        controller: Controller,
+        steps: list[Step],
+        coming: Iterator[Step],
+        history: History,
+        outlook: Outlook,
+    ) -> Plan | None:
+        """Blocks need equal steps, and only those of the plan are looked at."""
+        if len(history) < 3 or not controller.considers_blocks(outlook):
+            return None
+        assert controller.blocks is not None
+        bend = self._bend(steps[0], history) if controller.blocks.needs_bend else 0.0
+        plan = controller.plan_blocks(controller.blocks.reach(outlook), outlook, bend)
+        if plan is None:
+            return None
+        formula = steps[0].formula
+        equal = next((i for i, step in enumerate(steps) if not step.formula.is_like(formula)), len(steps))
+        while equal == len(steps) < plan.levels and (step := next(coming, None)):
+            steps.append(step)
+            equal += step.formula.is_like(formula)
+        return plan if equal >= plan.levels else controller.plan_blocks(equal, outlook, bend)
+
+    def _bend(self, step: Step, history: History) -> float:
+        """The first group's value holds for all, as processors round differently."""
+        bend = self.setup.chord.bend(Level.of(step, history.last(3))) if self.ranks.group == 0 else 0.0
+        return float(self.ranks.time.bcast(bend))
+
+    def _begin(self, plan: Plan, steps: list[Step], history: History, outlook: Outlook) -> Window:
+        if plan.order is Order.STEPS:
+            owners = np.zeros(plan.levels, np.int64)
+        elif plan.block_length:
+            owners = np.arange(plan.levels) // (plan.block_length * plan.blocks_a_group)
+        else:
+            owners = deal_levels(plan.levels, self.ranks.groups, self._options.jacobian_stride)
+        layout = self._window.layout if self._window else None
+        if layout is None or not np.array_equal(layout.owners, owners):
+            layout = Layout(self.ranks, owners, self._row_bounds)
+        halo = max(self._depth, guesses.KEPT_LEVELS)
+        self._window = window = Window(
+            plan, layout, steps, history, self._states.take(halo + len(layout.levels))
+        )
+        # The second level tells whether the function reads the TS's own state.
+        window.keep_samples(range(1, plan.levels if outlook.is_watched else 2), self._samples)
         with logged("Guess", plan.levels):
-            window.x.array_w[:] = self._guess(plan.guess, guesses.Span(window.layout, steps, history)).ravel()
+            if plan.order is Order.STEPS:
+                window.states[:halo] = history.last(halo)
+            elif not plan.block_length:
+                window.u[:] = self._guess(
+                    plan.guess, guesses.Span(layout, steps, history, self._program.passes)
+                )
+                window.fill_halo()
         return window
 
     def _guess(self, kind: str, span: guesses.Span) -> np.ndarray:
         if kind not in guesses.COARSE_GUESSES:
             return guesses.FROM_HISTORY[kind](span)
-        guess, factor = guesses.constant(span), self._options.guess_coarsening
+        guess, faults = guesses.constant(span), self._program.faults
+        factor = self._options.guess_coarsening
         in_time = self._options.guess_time_coarsening or factor
-        with self._faults.at(f"the coarse guess failed on time group {self.ranks.group}"):
+        with faults.at(f"the coarse guess failed on time group {self.ranks.group}"):
             if self._grids:
                 grid = self._grids.grid(factor)
                 guess = guesses.coarse_in_space_and_time(span, in_time, grid, kind == "increment")
             else:
                 guess = guesses.coarse_in_time(span, in_time, self._fallback)
-        self._faults.in_group()
+        faults.in_group()
         return guess
 
-    def _by_waves(self, window: Window) -> Record:
-        self.snes = self._pipelined = self._pipelined or pipelined_snes(window)
-        self.snes.solve(None, window.x)
-        return window.record
+    def _by_our_newton(self, window: Window) -> Record:
+        if self._newton is None:
+            self._newton = Newton(self.setup.chord, self.setup.coarse, self._policy.most_unproven)
+        self.snes = self._newton.snes
+        if window.plan.most_iterations > self._newton.most_iterations:
+            window.plan = replace(window.plan, most_iterations=max(1, self._newton.most_iterations))
+        return self._newton.solve(window)
 
-    def _by_line_search(self, window: Window) -> Record:
-        self._faults.agree()  # on the guess; the waves do not wait for that
-        newton, options = self._line_search, self._options
-        if newton is None or newton.pc_type != window.plan.pc_type:
+    def _by_petsc(self, window: Window) -> Record:
+        self._program.faults.agree()  # on the guess; our Newton does not wait for that
+        options = self._options
+        if self._line_search is None or self._line_search.layout is not window.layout:
             self._drop_line_search()
             test = UpdateTest(options.update_tol or 0, options.update_norm, options.safety_factor)
-            transfer = partial(self._grids.transfer, window=window)
-            newton = self._line_search = LineSearchNewton(window, test if test.tolerance else None, transfer)
-        self.snes = newton.snes
-        first = newton.solve()
-        if not newton.needs_sweeps:
-            return first
-        # The levels' own solvers reach every field and every unknown, however small.
-        window.start_over()
-        window.plan = replace(window.plan, renew=False, guess="extrapolate")
-        then, self.snes = self._by_waves(window), newton.snes
-        return replace(
-            first,
-            solved=then.solved,
-            reason=then.reason,
-            iterations=first.iterations + then.iterations,
-            linear_iterations=first.linear_iterations + then.linear_iterations,
-            norms=first.norms + then.norms[1:],
-        )
+            transfer = partial(self._grids.transfer, fine=self._equation, window=self._current_window)
+            self._line_search = LineSearchNewton(
+                window, self.setup.chord, self._depth == 1, test if test.tolerance else None, transfer
+            )
+        self.snes = self._line_search.snes
+        window.record = self._line_search.solve(window)
+        return window.record
+
+    def _current_window(self) -> Window:
+        assert self._window is not None
+        return self._window
 
     def fallback_step(self, step: Step, history: History) -> tuple[np.ndarray | None, str]:
         """Gives the state, or why there is none. Every group takes the step, for the stage callbacks."""
-        ts, fallback, attempt = self._equation.ts, self._fallback, self._faults.attempt
+        ts, fallback, faults = self._equation.ts, self._fallback, self._program.faults
         stage = step.time, capi.Int(0), ctypes.byref(ctypes.c_void_p(self._equation.x.handle))
         with logged("SingleStep"):
-            attempt("step", step.time, lambda: capi.call("TSPreStage", ts, step.time))
+            faults.attempt("step", step.time, lambda: capi.call("TSPreStage", ts, step.time))
             state = fallback.solve(step, history.last(step.formula.degree))
-            attempt("step", step.time, lambda: capi.call("TSPostStage", ts, *stage))
-        self._faults.agree()
+            faults.attempt("step", step.time, lambda: capi.call("TSPostStage", ts, *stage))
+        faults.agree()
         failures = self.ranks.time.allgather(fallback.failure)
         if any(failures) and not all(failures):
             group = next(index for index, failure in enumerate(failures) if failure)
@@ -217,40 +285,60 @@ class WindowSolver:
         return state, fallback.failure
 
     def _complete_jacobian(self, record: Record, step: Step, history: History) -> None:
-        equation, slow = self._equation, not record.complete or record.iterations > SLOW_ITERATIONS
-        if slow and not equation.by_differences and equation.can_be_completed:
+        equation, faults = self._equation, self._program.faults
+        each = record.iterations / (record.plan.levels if record.plan.order is Order.STEPS else 1)
+        is_slow = (not record.complete or each > SLOW_ITERATIONS) and not record.plan.block_length
+        if is_slow and not equation.by_differences and equation.can_be_completed:
             point = Point(step.time, history.states[-1], 0.0, step.formula.shift)
-            self._faults.attempt("Jacobian", step.time, lambda: equation.switch_jacobian(point))
-            self._faults.agree()
-            self.jacobians.forget()
+            faults.attempt("Jacobian", step.time, lambda: equation.switch_jacobian(point))
+            faults.agree()
 
-    def _report_failure(self, window: Window, history: History, first_cut: bool) -> None:
+    def _report_failure(self, window: Window, first_cut: bool) -> None:
         record = window.record
         self.tally.cut_short += 1
+        if record.plan.block_length:
+            return  # a trial, which the controller takes back
+        if record.linear_solver_failed or record.plan.is_retry:
+            self.setup.distrust_iterations()
         reason = record.reason if all(map(math.isfinite, record.norms)) else NOT_FINITE
         named = reason in (NOT_FINITE, Reason.DIVERGED_LINEAR_SOLVE)
         self.failure = cause_of(reason) if named else "it does not converge: check the Jacobian"
         if record.reason < 0 and self.ranks.groups > 1:
-            self._require_groups_alike(window, history.states[-1])
+            self._require_groups_alike(window)
         if first_cut and self._options.window != "auto" and self.tally.cut_short <= 2:
             why = reason_name(Reason, record.reason) if record.reason < 0 else "a step has several solutions"
-            self._say(
+            self._program.say(
                 f"{record.plan.levels} levels from t = {window.steps[0].start:.6g} did not solve at once "
                 f"({why}); using shorter windows"
             )
 
-    def _require_groups_alike(self, window: Window, start: np.ndarray) -> None:
+    def _require_groups_alike(self, window: Window) -> None:
         """A NaN may come from a wild iterate. If it comes from one time group, no retry will help."""
-        finite = window.leading(lambda level: bool(np.isfinite(level.residual_at(level.u)).all()))
-        step = window.steps[min(*window.layout.leading(finite), len(window.steps) - 1)]
-        equation, point = self._equation, Point(step.time, start, 0.0, step.formula.shift)
-        what, evaluate = "function", lambda: equation.residual(*point[:3])
-        if window.record.linear_solver_failed and equation.has_matrix:
-            what, evaluate = "Jacobian", lambda: equation.jacobian(point).data
-        values = self._faults.attempt(what, step.time, evaluate)
-        self._faults.agree()
-        mine = values is None or not np.isfinite(values).all()
-        failed = self.ranks.on_any_rank(*(mine and g == self.ranks.group for g in range(self.ranks.groups)))
+        equation, faults, mine = self._equation, self._program.faults, window.layout.levels
+        what = "Jacobian" if window.record.linear_solver_failed and equation.has_matrix else "function"
+        start = window.history.states[-1]
+
+        def entries(step: Step) -> np.ndarray:
+            if what == "function":
+                return equation.residual(step.time, start, 0.0)
+            return np.asarray(equation.jacobian(Point(step.time, start, 0.0, step.formula.shift)).data)
+
+        def is_finite(step: Step) -> bool:
+            with equation.shown(step):
+                values = faults.attempt(what, step.time, partial(entries, step))
+            return values is not None and equation.space.everywhere(np.isfinite(values).all())
+
+        if what == "function" and all(map(math.isfinite, window.record.norms)):
+            return
+        first = max(mine.start, window.record.solved)
+        failed_at = next((n for n in range(first, mine.stop) if not is_finite(window.steps[n])), mine.stop)
+        faults.agree()
+        (number,) = window.layout.leading(failed_at - mine.start)
+        if number == window.layout.count:
+            return
+        step = window.steps[number]
+        failed = self.ranks.time.allgather(not is_finite(step))
+        faults.agree()
         if any(failed) and not all(failed):
             raise ParadinError(
                 f"the {what} returns a NaN or an infinite value at t = {step.time:.10g} on time group "
@@ -262,14 +350,15 @@ class WindowSolver:
             self._line_search.destroy()
         self._line_search = None
 
-    def _drop_window(self) -> None:
+    def _drop_solvers(self) -> None:
         self._drop_line_search()
-        self._pipelined.destroy()
-        if self._window is not None:
-            self._window.destroy()
-        self._window = None
+        if self._newton is not None:
+            self._newton.destroy()
+        self._newton = None
+        self.setup.destroy()
 
     def destroy(self) -> None:
-        self._drop_window()
-        for item in (self.jacobians, self._fallback, self._grids):
-            item.destroy()
+        self._drop_solvers()
+        self._window = None
+        self._fallback.destroy()
+        self._grids.destroy()

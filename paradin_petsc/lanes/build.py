@@ -54,7 +54,9 @@ def _passes_part(width: int, flags: Sequence[str]) -> Path:
 
 
 def _incomplete_parts(width: int, flags: Sequence[str]) -> dict[int, Path]:
-    return {lanes: _built("incomplete", [*flags, *FORMS[width][1], f"-DLANES={lanes}"]) for lanes in (1, width)}
+    return {
+        lanes: _built("incomplete", [*flags, *FORMS[width][1], f"-DLANES={lanes}"]) for lanes in (1, width)
+    }
 
 
 class Kernel:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -56,6 +57,9 @@ class IncompleteLU:
     def __str__(self) -> str:
         return f"kernel: incomplete LU in {self.kernel.width} vector lanes, under Richardson's iteration"
 
+    def fits(self, indptr: np.ndarray, indices: np.ndarray) -> bool:
+        return np.array_equal(indptr, self._starts) and np.array_equal(indices, self._columns)
+
     def factor(self, values: np.ndarray) -> None:
         """A pivot of zero gives NaNs in the solves."""
         self._values = values
@@ -98,19 +102,18 @@ class IncompleteLU:
                 factors, iterations, address(rhs) + offset, address(out) + offset, left, address(self._work)
             )
 
-    def contraction(self, scale: np.ndarray) -> float:
-        """Estimates what share of an error each iteration leaves, starting from an error of this `scale`.
+    def contraction(self, times: Callable[[np.ndarray], np.ndarray]) -> float:
+        """Estimates what share of an error each iteration leaves. `times` multiplies by the matrix.
 
-        It is the power method. A smooth error is the worst in diffusion, and a rough one finds the rest.
+        It is the power method. A smooth error is the worst in diffusion, and a rough part finds the rest.
         """
-        starts, columns, values = self._split(False)[0].of(self._values)
-        error = scale * (1 + np.cos(np.arange(self.size) ** 2.0) / 8)
+        error = 1 + (np.arange(self.size) * 0.618 % 1 - 0.5) / 4
         correction = np.empty_like(error)
         sizes = []
         for _ in range(POWER_ITERATIONS):
-            self.solve(np.add.reduceat(values * error[columns], starts[:-1]), 1, False, correction)
+            self.solve(times(error), 1, False, correction)
             error -= correction
-            sizes.append(np.abs(error / scale).max())
+            sizes.append(np.abs(error).max())
         if not np.isfinite(sizes).all():
             return math.inf
         if sizes[0] < 1e-12:

@@ -2,7 +2,16 @@
 // See Y. Saad, Iterative Methods for Sparse Linear Systems (2003), section 10.3.
 #include <stdint.h>
 
+#if LANES == 1
+typedef double lanes; // compilers keep a vector of one double out of the registers
+#else
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#endif
+
+typedef union {
+    lanes all;
+    double each[LANES];
+} Lanes;
 
 typedef struct {
     const int *starts, *columns;
@@ -53,18 +62,19 @@ void solve(const Factors *factors, int iterations, const double *rhs, double *so
     for (int iteration = 0; iteration < iterations; iteration++) {
         lanes *y = iteration ? correction : x;
         for (int64_t i = 0; i < f.size; i++) {
-            lanes residual;
+            Lanes residual;
 #pragma GCC unroll 8
-            for (int lane = 0; lane < LANES; lane++) residual[lane] = rhs[offsets[lane] + i];
-            if (iteration) residual = less_upwards(residual, f.matrix, i, x);
-            y[i] = less_upwards(residual, f.lower, i, y);
+            for (int lane = 0; lane < LANES; lane++) residual.each[lane] = rhs[offsets[lane] + i];
+            if (iteration) residual.all = less_upwards(residual.all, f.matrix, i, x);
+            y[i] = less_upwards(residual.all, f.lower, i, y);
         }
         for (int64_t i = f.size - 1; i >= 0; i--) {
-            lanes sum = y[i] = less_downwards(y[i] * f.inverse_diagonal[i], f.upper, i, y);
-            if (iteration) sum = x[i] += sum;
+            Lanes sum = {less_downwards(y[i] * f.inverse_diagonal[i], f.upper, i, y)};
+            y[i] = sum.all;
+            if (iteration) sum.all = x[i] += sum.all;
             if (iteration + 1 < iterations) continue;
 #pragma GCC unroll 8
-            for (int lane = 0; lane < LANES; lane++) solutions[offsets[lane] + i] = sum[lane];
+            for (int lane = 0; lane < LANES; lane++) solutions[offsets[lane] + i] = sum.each[lane];
         }
     }
 }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import weakref
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class _Sizes(ctypes.Structure):
     ]
 
 
-def address(array: np.ndarray) -> int:
+def address(array: Any) -> int:
     """Gives the address of the first value of an array that has no gaps."""
     if array.size and array.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # three times as quick

@@ -17,7 +17,7 @@ void combine(int64_t size, double *restrict out, const double *latest, double ke
         EACH(i, first, stop) out[i] = 0;
         for (int k = count; k > 0; k--) {
             const double *row = latest - k * size, weight = weights[k - 1];
-            EACH(i, first, stop) out[i] += weight * (row[i] - latest[i]);
+            if (weight != 0) EACH(i, first, stop) out[i] += weight * (row[i] - latest[i]);
         }
         if (keep != 0) EACH(i, first, stop) out[i] += keep * latest[i];
     }
@@ -72,4 +72,15 @@ void measure(int64_t size, const double *update, const double *residual, const d
     }
     found[0] = largest, found[1] = bound, found[2] = massless;
     found[3] = squares, found[4] = bound_squares, found[5] = residual_squares;
+}
+
+// Adds to each of `count` rows its point on the straight line from `start`, before the first, to `end`.
+void add_ramp(int64_t size, double *restrict rows, int count, const double *start, const double *end) {
+    for (int64_t first = 0; first < size; first += STRIP) {
+        int64_t stop = first + STRIP < size ? first + STRIP : size;
+        for (int k = 0; k < count; k++) {
+            double share = (k + 1.0) / count, *row = rows + k * size;
+            EACH(i, first, stop) row[i] += (1 - share) * start[i] + share * end[i];
+        }
+    }
 }

@@ -8,6 +8,7 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,12 @@ class Passes:
             out += keep * latest
 
     def field_scales(
-        self, u: np.ndarray, before: np.ndarray, shares: Sequence[float], labels: np.ndarray | None, count: int
+        self,
+        u: np.ndarray,
+        before: np.ndarray,
+        shares: Sequence[float],
+        labels: np.ndarray | None,
+        count: int,
     ) -> np.ndarray:
         """Gives the largest shares[0] |u - before| + shares[1] |u| in each field. It is never 0."""
         own = shares[0] * np.abs(u - before) + shares[1] * np.abs(u)
@@ -47,7 +53,12 @@ class Passes:
         out[:] = scales[0] if labels is None else scales[labels]
 
     def tighten(
-        self, u: np.ndarray, before: np.ndarray, shares: Sequence[float], part: np.ndarray, allowed: np.ndarray
+        self,
+        u: np.ndarray,
+        before: np.ndarray,
+        shares: Sequence[float],
+        part: np.ndarray,
+        allowed: np.ndarray,
     ) -> None:
         """Lowers `allowed` to that `part` of it, but not below the scale of the unknown itself."""
         own = shares[0] * np.abs(u - before) + shares[1] * np.abs(u)
@@ -67,8 +78,14 @@ class Passes:
         maxima = [values.max(initial=0) for values in (change, by_mass, left[inverse_mass == 0])]
         return np.array([*maxima, change.dot(change), by_mass.dot(by_mass), left.dot(left)])
 
+    def add_ramp(self, rows: np.ndarray, start: np.ndarray, end: np.ndarray) -> None:
+        """Adds to each row its point on the straight line from `start`, before the first row, to `end`."""
+        for number, row in enumerate(rows, 1):
+            share = number / len(rows)
+            row += (1 - share) * start + share * end
 
-def _at(array: np.ndarray | None) -> object:
+
+def _at(array: Any) -> object:
     """Gives the address three times as quickly as NumPy does, and refuses an array that has gaps."""
     return None if array is None else ctypes.byref(ctypes.c_char.from_buffer(array))
 
@@ -94,7 +111,12 @@ class FusedPasses(Passes):
         self._c.combine(self._size, _at(out), _at(rows[-1]), ctypes.c_double(keep), count, _doubles(weights))
 
     def field_scales(
-        self, u: np.ndarray, before: np.ndarray, shares: Sequence[float], labels: np.ndarray | None, count: int
+        self,
+        u: np.ndarray,
+        before: np.ndarray,
+        shares: Sequence[float],
+        labels: np.ndarray | None,
+        count: int,
     ) -> np.ndarray:
         scales = np.empty(count)
         scales.fill(TINY)
@@ -106,7 +128,12 @@ class FusedPasses(Passes):
         self._c.spread(self._size, _at(scales), _at(labels), _at(out))
 
     def tighten(
-        self, u: np.ndarray, before: np.ndarray, shares: Sequence[float], part: np.ndarray, allowed: np.ndarray
+        self,
+        u: np.ndarray,
+        before: np.ndarray,
+        shares: Sequence[float],
+        part: np.ndarray,
+        allowed: np.ndarray,
     ) -> None:
         of_move, of_size = map(ctypes.c_double, shares)
         least = ctypes.c_double(TINY)
@@ -115,8 +142,13 @@ class FusedPasses(Passes):
     def measure(
         self, update: np.ndarray, residual: np.ndarray, inverse_mass: np.ndarray, allowed: np.ndarray
     ) -> np.ndarray:
-        self._c.measure(self._size, _at(update), _at(residual), _at(inverse_mass), _at(allowed), self._found_at)
+        self._c.measure(
+            self._size, _at(update), _at(residual), _at(inverse_mass), _at(allowed), self._found_at
+        )
         return self._found
+
+    def add_ramp(self, rows: np.ndarray, start: np.ndarray, end: np.ndarray) -> None:
+        self._c.add_ramp(self._size, _at(rows), len(rows), _at(start), _at(end))
 
 
 def passes_for(kernel: Kernel | None, size: int) -> Passes:

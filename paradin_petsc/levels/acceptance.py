@@ -1,146 +1,126 @@
-"""The one test that accepts a level.
+"""The one test that accepts a level, as functions of numbers.
 
-A residual norm adds up rows in different units, so it cannot say alone that a level is solved. The error left
-in the state must be small too, in every field. What small means is up to a `Tolerance`.
+A residual adds up rows in different units, so it cannot say that a level is solved. Newton's update can: it
+is in the units of the state. As in CVODE and IDA (Hindmarsh et al., ACM TOMS 31, 2005), an iteration that
+contracts at a known rate leaves rate / (1 - rate) of its last update.
 """
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
-from paradin_petsc.levels.equation import uneven
-from paradin_petsc.levels.fields import Fields
-from paradin_petsc.levels.level import Convergence, Level, Verdict
-
-Gauge = Callable[[np.ndarray], np.ndarray]
-"""The size of a change of the state in each field, as a multiple of the error that may be left there."""
-
-ROUND_OFF = 1e-14  # about 50 units in the last place
+FIRST_RATE, LEAST_RATE = 0.03, 1e-3  # one pair of updates can hide a slow mode, so trust is earned
+RATE_MEMORY = 0.3  # a rate that is seen to fall is believed to fall by no more than this
+RATE_DECAY = 1.1  # one that is used and not seen is taken to grow by this
+SLOW_RATE = 0.5  # it is taken where none is known, and past it an update may be mere rounding
+MOST_LEFT = 4.0  # times the update. More takes a Jacobian that is too stiff, and that has a guard.
+LIKE = 8.0  # residuals or updates within this factor of each other are alike
 SUSPECT = 1e3  # a level that may be this many tolerances off needs a Jacobian that is known to be sound
-TOO_STIFF = 4.0
-RATE_DECAY = 1.2  # a rate that is not seen again is taken to grow by this, until it must be seen again
-NUDGE = 1e5 * ROUND_OFF  # of the state, in a difference of the function
+FROZEN = 1e6  # an update this much below its bound is suspect too: any bound is small in a short enough step
 
 
-def unresisted(level: Level, residual: np.ndarray) -> np.ndarray:
-    """The change of the state that `residual` causes if only the mass resists. Stiffness makes it less."""
-    return np.asarray(residual * level.jacobian.compliance)
+class Measures(NamedTuple):
+    """Holds the sizes of an update, and of the residual that it answers."""
+
+    size: float  # of the update, in tolerances
+    bound: float  # likewise, of the change that the residual would cause if only the lumped mass resisted
+    massless: float  # the largest residual in a row with no mass
+    norm: float  # of the residual
+
+    @property
+    def exceeds_tolerance(self) -> bool:
+        """Tells whether the residual could, for all that the mass says, stand for too large an error."""
+        return self.bound > 1 or self.massless > 0
+
+    @property
+    def may_hide_error(self) -> bool:
+        """Tells whether a Jacobian that is too stiff could give a small update to a large error."""
+        return self.exceeds_tolerance or self.bound > FROZEN * self.size
 
 
-def convergence_now(level: Level, size: float) -> Convergence:
-    """Takes the rate from a correction of this `size` and the one before, or else from earlier steps.
+UNMEASURED = Measures(math.inf, math.inf, math.inf, math.inf)
 
-    A Jacobian that stands in for the function is seldom checked, and a rate seen early on says little.
+
+@dataclass(slots=True)
+class Evidence:
+    """Says how the chord iteration has lately converged with one Jacobian."""
+
+    rate: float = FIRST_RATE
+    seen_rate: float = 0.0  # the last, before any caution
+    age: float = 0.0  # the Jacobian's when it was seen, in the program's time
+    answered: Measures | None = None  # the first update of that level, if it made the residual fall
+
+
+@dataclass(slots=True)
+class Progress:
+    """Holds all that is known of one level's iteration."""
+
+    updates: int = 0  # that followed a call of the function
+    found: Measures = UNMEASURED  # of the last of them
+    size: float = math.inf  # of all moves since that call
+    travelled: float = 0.0  # since the guess, likewise
+    rate: float = 0.0  # of the last two updates, or 0 after the first
+    share_left: float = 1.0  # of `size`
+    doubtful: bool = False  # nothing shows that the Jacobian suits this residual
+    passed: bool = False
+
+    @property
+    def distance(self) -> float:
+        """Gives the error that is left, in tolerances."""
+        return self.size * self.share_left
+
+
+def _share_left(rate: float) -> float:
+    return min(MOST_LEFT, rate / (1 - rate)) if rate < 1 else MOST_LEFT
+
+
+def _alike(first: float, second: float) -> bool:
+    return first <= LIKE * second and second <= LIKE * first
+
+
+def _expected_rate(found: Measures, evidence: Evidence, age: float) -> float:
+    """Gives the rate of a level's first update. A Jacobian drifts away in proportion to its age."""
+    known = evidence.answered
+    if known is None or found.size > LIKE * known.size or (age and not evidence.age):
+        return SLOW_RATE
+    drifted = evidence.seen_rate * age / evidence.age if age else 0.0
+    return min(SLOW_RATE, max(evidence.rate, drifted))
+
+
+def judge(progress: Progress, found: Measures, evidence: Evidence, age: float, is_renewed: bool) -> None:
+    """Takes note of an update that followed a call of the function.
+
+    The Jacobian has this `age` at the level. If it `is_renewed`, it was made for this very update.
     """
-    (rate, seen_at, proven_on), age = level.jacobian.convergence, abs(level.step.time - level.jacobian.time)
-    if level.correction_size:
-        rate = size / level.correction_size
-    elif rate is not None:
-        rate = RATE_DECAY * rate + ROUND_OFF**0.25
-        if level.is_linearized and age > seen_at:
-            rate = rate * (age / seen_at) ** 2 if seen_at else None
-        age = max(age, seen_at)
-    return Convergence(rate, age, proven_on)
+    before, known = progress.found, evidence.answered
+    if progress.updates:
+        progress.rate = found.size / progress.size if progress.size else SLOW_RATE * (found.size > 0)
+        rate = max(progress.rate, RATE_MEMORY * evidence.rate, LEAST_RATE)
+        fell = found.norm <= before.norm / 2 and found.bound <= max(1, before.bound / 2)
+        is_proven = fell and (not age or found.bound <= SUSPECT)
+        if progress.updates == 1 and not is_renewed:
+            evidence.rate = min(rate, SLOW_RATE)
+            evidence.seen_rate = progress.rate
+            evidence.age = age
+            evidence.answered = before if fell else None
+    else:
+        rate = _expected_rate(found, evidence, age)
+        evidence.rate = min(SLOW_RATE, RATE_DECAY * evidence.rate)
+        is_proven = known is not None and _alike(found.norm, known.norm) and found.bound <= LIKE * known.bound
+    progress.updates += 1
+    progress.found = found
+    progress.size = found.size
+    progress.travelled += found.size
+    progress.share_left = _share_left(rate)
+    progress.doubtful = found.may_hide_error and not is_proven
+    # A second update is a better proof than a guard, and brings the level closer too.
+    progress.passed = progress.distance <= 1 and not (progress.doubtful and progress.updates == 1)
 
 
-class Tolerance(ABC):
-    """Judges a level's iterate. It changes nothing in the level: all that it finds is in the verdict."""
-
-    @abstractmethod
-    def judge_residual(self, level: Level) -> Verdict:
-        """The first half of the test. It leaves `passed` false."""
-
-    @abstractmethod
-    def gauge(self, level: Level) -> Gauge: ...
-
-    @abstractmethod
-    def error_share(
-        self, level: Level, gauge: Gauge, bound: np.ndarray, rate: float | None
-    ) -> np.ndarray | float:
-        """The error left in each field, as a share of the last correction, at this convergence rate."""
-
-    @abstractmethod
-    def round_off(self, level: Level) -> np.ndarray | float:
-        """The residual in each row that rounding alone can leave."""
-
-    @abstractmethod
-    def linear_rtol(self, level: Level, rhs: np.ndarray) -> float:
-        """What an iterative solver must gain on `rhs` for the level to pass."""
-
-    def fields(self, level: Level) -> Fields | None:
-        """Gives the fields to search for another root, or None if passing keeps a level near its guess."""
-        return None
-
-    def foresee(self, level: Level) -> Verdict | None:
-        """Passes an update without a look at the residual that it leaves, if that is safe."""
-        return None
-
-    def bounds_error(self, level: Level) -> bool:
-        """Whether a residual that is small against the mass is enough to pass."""
-        return True
-
-    def is_negligible(self, level: Level, residual: np.ndarray) -> bool:
-        """Whether a change of the level's residual by this much would leave its solution as it is."""
-        everywhere = level.equation.space.everywhere
-        if everywhere(not residual.any()):
-            return True
-        if not level.has_jacobian:
-            return False
-        beyond = np.maximum(np.abs(residual) - self.round_off(level), 0)
-        return everywhere((self.gauge(level)(unresisted(level, beyond)) <= 1).all())
-
-    def judge(self, level: Level) -> Verdict:
-        exact = level.norm == 0 and not level.step.formula.predictor
-        if exact or not (level.has_jacobian and math.isfinite(level.norm)):
-            return Verdict(exact, exact, start_norm=level.verdict.start_norm)
-        verdict = self.judge_residual(level)
-        return self._judge_state(level, verdict) if verdict.residual_passes else verdict
-
-    def _judge_state(self, level: Level, verdict: Verdict) -> Verdict:
-        """A field passes by its residual, which costs no solve, or by what its last correction leaves."""
-        space, gauge = level.equation.space, self.gauge(level)
-        bound, by_residual = gauge(unresisted(level, level.residual)), self.bounds_error(level)
-        error = bound if by_residual or not level.norm else np.full(len(bound), np.inf)
-        if space.everywhere(error.max() <= 1):
-            return verdict._replace(passed=True)
-        if level.iterations:
-            # The Jacobian's faults act on all of the move for which it stood in for the function.
-            correction = gauge(level.unchecked if level.is_linearized else level.correction)
-            convergence = convergence_now(level, size := space.largest(correction))
-            contraction = size / level.correction_size if level.correction_size else 0.0
-            error = np.fmin(error, correction * self.error_share(level, gauge, bound, convergence.rate))
-            verdict = verdict._replace(contraction=contraction, correction_size=size, convergence=convergence)
-        if by_residual and not space.everywhere(error.max() <= 1):
-            beyond = np.maximum(np.abs(level.residual) - self.round_off(level), 0)
-            error = np.minimum(error, gauge(unresisted(level, beyond)))
-        distance = space.largest(error)
-        if distance <= 1 and not self._jacobian_is_sound(level, gauge, bound, by_residual):
-            return verdict._replace(distance=SUSPECT, contraction=1.0)
-        return verdict._replace(passed=distance <= 1, distance=distance)
-
-    def _jacobian_is_sound(self, level: Level, gauge: Gauge, bound: np.ndarray, by_residual: bool) -> bool:
-        """One that is far too stiff makes small corrections to any error, and leaves the residual as it is.
-
-        It may be old, as after a penalty has ended, or new, as that of a square root at zero.
-        """
-        everywhere, u = level.equation.space.everywhere, level.u
-        if level.iterations and (level.fresh or everywhere(bound.max() <= SUSPECT)):
-            if everywhere((bound <= np.maximum(by_residual, gauge(unresisted(level, level.rhs)) / 2)).all()):
-                return True
-        trial = np.maximum(
-            NUDGE * uneven(len(u)) * np.abs(u), np.abs(level.correction) if level.iterations else 0
-        )
-        if not everywhere(not (stuck := (trial == 0) & (level.residual != 0)).any()):
-            trial[stuck] = NUDGE * (level.equation.space.largest(u) or 1.0)
-        expected = np.abs(level.jacobian.times(trial))
-        found = np.abs(level.residual_at(level.u + trial) - level.residual)
-        in_a_row = (
-            (expected > SUSPECT**2 * found) & (expected > np.abs(level.residual) / 2) & (level.residual != 0)
-        )
-        in_a_field = gauge(unresisted(level, expected)) > TOO_STIFF * gauge(unresisted(level, found))
-        finite = np.isfinite(found + expected).all()
-        return everywhere(finite and not (in_a_row.any() or (in_a_field & (bound > 1)).any()))
+def follow(progress: Progress, size: float) -> None:
+    """Takes note of a move that only answers those of earlier levels. The Jacobian's faults act on it too."""
+    progress.size += size
+    progress.travelled += size
+    progress.passed = progress.passed and progress.distance <= 1

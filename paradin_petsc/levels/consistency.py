@@ -14,7 +14,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from paradin_petsc.levels.equation import Equation, Point, uneven
-from paradin_petsc.levels.tolerances import ErrorNorm
+from paradin_petsc.levels.error_norm import ErrorNorm
 from paradin_petsc.schemes.formulas import Formula, Step
 
 INSTANT = 1e-5  # of the equation's shortest time scale

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.level_solver import set_up, use_lu
-from paradin_petsc.blocks.rows import RowReader, has_entries, same_pattern, with_values
+from paradin_petsc.blocks.rows import RowReader, has_entries
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.completion import widened
 from paradin_petsc.levels.space import Space
@@ -23,11 +22,7 @@ from paradin_petsc.parallel.options import option_as
 from paradin_petsc.plugin.accessors import accessors
 from paradin_petsc.schemes.formulas import Step
 
-MASS_SHIFT = 1024.0  # a second shift this much larger separates the mass matrix from a stiff Jacobian
-MASS_CHECK_PERIOD = 16
-MASS_MISMATCH = 1e-3  # what differences and rounding may leave of a true mass matrix
 PATIENT_ITERATIONS = 500
-SMALLEST_COSTLY = 64  # unknowns
 # Solvers that take any matrix. Others may count on the symmetry of the part that the program left in.
 _GENERAL_KSP = ("gmres", "fgmres", "lgmres", "bcgs", "preonly")
 _SYMMETRIC_PC = ("cholesky", "icc")
@@ -54,6 +49,16 @@ def uneven(count: int) -> np.ndarray:
     return np.asarray(1.5 + np.sin(np.arange(count)) / 2)
 
 
+def _holds_plain_array(vec: PETSc.Vec) -> bool:
+    """Tells whether an array of its local size can take the place of its own. A ghosted one is longer."""
+    if vec.getType() != "mpi":
+        return bool(vec.getType() == "seq")
+    local_form = capi.pointer("VecGhostGetLocalForm", vec)
+    is_ghosted = bool(local_form)
+    capi.call("VecGhostRestoreLocalForm", vec, ctypes.byref(local_form))
+    return not is_ghosted
+
+
 class Equation:
     """Evaluates on one time group. Every method is collective over it.
 
@@ -66,7 +71,9 @@ class Equation:
         self.ts: PETSc.TS = ts
         self.space = space
         self.x, self._u, self._rate, self._f = (ts.getSolution().duplicate() for _ in range(4))
-        self.first_row, self.size = self.x.getOwnershipRange()[0], self.x.getSize()
+        self._can_alias = _holds_plain_array(self.x)
+        self.first_row: int = self.x.getOwnershipRange()[0]
+        self.size: int = self.x.getSize()
         self.snes: PETSc.SNES = ts.getSNES()
         self.operator: PETSc.Mat = PETSc.Mat()
         self.preconditioner: PETSc.Mat = PETSc.Mat()
@@ -74,10 +81,13 @@ class Equation:
         self.implicit = self.matrix_free = self.has_matrix = self._analytic = False
         self.by_differences = False  # in the place of a Jacobian that the program gives
         self._spare = PETSc.Mat()  # of the program's matrix and that for differences, the one not in use
+        self.calls = 0  # of the function, but for those of PETSc's own differences
         self.assemblies = 0
-        self._accessors, self._reader = accessors(), RowReader()
-        self._mass: csr_matrix | None = None
-        self._mass_varies = self.mass_is_due = False
+        self.version = 0  # changes when the program may have given other callbacks or matrices
+        self._accessors = accessors()
+        self._reader = RowReader()
+        self._shown: Step | None = None
+        self._step_number = 0  # the TS's own, while another is shown
         self._stage = Point(0.0, np.zeros(1), 0.0, 1.0)
         self._offset: np.ndarray | None = None
         self._coarse_anchors: dict[int, np.ndarray] = {}
@@ -86,7 +96,8 @@ class Equation:
         """Have PETSc create the Jacobian matrices, and choose a way to fill them, if the program did not."""
         snes = self.snes
         self._give_back()
-        self.implicit, self._mass = callback("TSGetIFunction", self.ts) is not None, None
+        self.version += not self.is_prepared
+        self.implicit = callback("TSGetIFunction", self.ts) is not None
         self._release()
         snes.setSolution(self.x)
         snes.setUp()
@@ -113,9 +124,9 @@ class Equation:
         return self._holds_matrices() and (self.implicit or callback("TSGetIFunction", self.ts) is None)
 
     @property
-    def has_costly_function(self) -> bool:
-        """An IFunction of some size is taken to assemble finite elements, at more cost than a solve."""
-        return self.implicit and self.size >= SMALLEST_COSTLY
+    def is_analytic(self) -> bool:
+        """Tells whether the program computes the Jacobian, which then has no noise from differences."""
+        return self._analytic and not self.by_differences
 
     @property
     def has_bounds(self) -> bool:
@@ -152,7 +163,8 @@ class Equation:
         self._exchange_matrices()
 
     def _exchange_matrices(self) -> None:
-        self.by_differences, self._mass = not self.by_differences, None
+        self.by_differences = not self.by_differences
+        self.version += 1
         capi.call("SNESSetJacobian", self.snes, self._spare, self._spare, None, None)
         for held in (self._spare, self.preconditioner):
             held.destroy()
@@ -167,31 +179,65 @@ class Equation:
 
     @contextmanager
     def shown(self, step: Step) -> Iterator[None]:
-        """The program's callbacks find the TS as a stepper would have it in this step, but for its state."""
-        ts = self.ts
-        number, time, size = ts.getStepNumber(), ts.getTime(), ts.getTimeStep()
-        ts.setStepNumber(number if step.number is None else step.number)
-        ts.setTime(step.start)
-        ts.setTimeStep(step.size)
+        """Shows the callbacks the TS as a stepper would have it in this step, but for its state."""
+        ts, outer = self.ts, self._shown
+        number = ts.getStepNumber()
+        time = ts.getTime()
+        size = ts.getTimeStep()
+        if outer is None:
+            self._step_number = number
+        self.show(step)
         try:
             yield
         finally:
+            self._shown = outer
             ts.setStepNumber(number)
             ts.setTime(time)
             ts.setTimeStep(size)
 
+    def show(self, step: Step) -> None:
+        """Goes on to another step, within `shown`."""
+        if step is not self._shown:
+            self._shown = step
+            self.ts.setStepNumber(self._step_number if step.number is None else step.number)
+            self.ts.setTime(step.start)
+            self.ts.setTimeStep(step.size)
+
+    def evaluate(self, time: float, u: np.ndarray, rate: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Has the program write F into `out`. Its Vecs stand on these arrays, which must have no gaps."""
+        self.calls += 1
+        if self._can_alias:
+            self._u.placeArray(u)
+            self._rate.placeArray(rate)
+            self._f.placeArray(out)
+            try:
+                self.ts.computeIFunction(time, self._u, self._rate, self._f)
+            finally:
+                self._u.resetArray()
+                self._rate.resetArray()
+                self._f.resetArray()
+        else:
+            assign(self._u, u)
+            assign(self._rate, rate)
+            self.ts.computeIFunction(time, self._u, self._rate, self._f)
+            out[:] = values_of(self._f)
+        if self._accessors.take_domain_error(self.snes):
+            out[:] = np.inf
+        return out
+
     def residual(self, time: float, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
-        assign(self._u, u)
-        assign(self._rate, rate)
-        self.ts.computeIFunction(time, self._u, self._rate, self._f)
-        outside = self._accessors.take_domain_error(self.snes)
-        return np.full(len(u), np.inf) if outside else values_of(self._f)
+        """Gives F in a new array, from copies of the arguments."""
+        return self.evaluate(time, np.array(u, float), np.full(len(u), rate, float), np.empty(len(u)))
 
     def assemble(self, point: Point) -> None:
-        """Fill the program's own matrices."""
-        self.set_stage(point)
+        """Fills the program's own matrices."""
+        self.assemblies += 1
+        # A matrix-free Jacobian goes on taking differences at this point.
+        self.set_stage(
+            point._replace(u=point.u.copy(), rate=np.array(point.rate)) if self.matrix_free else point
+        )
         assign(self.x, point.u)
-        if self._analytic and not (self.by_differences or self.matrix_free):
+        if self.is_analytic and not self.matrix_free:
             self.stage_jacobian(self.x, self.operator, self.preconditioner)
             return
         # Differences are taken from the residual that the SNES holds.
@@ -243,62 +289,6 @@ class Equation:
         self.assemble(point)
         return self.entries()
 
-    def begin_assembly(self, doubt: bool = False) -> None:
-        """A mass matrix that has been constant so far is looked at less and less often."""
-        self.assemblies = count = self.assemblies + 1
-        self.mass_is_due = doubt or count & (count - 1) == 0 or count % MASS_CHECK_PERIOD == 0
-
-    def mass(self, point: Point, jacobian: csr_matrix) -> csr_matrix:
-        """dF/d(du/dt), given the `jacobian` at the same point."""
-        if self._mass is not None and not (self.implicit and (self._mass_varies or self.mass_is_due)):
-            return self._mass
-        if self._mass is not None and self.has_costly_function and not self._mass_varies:
-            self.mass_is_due = False
-            if self.is_mass(point, partial(self._times, self._mass)):
-                return self._mass
-        rows, size = jacobian.shape
-        if not self.implicit:
-            columns = np.arange(rows) + self.first_row
-            self._mass = csr_matrix((np.ones(rows), columns, np.arange(rows + 1)), (rows, size))
-            return self._mass
-        raised = self.jacobian(point._replace(shift=MASS_SHIFT * point.shift))
-        noise = 1e-14 if self._analytic and not self.by_differences else 1e-6
-        if same_pattern(raised, jacobian):
-            change = raised.data - jacobian.data
-            kept = np.flatnonzero(np.abs(change) > noise * np.abs(jacobian.data))
-            mass = with_values(raised, change[kept])
-            mass.indices = raised.indices[kept]
-            mass.indptr = np.searchsorted(kept, raised.indptr).astype(raised.indptr.dtype)
-        else:
-            mass = raised - jacobian
-            mass.eliminate_zeros()
-        mass.data /= (MASS_SHIFT - 1) * point.shift
-        if self._mass is not None and not self._mass_varies:
-            same = same_pattern(mass, self._mass) and np.allclose(mass.data, self._mass.data, 1e4 * noise, 0)
-            self._mass_varies, self.mass_is_due = not self.space.everywhere(same), False
-        if self._mass is None or self._mass_varies:
-            self._mass = mass
-        return self._mass
-
-    def _times(self, csr: csr_matrix, x: np.ndarray) -> np.ndarray:
-        matrix = LevelMatrix(self.space.comm, self.first_row, csr)
-        product = matrix.times(x)
-        matrix.destroy()
-        return product
-
-    def is_mass(self, point: Point, times: Callable[[np.ndarray], np.ndarray]) -> bool:
-        """Asks the function whether `times` multiplies by dF/d(du/dt). That costs less than a Jacobian."""
-        trial, norm = self.trial(point.u), self.space.norm
-        for _ in range(2):
-            found = self.inertia(point, trial) / point.shift
-            sizes, gaps = np.abs(found), np.abs(times(trial) - found)
-            # Rows may be in any units, but those of a penalty are all rounding.
-            wrong, rows = self.space.reduced(np.count_nonzero([gaps > MASS_MISMATCH * sizes, sizes], axis=1))
-            if norm(gaps) <= MASS_MISMATCH * norm(sizes) and wrong <= rows / 10:
-                return True
-            trial = trial * (found != 0)  # FEniCS and others clear a Dirichlet unknown's column with its row
-        return False
-
     def trial(self, u: np.ndarray) -> np.ndarray:
         """A vector of the size of `u`, on which to try the function."""
         return (self.space.largest(u) or 1.0) * uneven(len(u))
@@ -309,13 +299,6 @@ class Equation:
             return point.shift * change
         time, u, rate, shift = point
         return np.asarray(self.residual(time, u, rate + shift * change) - self.residual(time, u, rate))
-
-    def lumped_mass(self, point: Point, times: Callable[[np.ndarray], np.ndarray] | None) -> np.ndarray:
-        """The rough size of each row of dF/d(du/dt). `times` multiplies by that, if it is at hand."""
-        if not self.implicit:
-            return np.ones(len(point.u))
-        trial = self.trial(point.u)
-        return np.asarray(np.abs(times(trial) if times else self.inertia(point, trial) / point.shift) / trial)
 
     def set_stage(self, point: Point, offset: np.ndarray | None = None) -> None:
         self._stage, self._offset = point, offset

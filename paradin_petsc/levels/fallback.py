@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, refuse_unsafe
+from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, refuse_unsafe, use_gmres, use_lu
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.levels.acceptance import SUSPECT
 from paradin_petsc.levels.equation import Equation, Point
@@ -51,7 +51,14 @@ class FallbackSolver:
         if self._program_ksp.pc.getType() == "mg" and not accessors().complete:
             capi.call("PCMGSetGalerkin", self._program_ksp.pc, GALERKIN_BOTH)
         self._factors = False
+        self._lu_fits = True
         self.choose_solver(keep_solver)
+
+    def do_without_lu(self) -> None:
+        """A level's LU does not fit in memory."""
+        self._lu_fits = False
+        if self._factors:
+            self.choose_solver(keep=False)
 
     def choose_solver(self, keep: bool) -> None:
         equation, ksp = self._equation, self._program_ksp
@@ -64,7 +71,7 @@ class FallbackSolver:
         ksp = PETSc.KSP().create(equation.snes.comm)
         ksp.incrementTabLevel(equation.snes.getTabLevel() + 1)
         if factorable:
-            self._solvers.configure(ksp)
+            self._solvers.configure(ksp, use_lu if self._lu_fits else use_gmres)
         else:
             ksp.pc.setType("none")
         if not factorable or (equation.matrix_free and ksp.getType() == "preonly"):

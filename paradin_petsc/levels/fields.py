@@ -9,6 +9,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from paradin_petsc.blocks.rows import row_of_entries
 from paradin_petsc.lazy import connected_components, csr_matrix
@@ -22,7 +23,9 @@ class Fields:
     """`labels` gives each local unknown's field. The first `shared` fields have one number on all ranks."""
 
     def __init__(self, space: Space, labels: np.ndarray, shared: int) -> None:
-        self._space, self.labels, self._shared = space, labels, shared
+        self._space = space
+        self.labels = labels.astype(np.intc)
+        self._shared = shared
         self.count = max(shared, int(labels.max(initial=0)) + 1)
         starts = np.flatnonzero(np.diff(labels, prepend=-1))
         self._runs = starts if 0 < LONG_RUN * len(starts) < len(labels) else None
@@ -31,6 +34,12 @@ class Fields:
     def members(self) -> list[np.ndarray]:
         """The local unknowns of each field."""
         return [np.flatnonzero(self.labels == field) for field in range(self.count)]
+
+    def spread_maxima(self, maxima: np.ndarray) -> np.ndarray:
+        """Turns this rank's largest value in each field into that of all ranks, in place."""
+        if self._shared:
+            self._space.reduced(maxima[: self._shared], MPI.MAX)
+        return maxima
 
     def norms(self, vector: np.ndarray) -> np.ndarray:
         if self.count == 1:

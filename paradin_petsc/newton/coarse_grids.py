@@ -12,6 +12,7 @@ from paradin_petsc.blocks.level_solver import use_lu
 from paradin_petsc.blocks.transfer import Rediscretized, Transfer
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import Equation, Point
+from paradin_petsc.levels.mass import Mass
 from paradin_petsc.levels.space import Space
 from paradin_petsc.newton.guesses import CoarseGrid
 from paradin_petsc.newton.window import Window
@@ -24,7 +25,7 @@ class CoarseGrids:
     def __init__(self, factory: Callable[[int], CoarseGrid] | None, prefix: str) -> None:
         self._factory, self._prefix = factory, prefix
         self._grids: dict[int, CoarseGrid] = {}
-        self._equations: dict[int, Equation] = {}
+        self._equations: dict[int, tuple[Equation, Mass]] = {}
         self._from_dm: Transfer | None = None
 
     def __bool__(self) -> bool:
@@ -48,30 +49,30 @@ class CoarseGrids:
             ts.setUp()
         return self._grids[factor]
 
-    def transfer(self, factor: int, window: Window) -> Transfer:
-        layout = window.layout
+    def transfer(self, factor: int, fine: Equation, window: Callable[[], Window]) -> Transfer:
+        """`window` gives the one that is being solved."""
         if not self:
-            dm = window.equation.ts.getDM()
-            self._from_dm = self._from_dm or transfer_from_dm(dm, layout.level_size, factor)
+            self._from_dm = self._from_dm or transfer_from_dm(fine.ts.getDM(), fine.size, factor)
             return self._from_dm
         grid = self.grid(factor)
         if factor not in self._equations:
-            self._equations[factor] = Equation(grid.ts, Space(MPI.COMM_SELF))
-            self._equations[factor].prepare()
-        equation = self._equations[factor]
-        equation.begin_assembly()
+            equation = Equation(grid.ts, Space(MPI.COMM_SELF))
+            equation.prepare()
+            self._equations[factor] = equation, Mass(equation, converts=True)
+        equation, mass = self._equations[factor]
 
         def level(n: int) -> tuple[csr_matrix, csr_matrix]:
-            step = window.steps[n]
-            state = grid.restrict(layout.whole_level(window.u[n - layout.levels.start]))
-            point = Point(step.end, state, 0.0, 1 / step.size)
-            jacobian = equation.jacobian(point)
-            return jacobian, equation.mass(point, jacobian) / step.size
+            layout, step = window().layout, window().steps[n]
+            state = grid.restrict(layout.whole_level(window().u[n - layout.levels.start]))
+            mass.assemble(Point(step.end, state, 0.0, 1 / step.size))
+            jacobian = equation.entries()
+            return jacobian, mass.entries(jacobian) / step.size
 
         return Rediscretized(equation.size, grid.restrict, grid.interpolate, level)
 
     def destroy(self) -> None:
-        for equation in self._equations.values():
+        for equation, mass in self._equations.values():
+            mass.destroy()
             equation.destroy()
         for grid in self._grids.values():
             grid.destroy()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from operator import mul
 from typing import Protocol
@@ -12,15 +13,18 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
+from paradin_petsc.lanes.passes import Passes
 from paradin_petsc.levels.fallback import FallbackSolver
+from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.space import Space
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.parallel.options import option_text
-from paradin_petsc.schemes.formulas import Scheme, Step
+from paradin_petsc.schemes.formulas import Scheme, Sizes, Step, lagrange
 from paradin_petsc.schemes.history import History
 
 EXTRAPOLATED_LEVELS = 4
+KEPT_LEVELS = 2 * EXTRAPOLATED_LEVELS - 1  # a guess one step ahead takes every other one
 COARSE_GUESSES = ("coarse", "increment")
 SPLINE_MARGIN = 8  # knots further away than this barely move a cubic spline
 
@@ -48,6 +52,7 @@ class Span:
     layout: Layout
     steps: Sequence[Step]
     history: History
+    passes: Passes
 
     @property
     def start(self) -> np.ndarray:
@@ -65,7 +70,9 @@ def constant(window: Span) -> np.ndarray:
 def predicted(window: Span) -> np.ndarray:
     """Uses the scheme's own predictor."""
     degree = len(window.steps[0].formula.predictor) - 1
-    return np.array([window.history.at(step.end, degree) for step in window.local_steps])
+    return np.reshape(
+        [window.history.at(step.end, degree) for step in window.local_steps], window.layout.shape
+    )
 
 
 def _divided_differences(times: Sequence[float], states: np.ndarray) -> tuple[np.ndarray, list[float]]:
@@ -85,30 +92,77 @@ def _divided_differences(times: Sequence[float], states: np.ndarray) -> tuple[np
     return rows, factors
 
 
-def _trusted(weights: list[float], sizes: list[float]) -> list[float]:
-    """A term counts if the next is smaller, or if it is much smaller than the one before."""
+def _trusted(weights: list[float], sizes: list[float]) -> int:
+    """Counts the leading terms that count: the next is smaller, or it is much smaller than the one before."""
     terms = [weight * size for weight, size in zip(weights, sizes, strict=True)]
     for k, term in enumerate(terms if len(terms) > 1 else ()):
         if not ((k + 1 < len(terms) and terms[k + 1] <= term) or (k and term <= terms[k - 1] / 2)):
-            return weights[:k] + [0.0] * (len(terms) - k)
-    return weights
+            return k
+    return len(terms)
+
+
+def trusted_degrees(
+    space: Space, times: Sequence[float], states: np.ndarray, ends: Sequence[float]
+) -> list[int]:
+    """Gives for each of `ends` the degree at which the terms of the levels' polynomial stop shrinking."""
+    if len(times) < 2:
+        return [0] * len(ends)
+    rows, factors = _divided_differences(times, states)
+    sizes = np.sqrt(space.reduced(np.array([row.dot(row) for row in rows]))[::-1]).tolist()
+    products = (accumulate([end - time for time in times[:0:-1]], mul) for end in ends)
+    return [_trusted(list(map(mul, terms, factors[::-1])), sizes) for terms in products]
 
 
 def extrapolated(window: Span) -> np.ndarray:
-    """Uses the polynomial through the last levels, cut off for each level where its terms stop shrinking."""
-    history, steps = window.history, window.local_steps
-    if len(history) < 2 or not steps:
-        return constant(window)
-    times, states = history.times[-EXTRAPOLATED_LEVELS:], history.states[-EXTRAPOLATED_LEVELS:]
-    rows, factors = _divided_differences(times, states)
-    squares = Space(window.layout.ranks.space).reduced(np.array([row.dot(row) for row in rows]))
-    sizes, weights = np.sqrt(squares[::-1]).tolist(), []
-    for step in steps:
-        products = accumulate([step.end - time for time in times[:0:-1]], mul)
-        weights.append(_trusted(list(map(mul, products, factors[::-1])), sizes)[::-1])
-    guess = np.dot(weights, rows)
-    guess += window.start
-    return np.asarray(guess)
+    """Uses the polynomial through the last levels, as far as it can be trusted."""
+    times = window.history.times[-EXTRAPOLATED_LEVELS:]
+    states = window.history.states[-EXTRAPOLATED_LEVELS:]
+    ends = [step.end for step in window.local_steps]
+    guess = np.empty(window.layout.shape)
+    degrees = trusted_degrees(Space(window.layout.ranks.space), times, states, ends) if ends else []
+    for row, end, degree in zip(guess, ends, degrees, strict=True):
+        weights = lagrange([end - time for time in times[::-1][: degree + 1]])
+        window.passes.combine(row, states, 1.0, weights[1:])
+    return guess
+
+
+class Extrapolator:
+    """Gives each level of a window its guess from the levels just before it, as they are solved in turn.
+
+    One chord update leaves a share of the guess's error, and a cubic through neighbouring levels would
+    magnify that fifteenfold. Through every other level, it stays stable at three times the rate.
+    """
+
+    def __init__(self, space: Space, passes: Passes, history: History) -> None:
+        self._space = space
+        self._passes = passes
+        self._sizes = history.sizes[: KEPT_LEVELS - 1]  # of the steps before, the latest first
+        self._degree = 0
+        self._age = KEPT_LEVELS  # of that choice, in levels
+
+    def guess(self, level: Level, is_in_doubt: bool) -> None:
+        """The degree is chosen again if the last guess `is_in_doubt`, and its levels have moved on."""
+        sizes = (level.step.size, *self._sizes)
+        spacing = 2 if len(sizes) == KEPT_LEVELS else 1
+        if len(sizes) <= KEPT_LEVELS - 1 or (is_in_doubt and self._age >= EXTRAPOLATED_LEVELS):
+            distances = list(accumulate(sizes))[::spacing][:EXTRAPOLATED_LEVELS]
+            states = level.earlier[::-spacing][: len(distances)][::-1]
+            times = [-distance for distance in reversed(distances)]
+            (self._degree,) = trusted_degrees(self._space, times, states, [0.0])
+            self._age = 0 if spacing == 2 else KEPT_LEVELS
+        self._passes.combine(
+            level.u, level.earlier, 1.0, _extrapolation_weights(sizes, self._degree, spacing)
+        )
+        self._sizes = sizes[: KEPT_LEVELS - 1]
+        self._age += 1
+
+
+@lru_cache(maxsize=16)
+def _extrapolation_weights(sizes: Sizes, degree: int, spacing: int) -> tuple[float, ...]:
+    """Gives those of the levels before the latest."""
+    weights = [0.0] * (spacing * degree + 1)
+    weights[::spacing] = lagrange(list(accumulate(sizes))[::spacing][: degree + 1])
+    return tuple(weights[1:])
 
 
 FROM_HISTORY = {"constant": constant, "predict": predicted, "extrapolate": extrapolated}

@@ -13,13 +13,20 @@ from petsc4py import PETSc
 
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.errors import ParadinError, explain, root_cause
-from paradin_petsc.levels.jacobians import OwnJacobians
+from paradin_petsc.levels.acceptance import Progress
+from paradin_petsc.newton.chord import Chord
+from paradin_petsc.newton.jacobians import Kept
 from paradin_petsc.newton.operator import SpaceTimeOperator
-from paradin_petsc.newton.rules import Record, needs_renewal, renewal_stride, stalls
-from paradin_petsc.newton.window import Window, read_options_as
+from paradin_petsc.newton.rules import Record, needs_renewal, stalls
+from paradin_petsc.newton.snes import create_snes, read_options_as
+from paradin_petsc.newton.window import Window
+from paradin_petsc.newton.window_matrices import WindowMatrices
+from paradin_petsc.newton.window_test import WindowTest
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import context_of
+from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.options import option_text
+from paradin_petsc.plugin.names import DIRECT
 from paradin_petsc.preconditioners import Direct, PararealIteration
 from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.iteration import mean_norm
@@ -43,31 +50,46 @@ class UpdateTest(NamedTuple):
 
 
 class LineSearchNewton:
-    """Serves windows of one length and default PC. The options have the last word on `snes`."""
+    """Serves windows of one layout. The options have the last word on `snes`."""
 
     def __init__(
-        self, window: Window, update_test: UpdateTest | None, make_transfer: Callable[[int], Transfer]
+        self,
+        window: Window,
+        chord: Chord,
+        is_one_step: bool,
+        update_test: UpdateTest | None,
+        make_transfer: Callable[[int], Transfer],
     ) -> None:
-        assert isinstance(window.jacobians, OwnJacobians)
-        self.snes, self.pc_type = (snes := window.create_snes()), window.plan.pc_type
-        self._window, self._jacobians, self._update_test = window, window.jacobians, update_test
-        self._work, self._first_linear_norm = window.x.duplicate(), 0.0
+        """A scheme that `is_one_step` has a bidiagonal Jacobian."""
+        self._window = window
+        self._chord = chord
+        self._update_test = update_test
+        self._is_one_step = is_one_step
+        self.layout = layout = window.layout
+        sizes = window.u.size, layout.count * layout.level_size
+        self._x = PETSc.Vec().createMPI(sizes, comm=layout.ranks.world)
+        self._f = self._x.duplicate()
+        self._work = self._x.duplicate() if update_test else PETSc.Vec()
+        self.snes = snes = create_snes(chord.equation, layout.ranks.world)
+        snes.setFunction(self._function, self._f)
+        self._first_linear_norm = 0.0
         self._norms: list[float] = []
-        self._loaded: object = None  # what the operator holds
-        self._attached = self._renewed = False
+        self._test_of_levels = WindowTest(chord)
+        self._matrices = WindowMatrices(chord)
+        self._kept: list[Kept] | None = None  # of the local levels, if all groups have theirs
+        self._was_renewed = False
         self._solved = 0
-        self._quiet = 0  # iterations in a row after which all levels met the -snes_* tolerances
         self._configure()
         prefix, pc = snes.getOptionsPrefix() or "", context_of(snes.ksp.pc)
-        ours = isinstance(pc, TimePC) and pc.settings.space_ranks in (None, window.layout.ranks.space_ranks)
+        ours = isinstance(pc, TimePC) and pc.settings.space_ranks in (None, layout.ranks.space_ranks)
         assembled = not ours or any(option_text(prefix + name) is not None for name in _INSPECTING)
-        self._operator = SpaceTimeOperator(window.layout, assembled, make_transfer)
+        self._operator = SpaceTimeOperator(layout, assembled, make_transfer)
         snes.setJacobian(self._jacobian, self._operator.mat)
         snes.setConvergenceTest(self._test)
 
     def _configure(self) -> None:
-        snes, window, plan = self.snes, self._window, self._window.plan
-        stepping = window.equation.snes
+        snes, equation = self.snes, self._chord.equation
+        stepping = equation.snes
         snes.setType("newtonls")
         if stepping.getType() == "newtonls":
             search = capi.type_name(capi.pointer("SNESGetLineSearch", stepping)) or "bt"
@@ -77,10 +99,10 @@ class LineSearchNewton:
             limits = kept, 1e300, kept, kept, kept, capi.Int(PETSc.DEFAULT)
             capi.call("SNESLineSearchSetTolerances", search_tolerances, *limits)
         ksp, prefix = snes.getKSP(), snes.getOptionsPrefix() or ""
-        ksp.pc.setType(option_text(f"{prefix}pc_type") or plan.pc_type)
+        ksp.pc.setType(option_text(f"{prefix}pc_type") or DIRECT)
         ksp.pc.setFromOptions()
-        pc, matrix_free = context_of(ksp.pc), window.equation.matrix_free
-        if isinstance(pc, Direct) and window.depth == 1 and not matrix_free:
+        pc, matrix_free = context_of(ksp.pc), equation.matrix_free
+        if isinstance(pc, Direct) and self._is_one_step and not matrix_free:
             ksp.setType("preonly")
         elif isinstance(pc, TimePC):
             ksp.setType("fgmres")
@@ -92,10 +114,7 @@ class LineSearchNewton:
         if self._update_test:
             self._apply_safety_factor(ksp, prefix, self._update_test)
         kind = option_text(f"{prefix}snes_type") or ""
-        fits = kind in NEWTON_TYPES and plan.by_residual  # only newtonls shows its update
-        read_options_as(snes, kind if fits else "newtonls")
-        if plan.most_linear_iterations:
-            ksp.setTolerances(max_it=plan.most_linear_iterations)
+        read_options_as(snes, kind if kind in NEWTON_TYPES else "newtonls")
         # A window that fails is no failure yet.
         snes.setErrorIfNotConverged(False)
         ksp.setErrorIfNotConverged(False)
@@ -121,116 +140,147 @@ class LineSearchNewton:
                 return int(LinearReason.CONVERGED_ATOL)
         return int(LinearReason.DIVERGED_DTOL if reduction > ksp.divtol else 0)
 
-    def _rows(self, vec: PETSc.Vec) -> np.ndarray:
-        return np.asarray(vec.array_r).reshape(self._window.layout.shape)
+    def _load(self, x: PETSc.Vec) -> None:
+        """Takes `x` as the iterate. Collective."""
+        self._window.u[:] = x.array_r.reshape(self.layout.shape)
+        self._window.fill_halo()
+
+    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        window, chord = self._window, self._chord
+        self._load(x)
+        rows = f.array_w.reshape(self.layout.shape)
+        with logged("Residual"), chord.equation.shown(window.steps[0]):
+            for index, level in enumerate(window.levels):
+                chord.residuals.evaluate(level, rows[index], window.sample(index))
+        chord.faults.agree()
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, pmat: PETSc.Mat) -> None:
-        window, plan, first = self._window, self._window.plan, len(self._norms) < 2
-        due = needs_renewal(plan, window.levels, 0 if first else len(self._norms) - 1)
-        if window.layout.ranks.on_any_rank(due or not (self._attached and plan.renewal_cost))[0]:
-            window.load(x)
-            stride = renewal_stride(self._norms, plan.stride)
-            self._jacobians.renew(window.levels, 0, stride, plan.retry and first)
-            window.faults.agree()
-            self._attached = self._renewed = True
-            self._load_operator()
+        plan = self._window.plan
+        is_due = self._kept is None or not plan.keeps_jacobians or self._is_worn()
+        if self.layout.ranks.on_any_rank(is_due)[0]:
+            self._load(x)
+            self._renew()
         if operator != pmat:
             operator.assemble()
 
-    def _contents(self) -> tuple[int, list[tuple[float, ...]] | None]:
-        steps = self._window.steps
-        multistep = any(step.formula.degree > 1 for step in steps)
-        return self._jacobians.version, [step.formula.memory for step in steps] if multistep else None
+    def _is_worn(self) -> bool:
+        """Asks the one rule, with the residual's rate for that of the updates."""
+        if not self._kept:
+            return False
+        progress = Progress(updates=len(self._norms) - 1, size=self._test_of_levels.distance)
+        if len(self._norms) > 1 and self._norms[-2]:
+            progress.rate = self._norms[-1] / self._norms[-2]
+        wear = self._kept[0].wear
+        wear.note(progress, self._was_renewed)
+        return needs_renewal(wear, progress, self._window.plan.most_iterations - progress.updates)
 
-    def _load_operator(self) -> None:
-        self._loaded = _, memory = self._contents()
-        self._operator.load(self._jacobians.system(self._window.layout, memory))
+    def _renew(self) -> None:
+        window, chord = self._window, self._chord
+        stride = 1 if stalls(self._norms, 1) else window.plan.stride
+        kept = chord.jacobians.renew(window.levels, stride) if window.levels else []
+        if kept is not None:
+            self._matrices.take_explicit_terms(window, kept)
+        chord.faults.agree()
+        self._kept = kept
+        self._was_renewed = True
+        self._load_operator(True)
 
     def _attach(self) -> None:
-        attached, ranks = self._jacobians.attach(self._window.levels), self._window.layout.ranks
-        missing, changed = ranks.on_any_rank(not attached, self._loaded != self._contents())
-        self._attached = not missing
-        if changed and not missing:
-            self._load_operator()
+        """-snes_lag_jacobian may keep them even where we would not."""
+        window = self._window
+        kept = self._chord.jacobians.attach(window.levels) if window.levels else []
+        has_changed = kept is not None and self._matrices.differ(window, kept)
+        is_missing, has_changed = self.layout.ranks.on_any_rank(kept is None, has_changed)
+        self._kept = None if is_missing else kept
+        if not is_missing:
+            self._load_operator(has_changed)
 
-    def _assess(self, updated: bool) -> None:
-        window, layout = self._window, self._window.layout
-        window.load(window.x)
-        if updated:
-            shows_update = self.snes.getType() == "newtonls"
-            window.updates[window.depth :] = -self._rows(self.snes.getSolutionUpdate()) if shows_update else 0
-            layout.fill_earlier(window.updates)
-            for level in window.levels:
-                level.was_updated()
-        window.assess(list(self._rows(window.f).copy()))
-        self._solved, quiet = layout.leading(
-            window.leading(lambda level: level.passed),
-            window.leading(lambda level: level.verdict.residual_passes),
-        )
-        self._quiet = self._quiet + 1 if window.plan.by_residual and quiet == layout.count else 0
+    def _load_operator(self, has_changed: bool) -> None:
+        if has_changed:
+            assert self._kept is not None
+            self._operator.load(self._matrices.system(self._window, self._kept))
+
+    def _assess(self, iteration: int) -> None:
+        """Counts the leading levels that pass, at the iterate and residual that the SNES holds."""
+        window, count = self._window, 0
+        self._load(self._x)
+        if self._kept is None and iteration:
+            self._renew()
+        if self._kept is not None and window.levels:
+            residuals = np.array(self._f.array_r).reshape(self.layout.shape)
+            has_stalled = stalls(self._norms, 1) and self._was_renewed
+            with self._chord.equation.shown(window.steps[0]):
+                count = self._test_of_levels.leading(window, self._kept, residuals, iteration, has_stalled)
+        self._chord.agree_but_for_breakdowns()
+        (self._solved,) = self.layout.leading(count)
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._norms.append(norms[2])
-        self._assess(iteration > 0)
-        count, test = self._window.layout.count, self._update_test
-        if iteration == 0 and self._window.plan.renew:
-            self._attach()  # -snes_lag_jacobian may keep them all the same
-        if iteration and test:
-            small = mean_norm(snes.getSolutionUpdate(), test.norm) < test.tolerance
-            self._solved, self._quiet = count * small, 0
-        if self._solved == count or self.needs_sweeps:
+        count, test = self.layout.count, self._update_test
+        if test is None or not norms[2]:
+            self._assess(iteration)
+        elif iteration:
+            self._load(self._x)
+            self._solved = count * (mean_norm(snes.getSolutionUpdate(), test.norm) < test.tolerance)
+        if self._solved == count or not norms[2]:
+            self._solved = count
             return int(Reason.CONVERGED_SNORM_RELATIVE if test else Reason.CONVERGED_FNORM_RELATIVE)
         return int(Reason.DIVERGED_DTOL if stalls(self._norms) else 0)
 
-    @property
-    def needs_sweeps(self) -> bool:
-        """Tells whether the norm that PETSc's solvers go by is blind to the errors that are left."""
-        return self._solved < self._window.layout.count and self._quiet > 1
-
-    def solve(self) -> Record:
-        snes, window = self.snes, self._window
-        self._norms, self._solved, self._quiet = [], 0, 0
-        self._attached = self._renewed = False
-        if not window.plan.renew:
-            self._attach()
+    def solve(self, window: Window) -> Record:
+        snes, chord, layout = self.snes, self._chord, self.layout
+        self._window = window
+        self._norms = []
+        self._solved = 0
+        self._was_renewed = False
+        self._x.array_w[:] = window.u.ravel()
+        self._attach()
         self._run()
         reason = snes.getConvergedReason()
-        if self._solved < window.layout.count and not self.needs_sweeps:
-            if self._attached and (reason > 0 or reason in _MAY_HAVE_SOLVED):
+        if self._solved < layout.count:
+            if self._kept is not None and (reason > 0 or reason in _MAY_HAVE_SOLVED):
                 # SNES stopped by itself. It may have met round-off, or moved since the last test.
-                window.function(snes, window.x, window.f)
-                self._assess(True)
-                self._quiet *= 2
+                self._function(snes, self._x, self._f)
+                self._norms.append(self._f.norm())
+                self._assess(max(1, snes.getIterationNumber()))
+                self._norms.pop()
             elif reason not in (Reason.DIVERGED_DTOL, Reason.DIVERGED_MAX_IT):
-                self._solved = self._quiet = 0
-        solved = self._solved
-        if solved:
-            trusted = window.trusted(max(0, solved - window.layout.levels.start))
-            window.faults.agree()
-            (solved,) = window.layout.leading(trusted)
+                self._solved = 0
+        solved = self._trusted() if self._solved else 0
+        counts = layout.ranks.time.allreduce(np.array([chord.equation.calls, chord.jacobians.solves]))
         return Record(
-            window.plan,
-            solved,
-            snes.getIterationNumber(),
-            snes.getLinearSolveIterations(),
-            tuple(self._norms),
-            reason,
-            linear_solver_failed=reason == Reason.DIVERGED_LINEAR_SOLVE,
-            stale=solved < window.layout.count and window.layout.ranks.on_any_rank(window.stale)[0],
-            renewed=self._renewed,
+            plan=window.plan,
+            solved=solved,
+            reason=reason,
+            iterations=snes.getIterationNumber(),
+            linear_iterations=snes.getLinearSolveIterations(),
+            norms=tuple(self._norms),
+            stale=window.plan.stride > 1 or (window.plan.keeps_jacobians and not window.plan.is_retry),
+            assembled=self._was_renewed,
+            calls=int(counts[0]),
+            solves=int(counts[1]),
         )
+
+    def _trusted(self) -> int:
+        window = self._window
+        count = min(len(window.levels), max(0, self._solved - self.layout.levels.start))
+        if self._kept:
+            with self._chord.equation.shown(window.steps[0]):
+                count = self._test_of_levels.trusted(window, self._kept, count, self._update_test is None)
+        self._chord.agree_but_for_breakdowns()
+        return self.layout.leading(count)[0]
 
     def _scale_trust_region(self) -> None:
         """Newer PETSc gives its radii in absolute units, which need not be the program's."""
         snes, setter = self.snes, "SNESNewtonTRSetTolerances"
-        if snes.getType() == "newtontr" and capi.has(setter) and 0 < (size := self._window.x.norm()) < np.inf:
+        if snes.getType() == "newtontr" and capi.has(setter) and 0 < (size := self._x.norm()) < np.inf:
             options = PETSc.Options(snes.getOptionsPrefix())
             capi.call(setter, snes, *(options.getReal(name, share * size) for name, share in _RADII.items()))
 
     def _run(self) -> None:
         self._scale_trust_region()
         try:
-            self.snes.solve(None, self._window.x)
+            self.snes.solve(None, self._x)
         except PETSc.Error as error:
             ksp = self.snes.getKSP()
             if context_of(ksp.pc) or not isinstance(root_cause(error), PETSc.Error):
@@ -243,5 +293,5 @@ class LineSearchNewton:
             ) from None
 
     def destroy(self) -> None:
-        for item in (self.snes, self._operator, self._work):
+        for item in (self.snes, self._operator, self._matrices, self._x, self._f, self._work):
             item.destroy()

@@ -1,64 +1,56 @@
 """The SNES type paradin: Newton's iterations as waves that follow one another through a window.
 
 A level needs only the levels before it. So a time group starts its next iteration as soon as it has passed
-its update on, and k iterations cost one sweep of the window where PETSc's Newton needs k. Nothing is global
+its change on, and k iterations cost one sweep of the window where PETSc's Newton needs k. Nothing is global
 before the end: there is no line search, and the monitors hear of the iterations afterwards.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.newton.rules import Record, diverges, needs_renewal, renewal_stride, stalls
-from paradin_petsc.newton.window import Window, read_options_as
+from paradin_petsc.levels.acceptance import Evidence
+from paradin_petsc.levels.fallback import NOT_FINITE
+from paradin_petsc.newton.chord import Chord
+from paradin_petsc.newton.chunks import Chunk, LevelChunk, Unproven
+from paradin_petsc.newton.coarse import KNOWN_NODES, CoarsePropagator
+from paradin_petsc.newton.guesses import Extrapolator
+from paradin_petsc.newton.link import Link
+from paradin_petsc.newton.parareal import BlockChunk, coarse_guess
+from paradin_petsc.newton.rules import Order, Record
+from paradin_petsc.newton.snes import create_snes, read_options_as
+from paradin_petsc.newton.window import Rows, Window
 from paradin_petsc.parallel.contexts import Context
-from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown
 from paradin_petsc.parallel.options import help_once
 from paradin_petsc.plugin.names import SNES_PARADIN
 
 Reason = PETSc.SNES.ConvergedReason
-WINDOW_ATTRIBUTE = "paradin_window"
-# Tags of the messages from a group to the next. Only an update has a body, and only an update has a sequel.
-UPDATE, FINISHED, GAVE_UP = 2, 3, 4
-
-
-def pipelined_snes(window: Window) -> PETSc.SNES:
-    snes = window.create_snes()
-    snes.setType(SNES_PARADIN)
-    prefix, ksp = snes.getOptionsPrefix() or "", snes.getKSP()
-    ksp.setOptionsPrefix(f"{prefix}paradin_unused_")
-    ksp.setType("preonly")
-    ksp.pc.setType("none")
-    with help_once(prefix, hide=True):
-        read_options_as(snes, SNES_PARADIN)
-    snes.setErrorIfNotConverged(False)
-    snes.setAttr(WINDOW_ATTRIBUTE, window)
-    return snes
+SOLVE_ATTRIBUTE = "paradin_solve"
 
 
 class PipelinedNewton(Context):
     retire = ("SNESSetType", b"newtonls")
 
     def solve(self, snes: PETSc.SNES, rhs: PETSc.Vec | None, x: PETSc.Vec) -> None:
-        window: Window | None = snes.getAttr(WINDOW_ATTRIBUTE)
-        if window is None:
+        solve: Callable[[], Record] | None = snes.getAttr(SOLVE_ATTRIBUTE)
+        if solve is None:
             raise ParadinError(
                 "-snes_type paradin solves the windows of -ts_type paradin or paradin_bdf only"
             )
-        window.load(x)
-        window.record = record = _Waves(window, snes.getTolerances()[3]).run()
-        x.array_w[:] = window.u.ravel()
+        record = solve()
         for iteration, norm in enumerate(record.norms):
             snes.setIterationNumber(iteration)
             snes.setFunctionNorm(norm)
             snes.logConvergenceHistory(norm)
             snes.monitor(iteration, norm)
+        snes.setIterationNumber(len(record.norms))
         snes.setConvergedReason(record.reason)
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
@@ -66,150 +58,222 @@ class PipelinedNewton(Context):
             viewer.printfASCII("  pipelined Newton: the levels' own solvers do the work of the KSP below\n")
 
 
-class _Waves:
-    """Plays one time group's part in one solve."""
+@dataclass(slots=True)
+class _Outcome:
+    """Says how one group's part of a window went."""
 
-    def __init__(self, window: Window, most_iterations: int) -> None:
-        self._window, self._levels, self._layout = window, window.levels, window.layout
-        self._most = min(most_iterations, window.plan.most_iterations)
-        self._halo = window.depth
-        self._sent = max(step.formula.depth for step in window.steps) if self._halo > 1 else 1
-        self._norms: list[float] = []  # of the local levels together, before each iteration and at the end
-        self._slow: list[int] = []  # the iterations after which this group needed a renewal
-        self._useful = 0  # the last iteration that was not in vain
-        self._first = 0  # the local levels before this one are final
-        self._still = 0 if self._layout.levels.start else self._halo  # rows of `updates` that stay zero
-        self._known = 0  # all groups know that this many leading levels are final
-        self._assemblies = window.equation.assemblies
-        self._status = MPI.Status()
+    solved: int = 0  # of its leading levels
+    gave_up: bool = False
+    stale: bool = False
+    iterations: int = 0
+    first_size: float = 0.0
+    rate: float = 0.0
+    squares: list[float] = field(default_factory=list)  # of its residual before each iteration
 
-    def run(self) -> Record:
-        window, plan = self._window, self._window.plan
-        linear = window.jacobians.linear_iterations
-        if not plan.renew:
-            window.jacobians.attach(self._levels)
-        elif not self._levels:
-            window.jacobians.forget()  # or it would come back with older ones than the others
-        renew = needs_renewal(plan, self._levels, 0)
-        going = bool(self._levels) and self._assess()
-        if plan.guess in ("constant", "extrapolate") and not plan.renew and self._layout.ranks.groups > 2:
-            # One reduction is quicker than passing the word along all the groups whose guess is good.
-            (self._known,) = self._layout.leading(window.leading(lambda level: level.passed))
-        if self._levels:
-            self._iterate(going, renew)
-        return self._conclude(window.trusted(self._first), window.jacobians.linear_iterations - linear)
+    def add(self, chunk: Chunk) -> None:
+        self.stale |= chunk.stale
+        self.iterations += len(chunk.sizes)
+        for iteration, norm in enumerate(chunk.norms):
+            if iteration == len(self.squares):
+                self.squares.append(0.0)
+            self.squares[iteration] += norm * norm
 
-    def _iterate(self, going: bool, renew: bool) -> None:
-        window, levels = self._window, self._levels
-        upstream = FINISHED if self._layout.levels.start <= self._known else UPDATE
-        while going and self._prepare(renew):
-            if upstream == UPDATE:
-                upstream = self._receive()
-            if upstream == GAVE_UP:
+
+def converge(chunk: Chunk, link: Link, earlier: np.ndarray) -> bool:
+    """Iterates until the chunk and all before it have passed, or one gives up. `earlier` takes messages."""
+    space = chunk.chord.equation.space
+    while chunk.evaluate(not link.is_live):
+        received = link.receive(earlier)
+        if link.has_failed:
+            break
+        if chunk.passed and received is None:
+            return True
+        last = chunk.propagate(received)
+        if link.has_next and not math.isfinite(space.norm(last[-1])):
+            chunk.judge()
+            break
+        link.send(last)
+        if not chunk.judge():
+            break
+        if chunk.passed and not link.is_live:
+            return True
+    return False
+
+
+class Newton:
+    """Solves one window after another under the SNES `snes`, whose vector is each group's last level."""
+
+    def __init__(self, chord: Chord, make_coarse: Callable[[], CoarsePropagator], most_unproven: int) -> None:
+        self._chord = chord
+        self._make_coarse = make_coarse
+        self._unproven = Unproven(chord, most_unproven)
+        equation, ranks = chord.equation, chord.faults.ranks
+        rows = equation.x.getLocalSize()
+        self._memory, self._messages = Rows(rows), Rows(rows)
+        self._evidence: dict[int, list[Evidence]] = {}  # of each block, by the length of the blocks
+        self._x = PETSc.Vec().createMPI((rows, ranks.groups * equation.size), comm=ranks.world)
+        self._f = self._x.duplicate()
+        self.snes = snes = create_snes(equation, ranks.world)
+        snes.setFunction(_no_function, self._f)
+        snes.setType(SNES_PARADIN)
+        prefix, ksp = snes.getOptionsPrefix() or "", snes.getKSP()
+        ksp.setOptionsPrefix(f"{prefix}paradin_unused_")
+        ksp.setType("preonly")
+        ksp.pc.setType("none")
+        with help_once(prefix, hide=True):
+            read_options_as(snes, SNES_PARADIN)
+        snes.setErrorIfNotConverged(False)
+        self.most_iterations: int = snes.getTolerances()[3]
+
+    def solve(self, window: Window) -> Record:
+        self.snes.setAttr(SOLVE_ATTRIBUTE, lambda: self._run(window))
+        try:
+            self.snes.solve(None, self._x)
+        finally:
+            self.snes.setAttr(SOLVE_ATTRIBUTE, None)
+        return window.record
+
+    def _run(self, window: Window) -> Record:
+        equation, outcome = self._chord.equation, _Outcome()
+        assemblies, linear = equation.assemblies, self._linear_iterations()
+        if window.levels:
+            with equation.shown(window.levels[0].step):
+                if window.plan.order is Order.STEPS:
+                    self._level_by_level(window, outcome)
+                else:
+                    self._with_other_groups(window, outcome)
+            self._x.array_w[:] = window.u[-1]
+        linear = self._linear_iterations() - linear
+        window.record = self._conclude(window, outcome, equation.assemblies > assemblies, linear)
+        return window.record
+
+    def _linear_iterations(self) -> int:
+        return sum(operator.linear_iterations for operator in self._chord.jacobians.operators)
+
+    def _level_by_level(self, window: Window, outcome: _Outcome) -> None:
+        chord, link = self._chord, Link()
+        chunk = LevelChunk(window, chord, self._unproven, 1, self._memory)
+        extrapolator = Extrapolator(chord.equation.space, chord.passes, window.history)
+        is_in_doubt = True
+        for index, level in enumerate(window.levels):
+            if window.plan.guess == "constant":
+                level.u[:] = level.before
+            else:
+                extrapolator.guess(level, is_in_doubt)
+            chunk.begin(index)
+            outcome.gave_up = not converge(chunk, link, level.u)
+            outcome.add(chunk)
+            if outcome.gave_up or not chunk.trusted():
                 break
-            if upstream == FINISHED:
-                self._first = window.leading(lambda level: level.passed)
-                if self._first == len(levels):
-                    self._send(FINISHED)
-                    return
-                window.updates[self._still : self._halo + self._first] = 0
-                self._still = self._halo + self._first
-            going = len(self._norms) <= self._most and self._sweep() and self._assess()
-            renew = going and self._renews()
-        self._send(GAVE_UP)
-        while upstream == UPDATE:
-            upstream = self._receive()
+            outcome.solved += 1
+            is_in_doubt = len(chunk.sizes) > 1
+        self._prove(chunk, outcome)
 
-    def _prepare(self, renew: bool) -> bool:
-        window = self._window
-        if renew:
-            stride = renewal_stride(self._norms, window.plan.stride)
-            window.jacobians.renew(self._levels, self._first, stride, window.plan.retry)
-        window.jacobians.factor(self._layout)
-        return not window.faults.in_group()
+    def _with_other_groups(self, window: Window, outcome: _Outcome) -> None:
+        link, earlier = Link(window.layout), self._messages.take(window.depth)
+        chunk = self._blocks(window, link) if window.plan.order is Order.BLOCKS else self._levels(window)
+        outcome.gave_up = chunk is None or not converge(chunk, link, earlier)
+        is_final = not (link.is_live or link.has_failed)
+        link.close(not outcome.gave_up, max(window.depth, 1 + KNOWN_NODES))
+        if chunk is None:
+            return
+        outcome.add(chunk)
+        if chunk.sizes:
+            outcome.first_size = chunk.sizes[0] * self._chord.tolerance.of_move
+        if len(chunk.sizes) > 1 and chunk.sizes[0]:
+            outcome.rate = (chunk.sizes[-1] / chunk.sizes[0]) ** (1 / (len(chunk.sizes) - 1))
+        if is_final and not self._chord.faults.in_group():
+            outcome.solved = chunk.trusted()
+        if isinstance(chunk, LevelChunk):
+            self._prove(chunk, outcome)
 
-    def _receive(self) -> int:
-        layout, window, rows = self._layout, self._window, slice(self._halo - self._sent, self._halo)
-        layout.ranks.time.Recv(
-            window.updates[rows], layout.owner(layout.levels.start - 1), MPI.ANY_TAG, self._status
-        )
-        if self._status.tag == UPDATE:
-            window.states[rows] += window.updates[rows]
-        return int(self._status.tag)
+    def _levels(self, window: Window) -> LevelChunk:
+        chunk = LevelChunk(window, self._chord, self._unproven, len(window.levels), self._memory)
+        chunk.begin(0)
+        return chunk
 
-    def _send(self, tag: int) -> None:
-        """It blocks, as MPI may leave a message where it is while this rank factors."""
-        layout, updates = self._layout, self._window.updates
-        if self._known < layout.levels.stop < layout.count:
-            body = updates[-self._sent :] if tag == UPDATE else updates[:0]
-            layout.ranks.time.Send(body, layout.owner(layout.levels.stop), tag)
+    def _blocks(self, window: Window, link: Link) -> BlockChunk | None:
+        coarse, plan = self._make_coarse(), window.plan
+        if not coarse_guess(window, coarse, link, self._memory):
+            return None
+        evidence = self._evidence.get(plan.block_length, [])
+        evidence += [Evidence() for _ in range(len(evidence), plan.blocks_a_group)]
+        self._evidence = {plan.block_length: evidence}
+        return BlockChunk(window, self._chord, coarse, evidence, self._memory)
 
-    def _sweep(self) -> bool:
-        with logged("FineSolve", len(self._levels) - self._first):
-            for level in self._levels[self._first :]:
-                level.solve()
-        if self._window.faults.in_group():
-            return False
-        self._send(UPDATE)
-        return True
+    def _prove(self, chunk: LevelChunk, outcome: _Outcome) -> None:
+        """Gives up the levels that passed on the word of a Jacobian which the guard now finds unsound."""
+        for unsound in (chunk.unsound_from, self._unproven.first_unsound(True)):
+            if unsound is not None:
+                outcome.solved = min(outcome.solved, unsound)
+                outcome.gave_up = outcome.stale = True
 
-    def _assess(self) -> bool:
-        """Judges the levels that are still open, and returns whether Newton can go on like this."""
-        open_levels = self._levels[self._first :]
-        with logged("Residual"):
-            self._window.assess([None] * len(open_levels))
-        self._norms.append(math.hypot(*(level.norm for level in self._levels)))
-        if not all(level.verdict.in_vain for level in open_levels):
-            self._useful = len(self._norms) - 1
-        if all(level.passed for level in open_levels):
-            return True
-        return not (any(map(diverges, open_levels)) or stalls(self._norms))
-
-    def _renews(self) -> bool:
-        """Renewals in one iteration overlap, and those in different ones can add up.
-
-        So a group that needs none yet still joins in where another needed one in the last window.
-        """
-        iteration, plan = len(self._norms) - 1, self._window.plan
-        if needs_renewal(plan, self._levels, iteration):
-            self._slow.append(iteration)
-            return True
-        return iteration == plan.joint_renewal and not all(level.passed for level in self._levels)
-
-    def _conclude(self, trusted: int, linear: int) -> Record:
-        """One sum over all ranks tells how the window went."""
-        window, layout, count = self._window, self._layout, len(self._levels)
-        assembled = window.equation.assemblies > self._assemblies
-        facts = bool(window.faults), self._first < count, trusted < count, window.stale, assembled, linear
-        tally = np.zeros((5, self._most + len(facts)))
-        tally[0, : len(facts)] = facts
-        for iteration, norm in enumerate(self._norms):
-            tally[1, iteration], tally[2, iteration:] = 1, norm * norm
-        for iteration in self._slow:
-            tally[3, iteration] = 1
-        tally[4, : self._useful + 1] = 1
-        layout.ranks.world.Allreduce(MPI.IN_PLACE, tally)
-        flags, reached, squares, slow, useful = tally.tolist()
-        faulty, gave_up, short, stale, by_any, linear = flags[: len(facts)]
-        iterations = max(0, reached.index(0) - 1)
-        norms = tuple(math.sqrt(square / layout.ranks.space_ranks) for square in squares[: iterations + 1])
-        reason = Reason.DIVERGED_DTOL if gave_up else Reason.CONVERGED_FNORM_RELATIVE
-        if faulty:
-            try:
-                window.faults.agree()
-            except Breakdown:
-                reason = Reason.DIVERGED_LINEAR_SOLVE
+    def _conclude(self, window: Window, outcome: _Outcome, assembled: bool, linear: int) -> Record:
+        """One exchange among the groups tells all how the window went."""
+        layout, plan, chord = window.layout, window.plan, self._chord
+        is_short = outcome.solved < len(layout.levels)
+        stop = layout.levels.start + outcome.solved if is_short else layout.count
+        facts: list[float] = [
+            stop,
+            chord.faults.in_group(),
+            outcome.gave_up,
+            outcome.stale,
+            assembled,
+            linear,
+        ]
+        facts += [outcome.iterations, outcome.first_size, outcome.rate, len(outcome.squares)]
+        facts += [chord.equation.calls, chord.jacobians.solves]
+        rows = [facts + outcome.squares]
+        if layout.ranks.groups > 1:
+            mine = np.zeros(len(facts) + plan.most_iterations + 1)
+            mine[: len(rows[0])] = rows[0]
+            everyone = np.empty((layout.ranks.groups, len(mine)))
+            layout.ranks.time.Allgather(mine, everyone)
+            rows = everyone.tolist()
+        columns = list(zip(*rows, strict=True))
+        solved, faulty, gave_up, stale, by_any, linears = columns[:6]
+        iterations, sizes, rates, counts, calls, solves = columns[6 : len(facts)]
+        norms = tuple(math.sqrt(sum(squares)) for squares in columns[len(facts) :][: int(max(counts))])
+        reason = Reason.DIVERGED_DTOL if any(gave_up) else Reason.CONVERGED_SNORM_RELATIVE
+        if any(faulty):
+            reason = self._reason_of_fault(plan.order)
+        if reason < 0 and not math.isfinite(sum(norms)):
+            reason = NOT_FINITE
+        working = [group for group, count in enumerate(iterations) if count]
+        later = working[len(working) // 2 :]  # the first groups may hold the end of a transient
         return Record(
-            window.plan,
-            layout.leading(trusted)[0] if short else layout.count,
-            iterations,
-            int(linear) // layout.ranks.space_ranks or iterations,
-            norms,
-            reason,
-            linear_solver_failed=reason == Reason.DIVERGED_LINEAR_SOLVE,
-            stale=bool(stale),
-            renewed=window.plan.renew,
-            slow_iteration=next((i for i in range(iterations + 1) if slow[i]), 0),
-            vain_iterations=iterations + 1 - useful.index(0),
-            assembled=bool(by_any),
+            plan=plan,
+            solved=int(min(solved)),
+            reason=reason,
+            iterations=int(max(iterations)),
+            linear_iterations=int(max(sum(linears), *iterations)),
+            norms=norms,
+            stale=any(stale),
+            assembled=any(by_any),
+            calls=int(sum(calls)),
+            solves=int(sum(solves)),
+            first_size=max((sizes[group] for group in later), default=0.0),
+            rate=max((rates[group] for group in later), default=0.0),
         )
+
+    def _reason_of_fault(self, order: Order) -> int:
+        """Raises a failure of the program, unless a coarse step may have led it where no stepper would."""
+        try:
+            self._chord.faults.agree()
+        except Breakdown:
+            pass
+        except ParadinError:
+            if order is not Order.BLOCKS:
+                raise
+        self._chord.jacobians.forget()
+        return int(Reason.DIVERGED_LINEAR_SOLVE)
+
+    def destroy(self) -> None:
+        for item in (self.snes, self._x, self._f):
+            item.destroy()
+
+
+def _no_function(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+    raise ParadinError(
+        "-snes_type paradin evaluates the levels one by one, and has no function of the window"
+    )

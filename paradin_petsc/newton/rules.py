@@ -1,4 +1,4 @@
-"""The rules by which Newton gives up on a window or renews its Jacobians, and the records that they go by.
+"""The rules by which Newton renews a Jacobian or gives up, and the records of a window.
 
 Jacobians are kept over many steps, as in CVODE and IDA (Hindmarsh et al., ACM TOMS 31, 2005).
 """
@@ -8,89 +8,109 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 
-from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.acceptance import SLOW_RATE, Progress
 
+RENEWAL_COST = 10.0  # in iterations: an assembly and a factorization, against a function call and a solve
+GOOD_RATE = 0.01  # a new Jacobian is not counted on to do better
 STALL_ITERATIONS = 6
 GROWTH = 2.0
-FURTHEST = 1e6  # a level that has further to go may well meet round-off first
+LINEAR_SOLVE_FAILED = -3  # SNESConvergedReason
 
 
-@dataclass(frozen=True)
+class Order(Enum):
+    """Names the order in which a window's levels get their updates."""
+
+    STEPS = "level by level"  # on the first group alone
+    PIPELINE = "pipelined"  # each group has one block, and passes its change on exactly
+    BLOCKS = "Newton-Parareal"  # each has several, and a coarse propagator passes their changes on
+    PETSC = "PETSc's Newton"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Plan:
     """Says how the controller wants a window solved."""
 
     levels: int
+    order: Order
     guess: str
-    pipelined: bool
-    pc_type: str  # of a window that is not pipelined
-    most_linear_iterations: int | None
-    most_iterations: int  # of pipelined Newton
-    stride: int
-    renew: bool  # start with new Jacobians
-    renewal_cost: float  # in Newton iterations; at 0, every iteration has new ones
-    joint_renewal: int  # the iteration after which all groups that are unsolved renew; 0 for none
-    retry: bool
-    by_residual: bool  # the levels are held to the -snes_* tolerances, and not judged by their updates
+    most_iterations: int
+    block_length: int = 0  # levels in a block of Parareal
+    blocks_a_group: int = 0
+    stride: int = 1  # levels in a row that share a Jacobian
+    keeps_jacobians: bool = True  # else every iteration has new ones
+    is_retry: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Record:
     """Tells how it went, and is the same on every rank."""
 
     plan: Plan
     solved: int  # leading levels that are accepted
-    iterations: int
-    linear_iterations: int
-    norms: tuple[float, ...]
     reason: int  # the SNES's
-    linear_solver_failed: bool
-    stale: bool  # some iteration used an old or a shared Jacobian
-    renewed: bool  # all levels got new Jacobians
-    slow_iteration: int = 0  # the first after which a group had to renew
-    vain_iterations: int = 0  # at the end, which a better Jacobian would not have spared
-    assembled: bool = True  # some group asked the program for a Jacobian
+    iterations: int  # of the window, or of all its levels if they were solved one by one
+    linear_iterations: int = 0
+    norms: tuple[float, ...] = ()  # of the residual before each iteration
+    stale: bool = False  # some iteration used an old or a shared Jacobian
+    assembled: bool = False  # some group asked the program for a Jacobian
+    calls: int = 0  # of the function in the whole run so far, by all groups
+    solves: int = 0  # of a level, likewise
+    first_size: float = 0.0  # of Parareal's first sweep, as a share of a step's move
+    rate: float = 0.0  # of its later sweeps, if there were any
 
     @property
     def complete(self) -> bool:
         return self.solved == self.plan.levels
 
-
-def stalls(norms: Sequence[float], iterations: int = STALL_ITERATIONS) -> bool:
-    """Tells whether the residual has not halved in that many iterations."""
-    return len(norms) > iterations and not norms[-1] <= norms[-1 - iterations] / 2
-
-
-def diverges(level: Level) -> bool:
-    """Tells whether its last update, which no line search has damped, made things clearly worse."""
-    if level.passed or not level.iterations:
-        return not math.isfinite(level.norm)
-    if level.verdict.residual_passes:
-        return not level.verdict.contraction < GROWTH
-    return not level.norm < GROWTH * level.equation.space.norm(level.rhs)
+    @property
+    def linear_solver_failed(self) -> bool:
+        return self.reason == LINEAR_SOLVE_FAILED
 
 
-def renewal_stride(norms: Sequence[float], stride: int) -> int:
-    """Levels stop sharing Jacobians once an iteration has failed to halve the residual."""
-    return 1 if stalls(norms, 1) else stride
+@dataclass(slots=True)
+class Wear:
+    """Counts what a kept Jacobian has cost, against a new one."""
+
+    lost: float = 0.0  # iterations
+    best_rate: float = GOOD_RATE  # what the last new one gave
+
+    def lost_share(self, rate: float) -> float:
+        """Gives the share of an iteration at this rate that a new Jacobian would have saved."""
+        if rate <= self.best_rate:
+            return 0.0
+        return 1 - math.log(rate, self.best_rate) if rate < 1 else 1.0
+
+    def note(self, progress: Progress, is_new: bool) -> None:
+        """Takes note of a level's update. After one within the tolerance, it may be mere rounding."""
+        if progress.rate and progress.size > progress.rate:
+            if is_new:
+                self.best_rate = min(max(progress.rate, GOOD_RATE), SLOW_RATE)
+            self.lost += self.lost_share(progress.rate)
 
 
-def renewal_pays(distance: float, contraction: float, cost: float) -> bool:
-    """Tells whether a new Jacobian, at `cost` iterations, is cheaper than going on at this contraction."""
-    if not (cost and contraction < 1):
-        return True
-    return contraction ** (cost + 1) * min(distance, FURTHEST) > 1
+def needs_renewal(wear: Wear, progress: Progress, iterations_left: int) -> bool:
+    """This is the one rule for a new Jacobian, and is asked before each of a level's updates.
 
-
-def needs_renewal(plan: Plan, levels: Sequence[Level], iteration: int) -> bool:
-    """This is the one rule for new Jacobians, and is asked after `iteration` iterations of a window.
-
-    They are made where none that fit were kept, where the windows before have used up the old ones, and
-    where going on with these would cost more.
+    It is made when the iterations that the old one has lost, and is about to lose, cost as much.
     """
-    if not all(level.has_jacobian for level in levels):
+    if progress.passed or not progress.rate:
+        return wear.lost >= RENEWAL_COST and not progress.updates
+    if progress.rate > SLOW_RATE:
         return True
-    if not iteration:
-        return plan.renew
-    unsolved = (level.verdict for level in levels if not level.passed)
-    return any(renewal_pays(found.distance, found.contraction, plan.renewal_cost) for found in unsolved)
+    to_come = math.log(max(progress.distance, 1), 1 / progress.rate)
+    return to_come > iterations_left or wear.lost + to_come * wear.lost_share(progress.rate) > RENEWAL_COST
+
+
+def stalls(sizes: Sequence[float], iterations: int = STALL_ITERATIONS) -> bool:
+    """Tells whether they have not halved in that many iterations."""
+    return len(sizes) > iterations and not sizes[-1] <= sizes[-1 - iterations] / 2
+
+
+def gives_up(sizes: Sequence[float], norms: Sequence[float], most_iterations: int) -> bool:
+    """Judges an iteration that has not passed, by its updates and by its residuals. Either can mislead."""
+    if len(sizes) >= most_iterations or not math.isfinite(sizes[-1] + norms[-1]):
+        return True
+    diverges = len(sizes) > 1 and sizes[-1] > GROWTH * sizes[-2] and norms[-1] > GROWTH * norms[-2]
+    return diverges or (stalls(sizes) and stalls(norms))

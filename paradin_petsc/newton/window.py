@@ -2,113 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
-from paradin_petsc.levels.acceptance import Tolerance
-from paradin_petsc.levels.fallback import FallbackSolver
-from paradin_petsc.levels.jacobians import Jacobians
 from paradin_petsc.levels.level import Level
-from paradin_petsc.levels.roots import is_steppers_root
 from paradin_petsc.newton.rules import Plan, Record
-from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.layout import Layout
-from paradin_petsc.parallel.options import option_as
 from paradin_petsc.schemes.formulas import Step
 from paradin_petsc.schemes.history import History
 
 
-def read_options_as(snes: PETSc.SNES, kind: str) -> None:
-    """Sets up a window's SNES. The options' type, and nonlinear preconditioner, may be for the fallback."""
-    prefix = snes.getOptionsPrefix() or ""
-    with option_as(f"{prefix}snes_type", kind), option_as(f"{prefix}npc_snes_type", None):
-        snes.setFromOptions()
+class Rows:
+    """Lends the same memory to one window after another, as the first write to fresh memory is slow."""
+
+    def __init__(self, length: int) -> None:
+        self._array = np.empty((0, length))
+
+    def take(self, count: int) -> np.ndarray:
+        if count > len(self._array):
+            self._array = np.empty((count, self._array.shape[1]))
+        return self._array[:count]
 
 
 class Window:
-    """Serves all windows of one length. `states` and `updates` start with the `depth` levels before."""
+    """`states` has a row for each of `halo` levels before this group's, and then `u`, its own."""
 
-    plan: Plan
     record: Record
 
     def __init__(
-        self, layout: Layout, depth: int, tolerance: Tolerance, jacobians: Jacobians, fallback: FallbackSolver
+        self, plan: Plan, layout: Layout, steps: Sequence[Step], history: History, states: np.ndarray
     ) -> None:
-        self.layout, self.depth, self.jacobians = layout, depth, jacobians
-        self.equation, self.faults, self._fallback = jacobians.equation, jacobians.solvers.faults, fallback
-        self.states, self.updates = np.zeros((2, depth + layout.shape[0], layout.shape[1]))
-        self.u = self.states[depth:]
-        parts = self.equation, tolerance, self.faults
-        self.levels = [
-            Level(n, self.states[i : i + depth + 1], self.updates[i : i + depth + 1], *parts)
-            for i, n in enumerate(layout.levels)
-        ]
-        self.steps: Sequence[Step] = ()
-        self.stale = False
-        self._before = self.states[:depth]
-        sizes = self.u.size, layout.count * layout.level_size
-        self.x = PETSc.Vec().createMPI(sizes, comm=layout.ranks.world)
-        self.f = self.x.duplicate()
+        self.plan = plan
+        self.layout = layout
+        self.steps = steps
+        self.history = history
+        self.states = states
+        self.halo = halo = len(states) - len(layout.levels)
+        self.u = states[halo:]
+        self.levels = [Level.of(steps[n], states[i : i + halo + 1]) for i, n in enumerate(layout.levels)]
+        # The levels that any of its formulas looks back on.
+        self.depth = max(step.formula.depth for step in steps[:halo])
+        self._samples: np.ndarray | None = None
+        self._sampled = range(0)
 
-    def create_snes(self) -> PETSc.SNES:
-        """Makes a SNES for the all-at-once system, with the tolerances of the TS's own."""
-        equation, snes = self.equation, PETSc.SNES().create(self.layout.ranks.world)
-        snes.setOptionsPrefix(equation.ts.getOptionsPrefix())
-        snes.incrementTabLevel(equation.ts.getTabLevel() + 1)
-        snes.setTolerances(*equation.snes.getTolerances())
-        snes.setFunction(self.function, self.f)
-        return snes
+    def fill_halo(self) -> None:
+        """Fetches the levels before this group's, from the history or from other groups. Collective."""
+        rows = self.states[self.halo - self.depth :]
+        self.layout.fill_earlier(
+            rows, self.history.last(self.depth) if self.layout.levels.start < self.depth else None
+        )
 
-    def function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        self.load(x)
-        f.array_w[:] = np.ravel(self.residuals())
-        self.faults.agree()
+    def keep_samples(self, numbers: range, memory: Rows) -> None:
+        """Has these levels keep their last call of the function, so that a change of it can be seen."""
+        mine = self.layout.levels
+        self._sampled = range(max(numbers.start - mine.start, 0), min(numbers.stop, mine.stop) - mine.start)
+        self._samples = memory.take(3 * len(self._sampled))
 
-    def begin(self, plan: Plan, steps: Sequence[Step], history: History) -> None:
-        self.plan, self.steps, self.stale = plan, steps, False
-        if self.layout.levels.start < self.depth:
-            self._before = history.last(self.depth)
-        self.start_over()
-
-    def start_over(self) -> None:
-        for level in self.levels:
-            level.begin(self.steps[level.number])
-
-    def load(self, x: PETSc.Vec) -> None:
-        """Takes `x` as the iterate. Collective."""
-        self.u[:] = x.array_r.reshape(self.layout.shape)
-        self.layout.fill_earlier(self.states, self._before)
-
-    def residuals(self) -> list[np.ndarray]:
-        with logged("Residual"):
-            return [level.residual_at(level.u) for level in self.levels]
-
-    def assess(self, residuals: Sequence[np.ndarray | None]) -> None:
-        """Judges the last levels, as many as there are `residuals`. For None, a level finds its own."""
-        for level, residual in zip(self.levels[len(self.levels) - len(residuals) :], residuals, strict=True):
-            level.assess(residual)
-            self.stale |= level.has_jacobian and not level.fresh and bool(level.iterations)
-
-    def leading(self, test: Callable[[Level], bool], most: int | None = None) -> int:
-        """Counts this group's levels, from its first, that pass `test`."""
-        levels = self.levels[:most]
-        return next((i for i, level in enumerate(levels) if not test(level)), len(levels))
-
-    def trusted(self, solved: int) -> int:
-        """Counts those of this group's `solved` leading levels that are the roots a stepper would find."""
-        from_start = self.plan.guess == "constant"
-        return self.leading(lambda level: is_steppers_root(level, self._fallback, from_start), solved)
+    def sample(self, index: int) -> np.ndarray | None:
+        """Gives the rows that `Residuals.evaluate` fills for a local level, if it keeps any."""
+        if index not in self._sampled:
+            return None
+        assert self._samples is not None
+        first = 3 * (index - self._sampled.start)
+        return self._samples[first : first + 3]
 
     def state(self, number: int) -> np.ndarray:
-        """Gives a copy of a level's values to every group. Collective."""
+        """Gives a level's values to every group. They last until the next window. Collective."""
         layout = self.layout
-        mine = number in layout.levels
-        state = self.u[number - layout.levels.start].copy() if mine else np.empty(len(layout.rows))
-        layout.ranks.time.Bcast(state, layout.owner(number))
+        state = (
+            self.u[number - layout.levels.start] if number in layout.levels else np.empty(len(layout.rows))
+        )
+        if layout.ranks.groups > 1:
+            layout.ranks.time.Bcast(state, layout.owner(number))
         return state
-
-    def destroy(self) -> None:
-        self.x.destroy()
-        self.f.destroy()

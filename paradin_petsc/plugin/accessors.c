@@ -1,24 +1,72 @@
 /* What PETSc keeps in private fields and has no getter or setter for. accessors.py builds and calls this. */
+#if !defined(_GNU_SOURCE)
+  #define _GNU_SOURCE 1 /* for dladdr */
+#endif
 #include <petsc/private/linesearchimpl.h>
 #include <petsc/private/snesimpl.h>
 #include <petsc/private/tsimpl.h>
 
+#include <dlfcn.h>
 #include <string.h>
+#if __has_include(<execinfo.h>)
+  #include <execinfo.h>
+  #define HAS_BACKTRACE
+#endif
 
 #if PETSC_VERSION_LT(3, 24, 0)
   #define sol_idx sol_ctr /* its name in 3.23, which introduced it */
 #endif
 
+/* PETSc's monitors for output change nothing. Any other might change the function's parameters. */
+static int HasOwnMonitor(TS ts)
+{
+  void (*const for_output[])(void) = {(void (*)(void))TSMonitorDefault, (void (*)(void))TSMonitorSolution, (void (*)(void))TSMonitorSolutionVTK,
+                                      (void (*)(void))TSMonitorExtreme, (void (*)(void))TSMonitorDrawSolution};
+  PetscInt stock = 0;
+
+  for (PetscInt i = 0; i < ts->numbermonitors; i++)
+    for (size_t j = 0; j < sizeof for_output / sizeof *for_output; j++) stock += (void (*)(void))ts->monitor[i] == for_output[j];
+  return stock < ts->numbermonitors;
+}
+
 /* The bits are those of accessors.Hook, in order. */
 int ParadinStepHooks(TS ts)
 {
   int between = ts->prestep || ts->poststep || ts->postevaluate || ts->event;
+  int output  = ts->numbermonitors > 0 || ts->trajectory || (ts->adapt && ts->adapt->monitor);
 
 #if PETSC_VERSION_GE(3, 20, 0)
   between = between || ts->resizesetup;
 #endif
-  return (ts->numbermonitors > 0) | between << 1 | (ts->prestage || ts->poststage) << 2 |
-         (ts->functiondomainerror || (ts->adapt && ts->adapt->checkstage)) << 3 | (ts->steprestart != 0) << 4;
+  return HasOwnMonitor(ts) | between << 1 | (ts->prestage || ts->poststage) << 2 |
+         (ts->functiondomainerror || (ts->adapt && ts->adapt->checkstage)) << 3 | (ts->steprestart != 0) << 4 | output << 5;
+}
+
+static int IsIn(void *address, const char *function)
+{
+  Dl_info place;
+
+  return dladdr(address, &place) && place.dli_sname && !strcmp(place.dli_sname, function);
+}
+
+/* Whether TSSolve has called the TSStep that is under way. Only the stack tells that from a program's own loop. */
+int ParadinIsSolving(void)
+{
+#if defined(HAS_BACKTRACE)
+  static void *in_step, *in_solve; /* names are slow to look up */
+  void        *frames[64];
+  const int    count = backtrace(frames, sizeof frames / sizeof *frames);
+
+  for (int i = 0; i + 1 < count; i++) {
+    if (frames[i] != in_step && (in_step || !IsIn(frames[i], "TSStep"))) continue;
+    in_step = frames[i];
+    /* A preloaded library may stand in front of TSStep. */
+    while (++i + 1 < count && frames[i] != in_solve && IsIn(frames[i], "TSStep")) continue;
+    if (frames[i] != in_solve && IsIn(frames[i], "TSSolve")) in_solve = frames[i];
+    return frames[i] == in_solve;
+  }
+#endif
+  return 0;
 }
 
 /* Some types bring a test of their own, which PETSc does not export. */

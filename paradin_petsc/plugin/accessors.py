@@ -24,7 +24,7 @@ from .loader import ensure_accessors
 class Hook:
     """Plain bits: these are tested at every step."""
 
-    MONITOR, BETWEEN_STEPS, STAGE, STAGE_CHECK, RESTART = (1 << bit for bit in range(5))
+    MONITOR, BETWEEN_STEPS, STAGE, STAGE_CHECK, RESTART, OUTPUT = (1 << bit for bit in range(6))
 
 
 class SolverHook(IntFlag):
@@ -60,6 +60,10 @@ class Compiled:
 
     def hooks(self, ts: PETSc.TS) -> int:
         return int(self._c.ParadinStepHooks(_handle(ts)))
+
+    def is_solving(self) -> bool:
+        """Tells whether TSSolve has called the step that is under way, and not the program itself."""
+        return bool(self._c.ParadinIsSolving())
 
     def solver_hooks(self, snes: PETSc.SNES) -> SolverHook:
         return SolverHook(self._c.ParadinSolverHooks(_handle(snes)))
@@ -141,6 +145,9 @@ class Recorded(Compiled):
         restart = Hook.RESTART * (ts.getAttr("paradin_restart_at") == (ts.getStepNumber(), ts.getTime()))
         between = dict.fromkeys(("prestep", "poststep", "indicator"), Hook.BETWEEN_STEPS)
         return self._bits(ts, between) | restart | Hook.MONITOR  # the options can set one, unrecorded
+
+    def is_solving(self) -> bool:
+        return False
 
     def solver_hooks(self, snes: PETSc.SNES) -> SolverHook:
         own = dict(zip(("converged", "update", "precheck", "initialguess"), SolverHook, strict=False))

@@ -32,7 +32,7 @@ class Formula:
     def alpha(self) -> float:
         return self.rates[0]
 
-    @property
+    @cached_property
     def shift(self) -> float:
         return self.rates[0] / self.theta
 
@@ -50,6 +50,11 @@ class Formula:
         """With these weights, changes of u1, u2, ... enter the equation. Their sum is 1."""
         return tuple((c - d) / self.alpha for c, d in zip(self.rates, (*self.rates[1:], 0), strict=True))
 
+    @cached_property
+    def rate_weights(self) -> tuple[float, ...]:
+        """With these weights, u1 - u, u2 - u, ... add up to the rate."""
+        return tuple(-self.alpha * weight for weight in self.memory)
+
     def is_like(self, other: Formula) -> bool:
         """Tells whether the two are the same but for rounding."""
         return self is other or (
@@ -62,11 +67,6 @@ class Formula:
 
     def rate(self, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
         """`earlier` has a row for each level before u, the latest last."""
-        if self.predictor and len(self.rates) > 2:
-            # In one pass. Its rounding is far below any step's error, but not below every -snes_rtol.
-            rate = np.dot(self.memory[::-1], earlier[-len(self.rates) :])
-            np.subtract(u, rate, out=rate)
-            return np.multiply(rate, self.rates[0], out=rate)
         rate = np.subtract(u, earlier[-1])
         rate *= self.rates[0]
         if (degree := len(self.rates)) > 1:

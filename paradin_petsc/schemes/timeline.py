@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from paradin_petsc.schemes.formulas import Step
+
 # As in TSAdaptChoose: a step may stretch this much to meet a time, and the last two share what is left.
 _STRETCH, _SHARE = 1.01, 2.0
 _NEAR_STEPS = 8
@@ -49,6 +51,19 @@ class Timeline:
 
     def steps_left(self, number: int, time: float, size: float) -> float:
         return min(self.max_steps - number, (self.max_time - time) / max(self.given or (size,)))
+
+    def unseen(self, steps: Sequence[Step], number: int) -> int:
+        """Counts the leading `steps` that TSSolve need not see. The first has this `number`.
+
+        It must see the last, and choose the sizes near a stop. The run's last step it must see alone, as the
+        program may ask for that step's start.
+        """
+        size, end = steps[0].size, steps[-1].end
+        stop = self._next_stop(steps[0].start)
+        count = min(len(steps), self.max_steps - number - 1)
+        if end + size / 2 >= stop:
+            count = min(count, bisect.bisect_left(steps, stop - _SHARE * size, key=lambda step: step.end))
+        return max(0, count - 1)
 
     def fitted(self, time: float, size: float) -> float:
         """Gives at most `size`, and such that equal steps meet a stop that is near."""

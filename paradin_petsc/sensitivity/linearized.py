@@ -15,8 +15,9 @@ from paradin_petsc.blocks.level import LevelMatrix, LevelStore
 from paradin_petsc.blocks.level_solver import LevelSolvers, Solvable, set_up
 from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.lazy import csr_matrix
-from paradin_petsc.levels.equation import MASS_SHIFT, Equation, Point, uneven
-from paradin_petsc.levels.jacobians import PETSC_RTOL
+from paradin_petsc.levels.equation import Equation, Point, uneven
+from paradin_petsc.levels.mass import RAISED_SHIFT
+from paradin_petsc.levels.program_operator import PETSC_RTOL
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.parallel.faults import Breakdown, Faults
@@ -111,8 +112,8 @@ class Linearizer:
             self._trial = equation.trial(point.u)
         inertia = equation.inertia(point, self._trial) / point.shift
         if known is None or not self._is_known(inertia):
-            raised = self._entries(point._replace(shift=MASS_SHIFT * point.shift))
-            self._mass = known = (raised - self._entries(point)) / ((MASS_SHIFT - 1) * point.shift)
+            raised = self._entries(point._replace(shift=RAISED_SHIFT * point.shift))
+            self._mass = known = (raised - self._entries(point)) / ((RAISED_SHIFT - 1) * point.shift)
             self._inertia = inertia
         return known
 

@@ -56,7 +56,7 @@ def work(monkeypatch):
 @pytest.mark.parametrize("levels, blocks", [(2, 2), (29, 5), (75, 23)])
 def test_every_pc_in_every_width(monkeypatch, width, pc, levels, blocks):
     chosen = Kernel(width)
-    monkeypatch.setattr(level_solver, "kernel", lambda: chosen)
+    monkeypatch.setattr(level_solver, "agreed_kernel", lambda comm: chosen)
     with Solver(all_at_once(varying(levels)), f"-pc_type {pc} -pc_paradin_blocks {blocks}") as solver:
         assert solver.error() < 1e-10 and solver.error(transpose=True) < 1e-10
         assert f"{chosen.width} vector lanes ({FORMS[chosen.width][0]})" in solver.view
@@ -64,11 +64,11 @@ def test_every_pc_in_every_width(monkeypatch, width, pc, levels, blocks):
 
 @pytest.mark.parallel([1, 3])
 def test_one_analysis_serves_all_levels_grids_and_set_ups(work):
-    with Solver(all_at_once(varying(48)), "-pc_type paradin_parareal -pc_paradin_blocks 3") as solver:
+    with Solver(all_at_once(varying(48)), "-pc_type paradin_parareal -pc_paradin_blocks 12") as solver:
         assert solver.error() < 1e-10
         solver.change(all_at_once(varying(49)[1:]))
         assert solver.error() < 1e-10
-    assert work["analyses"] == 1 and sum(work["batches"]) == 2 * (48 + 3) // WORLD.size
+    assert work["analyses"] == 1 and sum(work["batches"]) == 2 * (48 + 12) // WORLD.size
     assert max(work["batches"]) == kernel().width
 
 
@@ -137,7 +137,7 @@ def test_a_monitor_of_the_levels_shows_the_kernel_at_work(capfd):
 
 @pytest.mark.parametrize("pc", [*PC_TYPES, "paradin_circulant"])
 def test_without_a_compiler_petsc_serves(monkeypatch, pc):
-    monkeypatch.setattr(level_solver, "kernel", lambda: None)
+    monkeypatch.setattr(level_solver, "agreed_kernel", lambda comm: None)
     with Solver(all_at_once(varying(20)), f"-pc_type {pc} -pc_paradin_blocks 9") as solver:
         assert solver.error() < 1e-10 and "vector lanes" not in solver.view
 

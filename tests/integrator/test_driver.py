@@ -25,6 +25,7 @@ from integrator.programs import (
 from petsc4py import PETSc
 
 from paradin_petsc.integrator import describe
+from paradin_petsc.integrator.ts import Driver
 from paradin_petsc.parallel import capi, contexts
 
 ONE_AT_A_TIME = "one at a time"
@@ -349,3 +350,36 @@ def test_one_linear_solve_a_step_stays_the_programs_scheme(capfd):
 
     assert_same(solve(reaction(), prepare=prepare), stepped(reaction(), prepare=prepare))
     assert "ksponly" in notices(capfd)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_programs_own_loop_gets_every_step_however_like_a_solve_it_looks():
+    def script(ts):
+        ts.setMaxSteps(4)
+        result_of(ts)
+        ts.setMaxSteps(100)
+        seen = []
+        for _ in range(20):
+            ts.monitor(ts.getStepNumber(), ts.getTime())
+            ts.step()
+            seen.append([ts.getStepNumber(), *ts.getSolution().array_r])
+        return seen
+
+    np.testing.assert_allclose(*under_both(script), atol=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+def test_steps_that_nobody_looks_at_are_not_handed_out(monkeypatch):
+    calls, step = [], Driver.step
+    monkeypatch.setattr(Driver, "step", lambda *both: calls.append(1) or step(*both))
+
+    def script(ts):
+        result = result_of(ts)
+        before = ts.getPrevTime()
+        ts.rollBack()
+        return result, [before, *ts.getSolution().array_r]
+
+    ours, theirs = under_both(script, reaction(steps=100))
+    assert_same(ours[0], theirs[0])
+    np.testing.assert_allclose(ours[1], theirs[1], atol=1e-9)
+    assert len(calls) < 20

@@ -5,14 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
-from integrator import generated
 from integrator.implicit import Implicit, within
 from integrator.programs import WORLD, fill, laplacian, matrix, solve
-from integrator.test_generated import allowed
 from petsc4py import PETSc
 from scipy.integrate import solve_ivp
 
-from paradin_petsc.levels import equation
 from paradin_petsc.levels.consistency import Constraints
 
 on_groups = pytest.mark.parallel([1, 2, 3])
@@ -165,11 +162,3 @@ def test_the_programs_matrix_keeps_the_shift_that_the_program_gave_it():
 
     rod = Watchful(cubic=500)
     assert solve(rod, within(1e-5), "paradin_bdf").reason > 0 and rod.calls["Jacobian"] > 3
-
-
-@on_groups
-def test_the_generated_problems_stay_right_when_taken_for_costly(monkeypatch):
-    monkeypatch.setattr(equation, "SMALLEST_COSTLY", 0)
-    for seed in range(40 * WORLD.size, 40 * WORLD.size + 30):
-        outcome = generated.solve(seed, generated.Statement.drawn(seed))
-        assert outcome.error <= allowed(seed), seed

@@ -244,7 +244,9 @@ def test_a_domain_check_rejects_the_step_and_windows_go_on(kind):
         ctypes.c_int, ctypes.c_void_p, ctypes.c_double, ctypes.c_void_p, ctypes.POINTER(ctypes.c_bool)
     )
     def check(ts, time, state, accept):
-        accept[0] = not (time > 0.13 and not refused and refused.append(time) is None)
+        accept[0] = not (time > 0.13 and not refused)
+        if not accept[0]:
+            refused.extend([capi.get("TSGetStepNumber", capi.Int, ctypes.c_void_p(ts)), time])
         return 0
 
     def run(solver):
@@ -258,7 +260,8 @@ def test_a_domain_check_rejects_the_step_and_windows_go_on(kind):
 
     refused = []
     ours = run(lambda *given, **rest: solve(*given, kind, **rest))
-    assert refused and refused[0] not in ours.seen[: np.searchsorted(ours.seen[:, 1], 0.13) + 1, 1]
+    number, refused_end = refused
+    assert ours.seen[number + 1, 1] < refused_end
     assert WORLD.size == 1 or ours.facts["windows"] < 0.7 * ours.steps
     if kind == "paradin":
         assert_same(ours, run(stepped))

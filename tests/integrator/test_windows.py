@@ -19,7 +19,6 @@ from integrator.programs import (
 from petsc4py import PETSc
 
 from paradin_petsc.integrator import observe, resume, windows
-from paradin_petsc.integrator.controller import level_bytes
 
 HARD = {
     "robertson": robertson(),
@@ -93,7 +92,7 @@ def test_a_steady_state_keeps_its_windows():
 
 @pytest.mark.parallel([1, 2])
 def test_a_window_of_all_is_cut_to_the_memory(monkeypatch, capfd):
-    monkeypatch.setattr(windows, "available_bytes", lambda comm: 3.5 * level_bytes(7, 7))
+    monkeypatch.setattr(windows, "available_bytes", lambda comm: 80_000)  # a tiny level takes about 22 kB
     ours = solve(reaction(), "-ts_paradin_window all")
     assert_same(ours, stepped(reaction()))
     assert ours.facts["window"] == 3 * WORLD.size

@@ -8,7 +8,7 @@ from integrator.programs import WORLD, Ode, assert_same, laplacian, matrix, prin
 from petsc4py import PETSc
 from scipy import sparse
 
-from paradin_petsc.levels.acceptance import Tolerance
+from paradin_petsc.newton.chord import Chord
 
 
 def stream_and_vorticity(size, calls, steps=24):
@@ -93,16 +93,16 @@ def test_it_stands_in_for_a_plain_lu(kind, text, by_kernel, capfd):
 
 
 @pytest.mark.parametrize("text", ["", "-ts_paradin_solver_options levels -pc_type ilu -ksp_rtol 1e-13"])
-def test_a_jacobian_solves_and_multiplies_with_its_transpose(text, monkeypatch):
-    errors, judge = [], Tolerance.judge
+def test_the_operator_solves_and_multiplies_with_its_transpose(text, monkeypatch):
+    errors, assess = [], Chord.assess
 
-    def judge_and_compare(tolerance, level):
-        if level.has_jacobian:
-            a, x = level.jacobian.entries().csr.toarray(), np.cos(np.arange(len(level.u)))
-            found = level.jacobian.times(x, True), level.jacobian.solve(a.T @ x, level, True)
-            errors.extend([abs(found[0] - a.T @ x).max() / abs(a).max(), abs(found[1] - x).max()])
-        return judge(tolerance, level)
+    def assess_and_compare(chord, level, kept, *rest):
+        operator, shift = kept.operator, level.step.formula.shift
+        a, x = operator.entries().csr.toarray(), np.cos(np.arange(len(level.u)))
+        found = operator.times(x, shift, True), operator.solve(a.T @ x, shift, 1e-13, True)
+        errors.extend([abs(found[0] - a.T @ x).max() / abs(a).max(), abs(found[1] - x).max()])
+        assess(chord, level, kept, *rest)
 
-    monkeypatch.setattr(Tolerance, "judge", judge_and_compare)
+    monkeypatch.setattr(Chord, "assess", assess_and_compare)
     solve(stream_and_vorticity(20, Counter(), steps=4), text)
     assert errors and max(errors) < 1e-9

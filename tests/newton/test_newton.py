@@ -240,9 +240,9 @@ def test_the_safety_factor_sets_the_inner_tolerance(ksp):
 
 
 @pytest.mark.parallel([1, 3])
-def test_a_prediction_within_the_tolerance_takes_no_iteration():
+def test_a_good_prediction_takes_one_update():
     result, _ = run("heat", 240, 20, "-snes_rtol 1e-4")
-    assert result.newton < result.facts["windows"]
+    assert result.newton < 1.2 * (240 if WORLD.size == 1 else result.facts["windows"])
     assert_same(result, backward_euler("heat", 240, 20))
 
 

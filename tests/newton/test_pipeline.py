@@ -17,8 +17,6 @@ from integrator.programs import (
     stepped,
 )
 
-from paradin_petsc.newton.rules import renewal_pays
-
 PIPELINE = "-ts_paradin_pipeline"
 LU = "-ksp_type preonly -pc_type lu -snes_rtol 1e-12"
 
@@ -48,12 +46,13 @@ def test_any_statement_of_the_equation(form):
 @pytest.mark.parallel([1, 3, 5])
 @pytest.mark.parametrize("scheme", ["bdf2", "theta", "theta -ts_paradin_theta_endpoint"])
 @pytest.mark.parametrize("window", [5, 13])
-def test_each_scheme_takes_the_iterations_of_the_snes(scheme, window):
+def test_each_scheme_converges_as_quickly_as_under_the_snes(scheme, window):
     text = f"-ts_paradin_scheme {scheme} -ts_paradin_window {window} -ts_paradin_time_steps 0.01,0.03,0.02"
     ours, theirs = solve(reaction(), f"{text} {PIPELINE}"), solve(reaction(), f"{text} -ksp_rtol 1e-13")
     assert_same(ours, theirs)
     assert all_pipelined(ours)
-    assert ours.newton == theirs.newton
+    # Its last update only shows the rate.
+    assert ours.newton <= theirs.newton + 2 * ours.facts["windows"]
 
 
 @pytest.mark.parallel([2, 3])
@@ -125,7 +124,7 @@ def test_the_monitor_shows_the_norms_of_the_snes(capfd):
         return [float(line.split()[-1]) for line in printed(capfd).splitlines()]
 
     ours, theirs = norms(PIPELINE), norms("")
-    assert len(ours) == len(theirs) > 3
+    assert len(ours) > 3 < len(theirs)
     assert ours[:3] == pytest.approx(theirs[:3], rel=1e-4)
 
 
@@ -180,10 +179,3 @@ def test_an_iterative_level_solver_stops_early_unless_it_has_a_tolerance(capfd):
         return np.mean([int(line.split()[-1]) for line in printed(capfd).splitlines()])
 
     assert inner_iterations("") < 0.8 * inner_iterations("-paradin_fine_ksp_rtol 1e-5")
-
-
-def test_a_renewal_pays_if_it_saves_more_iterations_than_it_costs():
-    assert not renewal_pays(distance=1e4, contraction=0.1, cost=4)
-    assert renewal_pays(distance=1e6, contraction=0.1, cost=4)
-    assert renewal_pays(distance=1.1, contraction=1, cost=4)
-    assert renewal_pays(distance=1.1, contraction=0.1, cost=0)

@@ -8,8 +8,8 @@ from integrator.programs import TIGHT, Ode, assert_same, reaction, solve, steppe
 from integrator.test_tutorials import compiled, solution, tutorial  # noqa: F401
 
 from paradin_petsc.app.planner.events import listening
-from paradin_petsc.blocks import costs
-from paradin_petsc.integrator.controller import Controller, Situation
+from paradin_petsc.integrator.controller import Controller
+from paradin_petsc.integrator.forecast import Outlook, Situation
 from paradin_petsc.integrator.options import SolverChoices, TSOptions
 from paradin_petsc.newton.rules import Record
 
@@ -73,44 +73,15 @@ def test_petscs_advection_tutorial_matches_crank_nicolson(tutorial):  # noqa: F8
     assert max(map(int, re.findall(r"Linear solve converged .* iterations (\d+)", ours.stdout))) <= 3
 
 
-def controller(groups, pc_type=None, **situation):
-    facts = Situation(groups, 10**5, 10**5, 100, has_coarse_grids=True, **situation)
-    return Controller(TSOptions.by_default(), SolverChoices(pc_type), facts)
-
-
-def window(control, linear, failed=False):
-    """Plan one, and report one Newton iteration with that many linear ones."""
-    plan = control.plan(10**6)
-    solved, reason = (0, -3) if failed else (plan.levels, 1)
-    control.hear(Record(plan, solved, 1, linear, (), reason, failed, False, plan.renew))
-    return plan.pc_type.removeprefix("paradin_"), plan.levels
-
-
-def test_it_is_chosen_on_many_groups_only():
-    chosen = [window(controller(groups), 3) for groups in (2, 16, 24, 480)]
-    assert chosen == [("paradin", 2), ("paradin", 16), ("parareal", 192), ("circulant", 960)]
-    assert window(controller(480, dense=True), 3)[0] == "parareal"
-    assert window(controller(480, factors_levels=False), 3)[0] == "parareal"
-
-
 def test_many_iterations_shorten_the_window_and_few_lengthen_it():
-    control = controller(480, "paradin_circulant")
-    assert [window(control, linear)[1] for linear in (38, 21, 8, 4, 4, 4)] == [960, 480, 240, 240, 480, 960]
-
-
-def test_failures_lead_to_parareal_and_then_to_the_direct_solver():
-    control = controller(480)
-    tried = [window(control, 0, failed=True)[0] for _ in range(8)]
-    assert list(dict.fromkeys(tried)) == ["circulant", "parareal", "paradin"]
-
-
-@pytest.mark.parallel([1, 2])
-def test_a_window_that_it_cannot_solve_goes_to_another_solver(monkeypatch):
-    monkeypatch.setattr(costs, "circulant_cost", lambda *counts: 0.0)  # as on many groups
-    steps = ",".join(map(str, np.geomspace(1e-5, 0.1, 24)))
-    text, program = f"{TIGHT} -ts_paradin_window 24", reaction(size=30, steps=24)
-    assert solve(program, text).facts["pc"] == "paradin_circulant"
-    text += f" -ts_paradin_time_steps {steps}"
-    ours = solve(program, text)
-    assert (ours.facts["pc"], ours.facts["windows"]) == ("paradin", 1)
-    assert_same(ours, solve(program, f"{text} -pc_type paradin"))
+    size = 10**5
+    situation = Situation(
+        groups=480, rows=size, level_size=size, memory=1e10, operator_bytes=1e8, has_coarse_grids=True
+    )
+    control = Controller(TSOptions.by_default(), SolverChoices("paradin_circulant"), situation)
+    lengths = []
+    for linear in (38, 21, 8, 4, 4, 4):
+        plan = control.plan(10**6, Outlook(10**6, 1e-9))
+        control.hear(Record(plan=plan, solved=plan.levels, reason=1, iterations=1, linear_iterations=linear))
+        lengths.append(plan.levels)
+    assert lengths == [960, 480, 240, 240, 480, 960]

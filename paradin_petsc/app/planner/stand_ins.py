@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from paradin_petsc.blocks.fourier import TimeTransform
+from paradin_petsc.lanes.passes import Passes
 from paradin_petsc.newton.guesses import EXTRAPOLATED_LEVELS, Span
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.parallel.options import defaults
@@ -26,7 +27,7 @@ def last_share(state: np.ndarray, step_size: float, levels: int, owned: int) -> 
     owners = (np.arange(levels) >= levels - owned).astype(np.int64)
     layout = Layout(cast(Any, ranks), owners, np.array([0, len(state)]))
     formula = Scheme().formula((step_size,))
-    return Span(layout, [Step(n * step_size, step_size, formula) for n in range(levels)], history)
+    return Span(layout, [Step(n * step_size, step_size, formula) for n in range(levels)], history, Passes())
 
 
 def first_transform(size: int, groups: int, owned: int) -> TimeTransform:

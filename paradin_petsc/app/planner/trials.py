@@ -15,7 +15,6 @@ from paradin_petsc.app.planner.ivp import IVP, Options
 from paradin_petsc.app.planner.path import Counts, Work
 from paradin_petsc.app.planner.solver_config import SolverConfig
 from paradin_petsc.errors import ParadinError
-from paradin_petsc.integrator.client import client_of
 from paradin_petsc.plugin.names import CIRCULANT, PARAREAL
 
 ERROR_MARGIN = 0.02
@@ -136,7 +135,6 @@ def run_trial(
     """The counts do not depend on which rank owns a level, so one process finds them for any number."""
     with reference.ivp.open({**options, **setting.options()}) as simulation:
         tally = _Tally(setting, should_abandon)
-        client_of(simulation.ts).swept_groups = setting.ranks
         try:
             with listening(tally):
                 result, deviation = reference.solve(simulation)

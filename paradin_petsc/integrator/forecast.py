@@ -1,0 +1,144 @@
+"""Forecasts the time that each order of solving takes for a level, from counts.
+
+Costs are in nanoseconds of a typical core, as in blocks/level_choice.py. No clock is read, so runs repeat.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from paradin_petsc.newton.rules import RENEWAL_COST
+
+LONGEST = 1_000_000  # levels in a window of `all`
+LONG_RUN = 256  # steps. A shorter run has no time to repay a trial of another order.
+STENCIL_ENTRY, ELEMENT_ENTRY = 2.0, 60.0  # the function's cost for each entry of its Jacobian
+UPDATE, UPDATE_ROW = 50e3, 5.0  # what Python and the passes add to an update, and for each unknown
+WINDOW = 600e3  # planning and concluding one
+COARSE_UPDATES = 2.5  # in the two stages of a block's guess
+BLOCK_LENGTHS = (8, 12, 16, 24, 32, 48, 64)
+# Until a window has shown them: the first sweep's update, and the sweeps' rate, if a block turns by a radian.
+FIRST_SIZE, RATE = 0.1, 0.3
+BEST_RATE = 0.03
+
+
+@dataclass(frozen=True, kw_only=True)
+class Costs:
+    """Holds the costs of one level's operations, on a rank."""
+
+    rows: int
+    function: float
+    solve: float
+    lane_solve: float  # of one right-hand side in full lanes
+    coarse_solve: float
+    lanes: int = 1
+
+    @property
+    def passes(self) -> float:
+        return UPDATE + UPDATE_ROW * self.rows
+
+    @property
+    def update(self) -> float:
+        return self.function + self.solve + self.passes
+
+    def solve_among(self, count: int) -> float:
+        """Gives the cost of a solve for each of so many right-hand sides."""
+        batches = math.ceil(count / self.lanes)
+        return self.solve if count == 1 else batches * self.lanes * self.lane_solve / count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situation:
+    """Describes the problem and the machine, as far as they bear on a window."""
+
+    groups: int
+    rows: int  # the most that a rank has of a level
+    level_size: int
+    memory: float  # bytes that a rank may use
+    operator_bytes: float  # of a level's matrices and factors
+    costs: Costs | None = None  # None where there can be no coarse propagator
+    has_coarse_grids: bool = False
+    lanes: int = 1  # the levels that a rank factors at a time
+
+
+class Outlook(NamedTuple):
+    """Says what is known of the steps to come."""
+
+    steps: float  # before the run ends
+    of_move: float  # the share of a step's move that Newton may leave
+    is_watched: bool = False  # the program may change its function between steps
+
+
+def function_cost(entries: int, has_elements: bool) -> float:
+    """A mass matrix that is not diagonal is the mark of finite elements, which are slow to assemble."""
+    return entries * (ELEMENT_ENTRY if has_elements else STENCIL_ENTRY)
+
+
+class Smoothness(NamedTuple):
+    """Says how Parareal converges on blocks of one level. Both grow with the length of the blocks."""
+
+    first_size: float  # of the first sweep's update, as a share of a step's move, like the length squared
+    rate: float  # of the sweeps, like the length
+
+    @classmethod
+    def from_bend(cls, bend: float) -> Smoothness:
+        """`bend` is the second difference of the states over the first, the angle by which a step turns."""
+        return cls(FIRST_SIZE * bend**2, RATE * bend)
+
+    def sweeps(self, length: int, of_move: float) -> float:
+        """Forecasts their number, if Newton may leave this share `of_move`."""
+        rate = max(self.rate * length, BEST_RATE)
+        if rate >= 1:
+            return math.inf
+        size = max(self.first_size * length**2 / of_move, 1)
+        return max(1, math.log(size, 1 / rate) + 0.5)
+
+
+class Blocks(NamedTuple):
+    """Describes a window of Parareal."""
+
+    length: int
+    a_group: int
+    total: int
+    sweeps: float
+    cost: float  # for each level
+
+
+def step_cost(costs: Costs, updates: float) -> float:
+    """One group takes each level in turn, with so many `updates`."""
+    return updates * costs.update
+
+
+def pipeline_cost(costs: Costs, groups: int, levels: int, iterations: float) -> float:
+    """The first solves follow one another. A group does all else, and its guard, beside the others."""
+    each = levels / groups
+    beside = each * (costs.function + (iterations - 1) * costs.update) + 2 * costs.function + WINDOW
+    return costs.solve + costs.passes + beside / levels
+
+
+def window_cost(costs: Costs, length: int, a_group: int, levels: int, sweeps: float) -> float:
+    """The coarse steps of the guess follow one another. The sweeps and their corrections go side by side."""
+    guess = levels / length * COARSE_UPDATES * (costs.function + costs.coarse_solve + costs.passes)
+    level = costs.function + costs.solve_among(a_group) + costs.passes
+    sweep = a_group * (length * level + 2 * costs.coarse_solve)
+    return guess + sweeps * sweep + 2 * RENEWAL_COST * costs.update + WINDOW
+
+
+def quickest_blocks(
+    costs: Costs, groups: int, steps: int, levels_that_fit: int, smoothness: Smoothness, of_move: float
+) -> Blocks | None:
+    """Plans the first of as many equal windows as take up these `steps`. A group holds `levels_that_fit`."""
+    found = []
+    for longest in BLOCK_LENGTHS:
+        for a_group in {1, max(1, costs.lanes // 2), costs.lanes, 4}:
+            if a_group * longest > levels_that_fit:
+                continue
+            windows = math.ceil(steps / (groups * a_group * longest))
+            length = max(BLOCK_LENGTHS[0], math.ceil(steps / (windows * groups * a_group)))
+            count = min(groups * a_group, steps // length)
+            if count > 1:
+                sweeps = smoothness.sweeps(length, of_move)
+                cost = window_cost(costs, length, min(a_group, count), count * length, sweeps)
+                found.append(Blocks(length, min(a_group, count), count, sweeps, cost / (count * length)))
+    return min(found, key=lambda blocks: (blocks.cost, blocks.length, blocks.a_group), default=None)
