@@ -80,6 +80,12 @@ class PeriodMap:
         self._tolerances = {}
         return end
 
+    def is_direct(self) -> bool:
+        """Tells whether the levels have been factored, so that one more factorization is affordable."""
+        program, facts = self._driver.program, self._driver.stepper.describe()
+        is_factored = facts.get("level_pc", facts["pc"]) in ("kernel", "lu")
+        return program.ranks.on_any_rank(is_factored and program.equation.has_matrix)[0]
+
     def release(self) -> None:
         """A lasting reference would keep the TS from being destroyed."""
         del self._ts

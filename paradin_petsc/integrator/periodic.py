@@ -53,6 +53,8 @@ class Delivery:
     """Has the driver step through the period that a search has found, and checks that it comes round."""
 
     def __init__(self, ts: PETSc.TS, driver: Driven, period: Period, search: Search) -> None:
+        assert search.orbit
+        self._start = search.orbit.start
         self._driver = driver
         self._period = period
         self._search = search
@@ -62,7 +64,7 @@ class Delivery:
         self._is_disturbed = False  # the program has changed the state or the function
         self._function = self._sample()
         self._stride = period.count
-        if search.cycle and (factor := abs(search.stability.multiplier)) > MOST_DEPARTURE:
+        if search.cycle and (factor := abs(search.orbit.stability.multiplier)) > MOST_DEPARTURE:
             self._stride = max(1, int(period.count * math.log(MOST_DEPARTURE, factor)))
         self.is_new = True
 
@@ -70,7 +72,7 @@ class Delivery:
         return self.is_new or ts.getTime() < self._end
 
     def _sample(self) -> np.ndarray:
-        period, state = self._period, self._search.start[-1]
+        period, state = self._period, self._start[-1]
         rate = self._search.shooting.scale.values / period.length
         samples = [
             period.function(period.time + share * period.length, state, rate) for share in (0.1, 0.4, 0.7)
@@ -102,7 +104,7 @@ class Delivery:
         self._is_regular &= is_on_grid
         if ts.getConvergedReason() < 0 or not is_on_grid or (number % self._stride and number < period.count):
             return ""
-        known = search.cycle.before(number) if search.cycle else search.start
+        known = search.cycle.before(number) if search.cycle else self._start
         gap = search.shooting.scale.largest(capi.values_of(ts.getSolution()) - known[-1])
         if gap > max(CLOSED, search.tolerance):
             if self._is_regular or self._is_disturbed:
@@ -127,7 +129,7 @@ class Periodic:
         self._delivery: Delivery | None = None
         self._failure = ""  # of the search, which the first step tells
         self._spent = 0, 0  # the search's Newton and linear iterations, which the first step counts
-        self._summary = ["no period has been found"]
+        self.search: Search | None = None  # the last
 
     def serve(self, ts: PETSc.TS) -> None:
         """Answers a call of the type's step, which may stand for a whole TSSolve."""
@@ -183,28 +185,35 @@ class Periodic:
         count, tally = self._fit_steps(ts), replace(self._driver.stepper.tally)
         formula = scheme.formula((self._size,) * scheme.depth)
         advance = PeriodMap(ts, self._driver, count, scheme.depth)
-        period = Period(program.equation, program.faults, time, self._size, count, formula, advance)
-        search = Search(period, ts.getOptionsPrefix() or "")
+        period = Period(
+            program.equation,
+            program.faults,
+            ts.getOptionsPrefix() or "",
+            time,
+            self._size,
+            count,
+            formula,
+            advance,
+            advance.is_direct,
+        )
+        self.search = search = Search(period)
         self._delivery, self._failure = None, ""
         try:
             search.run(start[-1])
-            start = search.start
         except (NoPeriodicState, Breakdown) as failure:
             self._failure = f"no periodic state was found: {failure}"
         finally:
             search.destroy()
             advance.release()
             ts.setStepNumber(number)
-            place(ts, program, time, self._size, start)
+            place(ts, program, time, self._size, search.orbit.start if search.orbit else start)
         now = self._driver.stepper.tally
         self._spent = (
             now.newton_iterations - tally.newton_iterations,
             now.linear_iterations - tally.linear_iterations,
         )
-        self._summary = [f"period: {count} steps; none found in {search.shooting.periods} stepped periods"]
         if not self._failure:
             self._delivery = Delivery(ts, self._driver, period, search)
-            self._summary = search.summary()
             for message in search.notices:
                 program.say(message)
 
@@ -256,5 +265,5 @@ class Periodic:
             )
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        for line in self._summary:
+        for line in self.search.summary() if self.search else ["no period has been found"]:
             viewer.printfASCII(f"  {line}\n")

@@ -131,6 +131,8 @@ class Cycle:
         for iteration in range(snes.getTolerances()[3] + 1):
             snes.setIterationNumber(iteration)
             snes.monitor(iteration, norm)
+            if norm < snes.getTolerances()[1]:
+                return Reason.CONVERGED_FNORM_ABS
             if not math.isfinite(norm) or iteration == snes.getTolerances()[3]:
                 break
             if (update := self._update(snes.getKSP(), residuals)) is None:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from paradin_petsc.periodic.model import Mode, Model
-from paradin_petsc.periodic.shooting import Shooting, Shot
+from paradin_petsc.periodic.period import StepFailure
+from paradin_petsc.periodic.shooting import Probes, Shooting, Shot
 
 NEAR = 1e-4  # a multiplier this near the unit circle may be on it
 UNSEEN = 0.01  # of a mode's usual share in a random vector: one that has less is too rare to look for
 FEWEST_PROBES = 6
+SWINGS = 5.0  # radians, while a mode decays by a factor of e
 WIDER = 30.0  # a second look takes differences that are this much wider
 LASTING = 1e-4  # of a change: a smaller share along the family may be an error of the differences
 
@@ -21,6 +23,7 @@ class Stability(NamedTuple):
     multiplier: complex  # the largest
     is_neutral: bool  # it cannot be told from one on the unit circle
     decay: float  # the least distance of a multiplier from 1; a gap over this is the error
+    ringing: complex  # the largest of a mode that swings about the orbit many times as it decays, or 0
 
     @property
     def attracts(self) -> bool:
@@ -41,37 +44,100 @@ def _look(model: Model) -> tuple[list[Mode], float]:
     return modes, worst * model.over(math.inf).remainder
 
 
-def _modes(shooting: Shooting, shot: Shot, seed: int, widen: float) -> list[Mode]:
-    direction, modes = shooting.scale.random(seed), [Mode(0j, 0.0)]
-    for secants in shooting.explore(shot, direction, widen * shooting.least_nudge):
-        found, share = secants.ask(direction, shooting.least_move, _look)
-        multiplier, doubt = (modes := found or modes)[0]
-        is_found = len(secants) >= FEWEST_PROBES and doubt <= 0.1 * max(abs(abs(multiplier) - 1), NEAR)
-        if is_found or share <= UNSEEN:
+def _is_found(modes: list[Mode], before: list[Mode]) -> bool:
+    """Tells whether the largest is known well enough, or as well as the differences allow."""
+    multiplier, doubt, _ = modes[0]
+    has_stalled = bool(before) and before[0].doubt / 2 < doubt <= NEAR / 10
+    return doubt <= max(abs(abs(multiplier) - 1), NEAR**2) / 10 or has_stalled
+
+
+def _arnoldi(shooting: Shooting, probes: Probes, random: np.ndarray) -> list[Mode]:
+    """Looks for the largest multipliers, until it has one or can rule out any that does not decay."""
+    direction = random
+    modes: list[Mode] = []
+    while probes.add(direction):
+        before = modes
+        modes, share = probes.secants.ask(random, shooting.least_move, _look)
+        if share <= UNSEEN:
+            return [mode._replace(doubt=0.0) for mode in modes]
+        if len(modes) >= FEWEST_PROBES and _is_found(modes, before):
             break
+        direction = probes.change
     return modes
+
+
+def _davidson(shooting: Shooting, probes: Probes, random: np.ndarray) -> list[Mode]:
+    """Looks for the slowest mode, with the mean Jacobian as the preconditioner."""
+    mean, secants = shooting.mean, probes.secants
+    modes: list[Mode] = []
+    direction = random
+    for _ in range(FEWEST_PROBES):  # solves are far cheaper than periods
+        direction = mean.lasting(direction / shooting.scale.largest(direction))
+    while probes.add(direction):
+        before = modes
+        modes = secants.ask(random, shooting.least_move, lambda model: model.modes)
+        if not modes or _is_found(modes, before):
+            break
+        multiplier, _, weights = modes[0]
+        residual = secants.change(weights.real) - secants.move(((multiplier - 1) * weights).real)
+        direction = mean.preconditioned(shooting.least_nudge * residual / shooting.scale.largest(residual))
+    return modes
+
+
+def _modes(shooting: Shooting, shot: Shot, seed: int, nudge: float) -> list[Mode]:
+    random, mean = shooting.scale.random(seed), shooting.mean
+    modes = _davidson(shooting, Probes(shooting, shot, nudge), random) if mean.serves else []
+    if not (modes and mean.only_damps()):
+        # Once the slowest mode is known, only one that clearly grows is news.
+        others = _arnoldi(shooting, Probes(shooting, shot, nudge), random)
+        modes += [mode for mode in others if not modes or abs(abs(mode.multiplier) - 1) > mode.doubt]
+    return sorted(modes, key=lambda mode: -abs(mode.multiplier)) or [Mode(0j, 0.0, np.empty(0))]
 
 
 def stability(shooting: Shooting, shot: Shot) -> Stability:
     """Disturbs the start of `shot` at random, since stepping from a symmetric state may hide a mode."""
-    modes = _modes(shooting, shot, 0, 1.0)
+    modes = _modes(shooting, shot, 0, shooting.least_nudge)
     largest = modes[0].multiplier
-    growth, is_neutral = abs(largest) - 1, False
-    if abs(growth) < NEAR:
+    growth = abs(largest) - 1
+    is_neutral = abs(growth) <= min(NEAR, modes[0].doubt)
+    if not is_neutral and abs(growth) < max(NEAR, modes[0].doubt):
         # Noise and curvature move a multiplier off the circle, but by amounts that vary with the differences.
-        again = abs(_modes(shooting, shot, 1, WIDER)[0].multiplier) - 1
+        again = abs(_modes(shooting, shot, 1, WIDER * shooting.least_nudge)[0].multiplier) - 1
         is_neutral = abs(again - growth) >= abs(growth) / 10 - shooting.noise
-    return Stability(largest, is_neutral, min(abs(1 - mode.multiplier) for mode in modes))
+    multipliers = [mode.multiplier for mode in modes]
+    ringing = (each for each in multipliers if abs(1 - each) > SWINGS * (1 - abs(each)) > 0)
+    return Stability(largest, is_neutral, min(abs(1 - each) for each in multipliers), next(ringing, 0j))
 
 
 def lasts(shooting: Shooting, shot: Shot, change: np.ndarray) -> bool:
     """Tells whether a part of this `change` of the start of `shot` leads to another orbit of its family."""
+    probes, mean = Probes(shooting, shot, shooting.least_nudge), shooting.mean
     allowed = LASTING * shooting.scale.norm(change)
+    horizon = 0.1 / shooting.least_nudge  # over more periods, the errors of the differences would tell
 
-    def lasting(model: Model) -> float:
-        """Each period takes the same share off a mode that decays, and the horizon sees them all off."""
-        leap = model.over(1 / math.sqrt(shooting.noise))
-        return leap.remainder + leap.size / leap.horizon
+    def question(model: Model) -> tuple[float, np.ndarray]:
+        return model.lasting(horizon, FEWEST_PROBES), model.over(horizon).weights
 
-    probes = shooting.explore(shot, change, WIDER * shooting.least_nudge)
-    return all(secants.ask(change, shooting.least_move, lasting) > allowed for secants in probes)
+    direction = mean.preconditioned(change)
+    while probes.add(direction):
+        left, weights = probes.secants.ask(change, shooting.least_move, question)
+        if left <= allowed:
+            return False
+        direction = probes.change
+        if mean.serves:
+            direction = mean.preconditioned(change + probes.secants.change(weights))
+    return True
+
+
+def draws_in(shooting: Shooting, shot: Shot, ringing: complex, gap: np.ndarray) -> bool:
+    """Tells whether the orbit of `shot` damps a swing that has this `gap`, as it does a slight one.
+
+    A wider swing may go on for ever, or end at another orbit, and leaps cannot tell.
+    """
+    scale, swing = shooting.scale, gap / abs(1 - ringing)
+    share = shooting.least_nudge / scale.largest(swing)
+    try:
+        slight, wide = (shooting.shoot(shot.start + part * swing).end - shot.end for part in (share, 1))
+    except StepFailure:
+        return False
+    return scale.norm(wide - slight / share) <= (1 - abs(ringing)) / 2 * scale.norm(swing)

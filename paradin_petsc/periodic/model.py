@@ -29,6 +29,7 @@ class Leap(NamedTuple):
 class Mode(NamedTuple):
     multiplier: complex
     doubt: float  # the residual of its Ritz vector
+    weights: np.ndarray  # of the secants' moves in that vector
 
 
 class Model:
@@ -61,9 +62,7 @@ class Model:
     def modes(self) -> list[Mode]:
         """Gives the Ritz values of the period map, with the largest first."""
         doubts = np.linalg.norm((self._slopes - self._basis @ self._projected) @ self._vectors, axis=0)
-        modes = [
-            Mode(complex(1 + rate), float(doubt)) for rate, doubt in zip(self._rates, doubts, strict=True)
-        ]
+        modes = map(Mode, (1 + self._rates + 0j).tolist(), doubts.tolist(), (self._weights @ self._vectors).T)
         return sorted(modes, key=lambda mode: -abs(mode.multiplier))
 
     @property
@@ -78,20 +77,37 @@ class Model:
         remainder = np.linalg.norm(self.gap - matrix @ move)
         return Leap(self._weights @ move, horizon, float(np.linalg.norm(move)), float(remainder), "")
 
-    def leap(self, reach: float, longest: float) -> Leap:
-        """Goes as far as it can within `reach` and the `longest` horizon, and outruns no growing mode."""
+    def leap(self, reach: float, longest: float, noise: float, growth: float = 0.0) -> Leap:
+        """Goes as far as it can within `reach` and the `longest` horizon, and outruns no growing mode.
+
+        One may be known to have this `growth`, though the secants do not show it.
+        It does not follow a part of the gap that is only `noise`, which would change a conserved amount.
+        """
         gap = float(np.linalg.norm(self.gap))
-        safe = MOST_GROWTH / self.growth if self.growth else math.inf
+        growth = max(growth, self.growth)
+        safe = MOST_GROWTH / growth if growth else math.inf
         leap = Leap(np.zeros(len(self._weights)), 0.0, 0.0, gap, "")
-        while leap.horizon * gap < FAR_ENOUGH * max(leap.size, gap):
+        stride = 16.0
+        while not leap.horizon or leap.size / leap.horizon > max(gap / FAR_ENOUGH, noise):
             if leap.horizon >= min(safe, longest):
                 return leap._replace(limit="growth" if safe < longest else "horizon")
-            further = self.over(min(max(1.0, 2 * leap.horizon), safe, longest))
-            if further.size > reach:
+            further = self.over(min(max(1.0, stride * leap.horizon), safe, longest))
+            if further.size <= reach:
+                leap = further
+            elif (stride := math.sqrt(stride)) < 2:
                 return leap._replace(limit="reach")
-            leap = further
         return leap
 
-    def nearest(self, vector: np.ndarray) -> np.ndarray:
-        """Gives the weights of the combination of moves that comes nearest to `vector`."""
-        return np.asarray(self._weights @ (self._basis.T @ vector))
+    def lasting(self, horizon: float, repeats: int) -> float:
+        """Bounds what is left of the gap, taken as a change of the start, after some steps over `horizon`."""
+        matrix = self._basis / horizon - self._slopes
+        change, unexplained = self.gap, 0.0
+        for _ in range(repeats):
+            move = np.linalg.lstsq(matrix, change, rcond=None)[0]
+            unexplained += float(np.linalg.norm(change - matrix @ move))
+            change = self._basis @ move / horizon
+        return unexplained + float(np.linalg.norm(change))
+
+    def nearest(self) -> np.ndarray:
+        """Gives the weights of the combination of moves that comes nearest to the gap."""
+        return np.asarray(self._weights @ (self._basis.T @ self.gap))

@@ -15,6 +15,8 @@ from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.schemes.formulas import Formula, Step
 
+SAMPLES = 3
+
 Visitor = Callable[[int, np.ndarray], None]
 """Sees the number of a step within the period and the state after it, on the time group that solved it."""
 
@@ -36,11 +38,13 @@ class Period:
 
     equation: Equation
     faults: Faults
+    prefix: str  # of the TS's options
     time: float  # of its start
     step_size: float
     count: int
     formula: Formula
     advance: Callable[[np.ndarray, Visitor], np.ndarray]
+    may_factor: Callable[[], bool]  # tells whether the steps have had a direct solver
 
     @property
     def ranks(self) -> RankGrid:
@@ -49,6 +53,12 @@ class Period:
     @property
     def length(self) -> float:
         return self.count * self.step_size
+
+    @property
+    def sampled(self) -> list[int]:
+        """Gives the numbers of a few steps that are spread evenly."""
+        count = min(SAMPLES, self.count)
+        return [(2 * index + 1) * self.count // (2 * count) for index in range(count)]
 
     def step(self, number: int) -> Step:
         return Step(self.time + number * self.step_size, self.step_size, self.formula)

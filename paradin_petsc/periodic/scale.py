@@ -26,7 +26,7 @@ class Scale:
         self._period = period
         self._space = equation.space
         self._fields = fields_by_block(equation.space, len(state), equation.x.getBlockSize())
-        self._least = np.zeros(len(state))
+        self._ever = np.zeros(len(state))  # the largest size that each has had, or could be given
         self.stiffness = 1.0  # by how much the terms of an equation outweigh the change in a step
         self.follow(sizes)
         if equation.has_matrix:
@@ -52,15 +52,15 @@ class Scale:
             # A multiplier of a constraint has no diagonal entry, so it counts by the rows that it acts on.
             reach = capi.product(mat, vectors, np.where(terms > 0, 1 / terms, 0), transpose=True)
         driven = np.where(diagonal > 0, terms / diagonal, 1 / reach)
-        self._least = np.maximum(self._least, LEAST_SCALE * np.where(np.isfinite(driven), driven, 0))
-        period.ranks.time.Bcast(self._least)
+        self._ever = np.maximum(self._ever, np.where(np.isfinite(driven), driven, 0))
+        period.ranks.time.Bcast(self._ever)
         stiffness = np.nanmax((terms / inertia)[inertia > 0], initial=1)
         self.stiffness = period.ranks.world.allreduce(stiffness, MPI.MAX)
 
     def follow(self, sizes: np.ndarray) -> None:
         """Goes by a new period, in which the unknowns have these `sizes`."""
-        self._least = np.maximum(self._least, LEAST_SCALE * sizes)
-        values = np.maximum(sizes, self._least)
+        self._ever = np.maximum(self._ever, sizes)
+        values = np.maximum(sizes, LEAST_SCALE * self._ever)
         usual = self._fields.norms(values) / self._fields.norms(np.ones(len(values)))
         values = np.maximum(values, usual[self._fields.labels])
         self.values = np.where(values > 0, values, self._space.largest(values) or 1.0)
@@ -69,6 +69,10 @@ class Scale:
     def largest(self, change: np.ndarray) -> float:
         """Gives the largest share of its scale by which an unknown changes, or infinity for a NaN."""
         return self._agreed(self._space.largest(change / self.values))
+
+    def overall(self, change: np.ndarray) -> float:
+        """Is like `largest`, but an unknown that has dwindled keeps the size that it once had."""
+        return self._agreed(self._space.largest(change / np.maximum(self.values, self._ever)))
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
         local = np.vdot(first / self.values, second / self.values)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import cmath
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,39 +13,42 @@ from petsc4py import PETSc
 
 from paradin_petsc.blocks.level_solver import reason_name
 from paradin_petsc.parallel.memory import available_bytes
-from paradin_petsc.periodic.anderson import PATIENCE, Anderson, End
+from paradin_petsc.periodic.anderson import DEPARTURE, Anderson, End, Goal, Watch
 from paradin_petsc.periodic.cyclic import Cycle, Reason, set_up_ksp
-from paradin_petsc.periodic.floquet import Stability, lasts, stability
+from paradin_petsc.periodic.floquet import NEAR, Stability, draws_in, lasts, stability
 from paradin_petsc.periodic.forcing import Forcing
+from paradin_petsc.periodic.orbit import Orbit, Stepping, notices, oscillation, require_meaning
 from paradin_petsc.periodic.period import NoPeriodicState, Period, StepFailure
 from paradin_petsc.periodic.scale import Scale
 from paradin_petsc.periodic.shooting import NUDGE, Shooting, Shot
 
 PREFIX = "paradin_periodic_"
 MOST_LEAPS = 1000
+PATIENCE = 500  # periods, after which the search goes on only while their gaps shrink
+UNFORCED_PATIENCE = 64  # there is no forcing for an oscillator to lock on to in the end
 MOST_BIAS = 1e-10  # of the scale: rounding is not taken to change a conserved amount by more in a period
+BIAS_MARGIN = 20.0  # an inexact solver's bias may exceed its noise by this much
 SHORT_WAY = 3e-4  # of the scale: leaps that add up to less keep any conserved amount to second order
 CYCLE_BYTES = 2000  # for an unknown of a level, with its share of the matrices and factors
 
 
 class Search:
-    """`run` leaves the periodic `start`, or raises NoPeriodicState. Collective.
+    """`run` leaves the `orbit`, or raises NoPeriodicState. Collective.
 
     Its SNES holds the options and the monitors. An iteration is a leap, or an update of the cyclic system.
     """
 
-    start: np.ndarray
-    stability: Stability
-
-    def __init__(self, period: Period, prefix: str) -> None:
+    def __init__(self, period: Period) -> None:
         self._period = period
         self.shooting = Shooting(period)
+        self.orbit: Orbit | None = None
         self.notices: list[str] = []
         self.cycle: Cycle | None = None  # all levels, if the orbit is Newton's
-        self.checks = 0  # the periods that only examined an orbit
-        self.leaps = 0
+        self._checks = 0  # the periods that only examined an orbit
+        self._leaps = -1  # the monitors see the first iterate too
+        self._patience = PATIENCE
         self._snes = snes = PETSc.SNES().create(period.ranks.world)
-        snes.setOptionsPrefix(prefix + PREFIX)
+        snes.setOptionsPrefix(period.prefix + PREFIX)
         snes.setType("python")
         snes.setTolerances(rtol=1e-8, atol=0, stol=0, max_it=MOST_LEAPS)
         set_up_ksp(snes, period.count)
@@ -51,14 +57,19 @@ class Search:
 
     def destroy(self) -> None:
         self._snes.destroy()
+        self.shooting.mean.destroy()
 
     def summary(self) -> list[str]:
-        periods = self.shooting.periods - self.checks
+        if self.orbit is None:
+            return [
+                f"period: {self._period.count} steps; none found in {self.shooting.periods} stepped periods"
+            ]
+        periods = self.shooting.periods - self._checks
         method = ", and then by Newton on the cyclic system" if self.cycle else ""
         return [
             f"period: {self._period.count} steps; found in {periods} stepped periods{method}",
-            f"largest Floquet multiplier: {abs(self.stability.multiplier):.10g}; "
-            f"the checks of the orbit took {self.checks} more periods",
+            f"largest Floquet multiplier: {abs(self.orbit.stability.multiplier):.10g}; "
+            f"the checks of the orbit took {self._checks} more periods",
         ]
 
     def run(self, guess: np.ndarray) -> None:
@@ -81,136 +92,151 @@ class Search:
             raise failures.pop()
 
     def _find(self, guess: np.ndarray) -> None:
-        doubtful: tuple[Anderson, Stability] | None = None
         try:
             first = self._first_shot(guess)
-            wary, plain = False, 1
-            while True:
-                anderson = Anderson(self.shooting, first, wary, plain)
-                end, found = self._settle(anderson)
-                if found and (plain == PATIENCE or not self._is_doubtful(first, anderson, found)):
-                    self._conclude(anderson, found, is_reached=True)
-                    return
-                if found:
-                    doubtful, plain = (anderson, found), PATIENCE
-                elif end is not End.GROWTH:
-                    break
-                wary = True
-            cause = self._cause(end, anderson)
+            found = self._accelerate(first)
         except StepFailure as failure:
-            cause = str(failure)
-        if doubtful:
-            self._conclude(*doubtful, is_reached=False)
-        else:
-            self._find_any(guess, cause)
+            found = str(failure)
+        if isinstance(found, str):
+            self._find_any(guess, found)
+            return
+        if found.stepping is not Stepping.ARRIVES:
+            found = self._step_towards(found, first)
+        self.shooting.scale.follow(found.shot.sizes)
+        self._conclude(found, self._require_period(found.start))
 
     def _first_shot(self, guess: np.ndarray) -> Shot:
-        """A scheme of several levels has a whole start only after its first period."""
+        """Is that of the second period. The guess has no levels before it, and may break constraints."""
         forcing = Forcing(self._period, guess)
         shot = self.shooting.shoot(guess[None], forcing)
-        forcing.require_period()
+        if not forcing.require_period():
+            self._patience = UNFORCED_PATIENCE
         self.shooting.scale = Scale(self._period, shot.end[-1], shot.sizes)
-        # The guess need not meet a DAE's constraints, and is no better than its first period.
         shot = self.shooting.shoot(shot.end)
-        self._monitor(shot, False)
+        self._monitor(shot)
         return shot
 
-    def _monitor(self, shot: Shot, has_leapt: bool) -> bool:
-        self.leaps += has_leapt
-        if has_leapt or self.shooting.periods == 2:
-            norm = self._period.equation.space.norm(shot.gap[-1])
-            self._snes.setIterationNumber(self.leaps)
-            self._snes.setFunctionNorm(norm)
-            self._snes.monitor(self.leaps, norm)
-        return bool(has_leapt and self.leaps >= self._most_leaps)
+    def _monitor(self, shot: Shot) -> bool:
+        self._leaps += 1
+        norm = self._period.equation.space.norm(shot.gap[-1])
+        self._snes.setIterationNumber(self._leaps)
+        self._snes.setFunctionNorm(norm)
+        self._snes.monitor(self._leaps, norm)
+        return bool(self._leaps >= self._most_leaps)
 
-    def _settle(self, anderson: Anderson) -> tuple[End, Stability | None]:
+    def _accelerate(self, first: Shot, growth: float = 0.0) -> Orbit | str:
+        """Gives the orbit that it leads to from `first`, or why there is none."""
+        anderson = Anderson(self.shooting, first, self._patience, growth)
+        found = self._settle(anderson)
+        if isinstance(found, End):
+            return self._cause(found, anderson.shot)
+        stepping = Stepping.ARRIVES if self._is_reached(anderson, found) else Stepping.UNKNOWN
+        return Orbit(anderson.state, anderson.shot, found, stepping)
+
+    def _settle(self, anderson: Anderson) -> Stability | End:
         """A small gap proves little until the slowest mode is known."""
-        scale, examined, found = self.shooting.scale, None, None
+        scale, tolerance = self.shooting.scale, self.tolerance
         bias = min(MOST_BIAS, scale.stiffness * self._period.count * math.ulp(1))
-        goal, floor = self.tolerance, bias
-        while (end := anderson.run(self.tolerance, goal, floor, self._monitor)) is End.SETTLED:
-            if examined is not None and scale.largest(anderson.shot.start - examined) <= math.sqrt(NUDGE):
-                return end, found
-            examined = anderson.shot.start
-            found = self._examine(anderson.shot)
+        floor = self._atol / self._period.equation.space.norm(scale.values)
+        goal = Goal(tolerance, tolerance, max(floor, bias))
+        examined: tuple[np.ndarray, Stability] | None = None
+        while (end := anderson.run(goal, self._monitor)) is End.SETTLED:
+            if examined and scale.largest(anderson.shot.start - examined[0]) <= math.sqrt(NUDGE):
+                return examined[1]
+            with self._checking():
+                found = stability(self.shooting, anderson.shot)
+            examined = anderson.shot.start, found
             if found.is_neutral and anderson.was_under_way:
-                return End.DRIFT, None  # it has gone so far that the drift is lost in the noise
-            goal, floor = (MOST_BIAS, bias) if found.is_neutral else (self.tolerance * min(1, found.decay), 0)
-        return end, None
+                return End.DRIFT  # it has gone so far that the drift is lost in the noise
+            if found.is_neutral:
+                goal = Goal(tolerance, 0.0, max(floor, bias), BIAS_MARGIN)
+            else:
+                goal = Goal(tolerance, tolerance * min(1, found.decay), floor)
+        return end
 
-    def _examine(self, shot: Shot) -> Stability:
+    @contextmanager
+    def _checking(self) -> Iterator[None]:
         before = self.shooting.periods
-        found = stability(self.shooting, shot)
-        self.checks += self.shooting.periods - before
-        return found
+        yield
+        self._checks += self.shooting.periods - before
 
-    def _is_doubtful(self, first: Shot, anderson: Anderson, found: Stability) -> bool:
-        """Tells whether plain periods might have ended elsewhere. Leaps keep only linear invariants."""
-        if found.attracts or anderson.leapt <= SHORT_WAY:
-            return False
-        return not found.has_family or lasts(self.shooting, anderson.shot, first.gap)
+    def _is_reached(self, anderson: Anderson, found: Stability) -> bool:
+        """Tells whether plain periods would end at the same orbit. Leaps keep only linear invariants."""
+        shooting, first, shot = self.shooting, anderson.first, anderson.shot
+        if anderson.leapt <= SHORT_WAY:
+            return True
+        with self._checking():
+            if found.has_family and lasts(shooting, shot, shot.start - first.start):
+                return False
+            if found.ringing and not draws_in(shooting, shot, found.ringing, first.gap):
+                return False
+        return found.attracts or found.has_family
 
-    def _cause(self, end: End, anderson: Anderson) -> str:
+    def _step_towards(self, orbit: Orbit, first: Shot) -> Orbit:
+        """Steps plainly from `first`, which may not lead to this `orbit`. It stands if they find none."""
+        shooting, found, shot = self.shooting, orbit.stability, first
+        watch = Watch(shooting, shot, self._patience)
+        try:
+            for periods in range(1, PATIENCE + 1):
+                shot = shooting.shoot(shot.end)
+                if (end := watch(shot)) or shooting.scale.overall(shot.gap) <= SHORT_WAY**2:
+                    break
+                is_due = found.attracts and periods.bit_count() == 1
+                if is_due and self._is_drawn_in(orbit, shot):
+                    return orbit._replace(stepping=Stepping.ARRIVES)
+            # Gaps that do not shrink may be those of a slow departure, unless the orbit's mode swings.
+            if end is End.RESTLESS and (found.attracts or abs(cmath.phase(found.multiplier)) > NEAR):
+                seen = math.log(shooting.scale.norm(shot.gap) / shooting.scale.norm(first.gap))
+                is_bounded = periods * math.log(abs(found.multiplier)) > 2 * max(1, seen)
+                return orbit._replace(stepping=Stepping.CYCLES if is_bounded else Stepping.RESTLESS)
+            if end is End.BLOW_UP:
+                return orbit
+            growth = found.multiplier.real - 1
+            is_slow = not found.is_neutral and 0 < growth * periods < DEPARTURE  # to have shown by now
+            other = self._accelerate(shot, growth if is_slow else 0.0)
+        except StepFailure:
+            return orbit
+        return orbit if isinstance(other, str) else other
+
+    def _is_drawn_in(self, orbit: Orbit, shot: Shot) -> bool:
+        """Tells whether stepping is heading for this orbit and no other, and has a slight enough swing."""
+        scale, found = self.shooting.scale, orbit.stability
+        is_near = scale.norm(shot.end - orbit.start) * found.decay <= 2 * scale.norm(shot.gap)
+        return is_near and draws_in(self.shooting, orbit.shot, found.ringing, shot.gap)
+
+    def _cause(self, end: End, shot: Shot) -> str:
         """Raises NoPeriodicState where no orbit is worth looking for."""
-        shooting, shot = self.shooting, anderson.shot
+        shooting = self.shooting
         if end is End.BLOW_UP:
             return f"stepping makes the state grow without bound ({shooting.periods} periods were taken)"
-        self._require_period(shot.start)
+        is_forced = self._require_period(shot.start)
         if end is End.DRIFT:
             raise NoPeriodicState(
                 f"the state drifts: each period changes it by {shooting.scale.largest(shot.gap):.1g} of its "
                 "size, and no end of that is in sight"
             )
-        limit = f" and {self.leaps} iterations (-{self._snes.getOptionsPrefix()}snes_max_it)"
-        return f"stepping has not settled in {shooting.periods} periods{limit if end is End.STOPPED else ''}"
+        if end is End.RESTLESS:
+            raise oscillation(self._period.length, is_forced)
+        return f"{self._leaps} leaps have not settled the state (-{self._snes.getOptionsPrefix()}snes_max_it)"
 
     def _require_period(self, start: np.ndarray) -> bool:
         """Tells whether there is any forcing. It looks near the orbit, as forcing may vanish on it."""
         forcing, scale = Forcing(self._period, start[-1]), self.shooting.scale
-        self.shooting.shoot(start, lambda number, state: forcing(number, state + NUDGE * scale.values))
-        self.checks += 1
+        with self._checking():
+            self.shooting.shoot(start, lambda number, state: forcing(number, state + NUDGE * scale.values))
         return forcing.require_period()
 
-    def _conclude(self, anderson: Anderson, found: Stability, is_reached: bool) -> None:
-        self.start, self.stability = anderson.state, found
-        self.shooting.scale.follow(anderson.shot.sizes)
-        is_forced = self._require_period(self.start)
-        self._judge(is_forced, is_reached and (found.has_family or anderson.leapt <= SHORT_WAY))
-        if found.has_family:
-            exact = is_reached and (anderson.leapt <= SHORT_WAY or not anderson.is_wary)
-            self.notices.append(
-                "the orbit is one of a family, as the equations conserve something: "
-                + (
-                    "it has the initial state's amount"
-                    if exact
-                    else "the amount may have been kept only roughly"
-                )
-            )
-
-    def _judge(self, is_forced: bool, is_reached: bool) -> None:
-        """Says what is wrong with an orbit that does not attract."""
-        found, factor = self.stability, abs(self.stability.multiplier)
-        if not is_forced and not (found.attracts or found.has_family or is_reached):
-            raise NoPeriodicState(
-                "the function does not change with time, and stepping does not settle on its point of rest: "
-                f"if it oscillates, its own period is not {self._period.length:.15g}"
-            )
-        if not is_forced:
-            self.notices.append("the function does not change with time, so its periodic state is steady")
-        if factor > 1 and not found.is_neutral:
-            self.notices.append(
-                "the orbit is unstable: stepping would lead away from its periodic state, by a factor of "
-                f"{factor:.6g} in each period"
-            )
-        elif found.is_neutral and not found.has_family:
-            self.notices.append("the orbit does not attract: stepping near it would swing about it for ever")
+    def _conclude(self, orbit: Orbit, is_forced: bool) -> None:
+        require_meaning(orbit, self._period.length, is_forced)
+        self.orbit = orbit
+        self.notices += notices(orbit, is_forced)
 
     def _find_any(self, guess: np.ndarray, cause: str) -> None:
         period, shooting = self._period, self.shooting
         needed = CYCLE_BYTES * period.count * period.equation.size / period.ranks.world.size
         if not period.equation.has_matrix or needed > available_bytes(period.ranks.world):
             raise NoPeriodicState(cause)
+        shooting.mean.serves = False
         cycle = Cycle(period, guess)
         reason = cycle.solve(self._snes, self.tolerance)
         cycle.visit(forcing := Forcing(period, guess))
@@ -221,13 +247,15 @@ class Search:
                 f"Newton ended with {reason_name(Reason, reason)} on the whole period, after {cause}. Try a "
                 f"start nearer to the orbit, or -{self._snes.getOptionsPrefix()}snes_monitor to see why"
             )
-        self.start, self.cycle = cycle.before(0), cycle
-        shooting.scale = Scale(period, self.start[-1], cycle.sizes)
+        start = cycle.before(0)
+        shooting.scale = Scale(period, start[-1], cycle.sizes)
         try:
-            self.stability = self._examine(shooting.shoot(self.start))
+            with self._checking():
+                found = stability(shooting, shot := shooting.shoot(start))
         except StepFailure:
             raise NoPeriodicState(cause) from None
-        if self.stability.is_neutral:  # as is an iterate that has run away to where the equations are flat
+        if found.is_neutral:  # as is an iterate that has run away to where the equations are flat
             raise NoPeriodicState(cause)
-        self._judge(is_forced, is_reached=False)
+        self._conclude(Orbit(start, shot, found, Stepping.UNKNOWN), is_forced)
+        self.cycle = cycle
         self.notices.append(f"this orbit is Newton's, and not where the initial state leads: {cause}")

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from paradin_petsc.parallel.faults import notice
+from paradin_petsc.periodic.mean import MeanJacobian
+from paradin_petsc.periodic.model import Model
 from paradin_petsc.periodic.period import Period, StepFailure, Visitor
 from paradin_petsc.periodic.scale import Scale
 from paradin_petsc.periodic.secants import MOST_SECANTS, Secants
@@ -26,6 +27,7 @@ class Shot(NamedTuple):
     start: np.ndarray
     end: np.ndarray
     sizes: np.ndarray  # the largest of each unknown
+    samples: np.ndarray  # the states after the period's `sampled` steps
 
     @property
     def gap(self) -> np.ndarray:
@@ -39,26 +41,32 @@ class Shooting:
 
     def __init__(self, period: Period) -> None:
         self.period = period
+        self.mean = MeanJacobian(period)
         self.periods = 0
-        self.noise = period.count * math.ulp(1)  # of the scale, in a gap
+        self.noise = 2 * period.count * math.ulp(1)  # of the scale, in a gap
         self.progress = ""
         self._told_at = time.process_time()
 
     def shoot(self, start: np.ndarray, visit: Visitor | None = None) -> Shot:
-        ranks, sizes = self.period.ranks, np.abs(start[-1])
+        ranks, sampled = self.period.ranks, self.period.sampled
+        sizes = np.abs(start[-1])
+        samples = np.zeros((len(sampled), len(sizes)))
 
         def measure(number: int, state: np.ndarray) -> None:
             np.maximum(sizes, np.abs(state), out=sizes)
+            if number in sampled:
+                samples[sampled.index(number)] = state
             if visit:
                 visit(number, state)
 
         self.periods += 1
         end = self.period.advance(start, measure)
         ranks.time.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        ranks.time.Allreduce(MPI.IN_PLACE, samples)
         if time.process_time() > self._told_at + QUIET_SECONDS:
             notice(ranks.world, f"the search for a periodic state is in period {self.periods}{self.progress}")
             self._told_at = time.process_time()
-        return Shot(start, end, sizes)
+        return Shot(start, end, sizes, samples)
 
     def secants(self, shot: Shot) -> Secants:
         return Secants(self.period.ranks, self.scale, shot.start.shape)
@@ -76,22 +84,33 @@ class Shooting:
         other = self.shoot(shot.start * (1 + 4 * math.ulp(1)))
         self.noise = max(self.noise, 2 * self.scale.largest(other.gap - shot.gap))
 
-    def _probe(self, shot: Shot, move: np.ndarray) -> Shot:
+
+class Probes:
+    """Makes short secants from the start of `shot`. Their moves are `nudge` of the scale, and orthogonal."""
+
+    def __init__(self, shooting: Shooting, shot: Shot, nudge: float) -> None:
+        self._shooting = shooting
+        self._shot = shot
+        self._nudge = nudge
+        self.secants = shooting.secants(shot)
+        self.change = 0 * shot.gap  # that the last made; as the next direction, it gives Arnoldi's method
+
+    def add(self, direction: np.ndarray) -> bool:
+        """Returns False if there is no room for another, or if nothing in this `direction` is new."""
+        shooting, scale, secants = self._shooting, self._shooting.scale, self.secants
+        whole = scale.largest(direction)
+        if len(secants):
+            direction = direction - secants.move(secants.ask(direction, shooting.least_move, Model.nearest))
+        size = scale.largest(direction)
+        least = max(shooting.noise, 1e-12 * whole) if len(secants) else 0
+        if len(secants) == MOST_SECANTS or not least < size < math.inf:
+            return False
+        start, move = self._shot.start, direction * (self._nudge / size)
         try:
-            return self.shoot(shot.start + move)
+            other = shooting.shoot(start + move)
         except StepFailure:
             # The start may lie on the edge of the function's domain, as a density of zero does.
-            return self.shoot(shot.start + move * np.abs(shot.start) / self.scale.values)
-
-    def explore(self, shot: Shot, direction: np.ndarray, nudge: float) -> Iterator[Secants]:
-        """Is Arnoldi's method from `direction`. It yields its secants after each, until none would be new."""
-        scale, secants = self.scale, self.secants(shot)
-        while len(secants) < MOST_SECANTS and (size := scale.largest(direction)) > 0:
-            other = self._probe(shot, direction * (nudge / size))
-            change = other.gap - shot.gap
-            secants.add(other.start - shot.start, change)
-            yield secants
-            weights = secants.ask(change, self.least_move, lambda model: model.nearest(model.gap))
-            direction = change - secants.move(weights)
-            if scale.largest(direction) <= max(self.noise, 1e-12 * scale.largest(change)):
-                return
+            other = shooting.shoot(start + move * np.abs(start) / scale.values)
+        self.change = other.gap - self._shot.gap
+        secants.add(other.start - start, self.change)
+        return True
