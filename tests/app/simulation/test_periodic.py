@@ -64,6 +64,26 @@ def test_a_problem_that_only_gains_has_no_state():
         final_state(MPI.COMM_WORLD, rising, {})
 
 
+@pytest.mark.parallel([1, 2, 4])
+def test_a_slow_wall_is_found_on_groups_and_on_ranks_in_space():
+    """Stepping would take thousands of periods. A linear wall's mean is the steady state of the mean load."""
+    wall = ["grid.nx=41", "problem.viscosity=1e-4", "problem.boundary=0", "problem.source=2e-4 + cos(2*pi*t)"]
+    groups = {"paradin_time_ranks": "2"} if MPI.COMM_WORLD.size == 4 else {"paradin_time_ranks": "1"}
+    x = np.arange(1, 41) / 41
+    second = (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40)) * 41**2
+    swing = np.linalg.solve(7 * (1 - np.exp(-2j * np.pi / 7)) * np.eye(40) - 1e-4 * second, np.ones(40))
+    assert final_state(MPI.COMM_WORLD, wall, groups) == pytest.approx(x * (1 - x) + swing.real, abs=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([2, 4])
+def test_newton_on_the_cyclic_system_gets_the_same_on_ranks_in_space():
+    growing = ["problem.source=35*u", "time.steps=100"]
+    groups = {"paradin_time_ranks": str(MPI.COMM_WORLD.size // 2)}
+    alone = final_state(MPI.COMM_SELF, growing, {})
+    assert final_state(MPI.COMM_WORLD, growing, groups) == pytest.approx(alone, abs=1e-7)
+
+
 def test_an_unstable_state_is_pointed_out(capfd):
     final_state(MPI.COMM_WORLD, ["problem.source=35*u", "time.steps=100"], {})
     assert "away from its periodic state" in capfd.readouterr().err
