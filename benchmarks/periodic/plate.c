@@ -1,14 +1,12 @@
 static char help[] = "A plate that a heater warms in cycles of period 1. An ordinary TS program.\n\n"
                      "  u_t = div(conductivity (1 + u^2) grad u) - radiation u^4 + power (1 + sin 2 pi t) spot(x, y)\n\n"
-                     "  It starts from 0, and its edges stay there.\n"
-                     "  -orbit FILE: stop at the first period that ends within -settled of this Vec\n";
+                     "  It starts from 0, and its edges stay there.\n";
 
+#include "settle.h"
 #include <petscdmda.h>
-#include <petscts.h>
 
 typedef struct {
-  PetscReal conductivity, radiation, power, settled, *spot;
-  Vec       orbit, gap;
+  PetscReal conductivity, radiation, power, *spot;
 } Plate;
 
 static const int DI[] = {-1, 1, 0, 0}, DJ[] = {0, 0, -1, 1};
@@ -70,53 +68,20 @@ static PetscErrorCode Jacobian(DMDALocalInfo *grid, PetscReal t, void *state, vo
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode StopOnOrbit(TS ts)
-{
-  Plate    *plate;
-  Vec       u;
-  PetscReal t, gap, size;
-
-  PetscFunctionBeginUser;
-  PetscCall(TSGetTime(ts, &t));
-  if (PetscAbsReal(t - PetscFloorReal(t + 0.5)) > 1e-6) PetscFunctionReturn(0);
-  PetscCall(TSGetApplicationContext(ts, &plate));
-  PetscCall(TSGetSolution(ts, &u));
-  PetscCall(VecWAXPY(plate->gap, -1, u, plate->orbit));
-  PetscCall(VecNorm(plate->gap, NORM_INFINITY, &gap));
-  PetscCall(VecNorm(plate->orbit, NORM_INFINITY, &size));
-  if (gap <= plate->settled * size) PetscCall(TSSetConvergedReason(ts, TS_CONVERGED_USER));
-  PetscFunctionReturn(0);
-}
-
-static PetscErrorCode Load(const char option[], Vec u, PetscBool *given)
-{
-  char        path[PETSC_MAX_PATH_LEN];
-  PetscViewer viewer;
-
-  PetscFunctionBeginUser;
-  PetscCall(PetscOptionsGetString(NULL, NULL, option, path, sizeof(path), given));
-  if (!*given) PetscFunctionReturn(0);
-  PetscCall(PetscViewerBinaryOpen(PETSC_COMM_WORLD, path, FILE_MODE_READ, &viewer));
-  PetscCall(VecLoad(u, viewer));
-  PetscCall(PetscViewerDestroy(&viewer));
-  PetscFunctionReturn(0);
-}
-
 int main(int argc, char **argv)
 {
-  Plate     plate = {.conductivity = 4.5e-4, .radiation = 4.5e-3, .power = 0.045, .settled = 1e-5};
-  PetscInt  n     = 32;
-  PetscBool given;
-  DM        grid;
-  TS        ts;
-  Vec       u;
+  Plate    plate = {.conductivity = 4.5e-4, .radiation = 4.5e-3, .power = 0.045};
+  Goal     goal  = {.period = 1};
+  PetscInt n     = 32;
+  DM       grid;
+  TS       ts;
+  Vec      u;
 
   PetscCall(PetscInitialize(&argc, &argv, NULL, help));
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-n", &n, NULL));
   PetscCall(PetscOptionsGetReal(NULL, NULL, "-conductivity", &plate.conductivity, NULL));
   PetscCall(PetscOptionsGetReal(NULL, NULL, "-radiation", &plate.radiation, NULL));
   PetscCall(PetscOptionsGetReal(NULL, NULL, "-power", &plate.power, NULL));
-  PetscCall(PetscOptionsGetReal(NULL, NULL, "-settled", &plate.settled, NULL));
   PetscCall(PetscMalloc1(n, &plate.spot));
   for (PetscInt i = 0; i < n; i++) plate.spot[i] = PetscExpReal(-20 * PetscSqr((i + 0.5) / n - 0.4));
 
@@ -125,14 +90,10 @@ int main(int argc, char **argv)
   PetscCall(DMDATSSetIFunctionLocal(grid, INSERT_VALUES, Residual, &plate));
   PetscCall(DMDATSSetIJacobianLocal(grid, Jacobian, &plate));
   PetscCall(DMCreateGlobalVector(grid, &u));
-  PetscCall(VecDuplicate(u, &plate.orbit));
-  PetscCall(VecDuplicate(u, &plate.gap));
-  PetscCall(Load("-orbit", plate.orbit, &given));
 
   PetscCall(TSCreate(PETSC_COMM_WORLD, &ts));
   PetscCall(TSSetDM(ts, grid));
-  PetscCall(TSSetApplicationContext(ts, &plate));
-  if (given) PetscCall(TSSetPostStep(ts, StopOnOrbit));
+  PetscCall(SetGoal(ts, u, &goal));
   PetscCall(TSSetType(ts, TSBEULER));
   PetscCall(TSSetTimeStep(ts, 1.0 / 32));
   PetscCall(TSSetMaxTime(ts, 1000));
@@ -142,8 +103,8 @@ int main(int argc, char **argv)
 
   PetscCall(TSDestroy(&ts));
   PetscCall(VecDestroy(&u));
-  PetscCall(VecDestroy(&plate.orbit));
-  PetscCall(VecDestroy(&plate.gap));
+  PetscCall(VecDestroy(&goal.orbit));
+  PetscCall(VecDestroy(&goal.gap));
   PetscCall(DMDestroy(&grid));
   PetscCall(PetscFree(plate.spot));
   PetscCall(PetscFinalize());
