@@ -27,8 +27,6 @@ def factor_entries(shape: tuple[int, ...]) -> float:
 
 def levels_a_group(config: Config, settings: RunOptions) -> int:
     """The fewest levels that the busiest time group can hold: an automatic window shrinks to fit."""
-    if config.time.periodic and config.time.steps:
-        return math.ceil(config.time.steps / settings.time_groups)
     window = (settings.options.get("ts_paradin_window") or "auto").lower()
     if settings.adaptive or not settings.all_at_once or not (steps := config.time.steps):
         return 1
@@ -72,9 +70,7 @@ def require_memory(config: Config, settings: RunOptions, comm: MPI.Intracomm) ->
         advice.insert(
             0, f"an iterative level solver (-{LEVEL_SOLVER}ksp_type gmres -{LEVEL_SOLVER}pc_type ilu)"
         )
-    if config.time.periodic:
-        advice[:-2] = ["fewer time.steps"]
-    elif levels_a_group(config, settings) > 1:
+    if levels_a_group(config, settings) > 1:
         advice.insert(0, "-ts_paradin_window auto")
     elif settings.time_groups > 1:
         advice.insert(0, "fewer time groups (-paradin_time_ranks)")
