@@ -17,7 +17,7 @@ from paradin_petsc.periodic.period import StepFailure
 from paradin_petsc.periodic.shooting import Probes, Shooting, Shot
 
 FIRST_REACH = 8.0  # gaps
-SAFE_MOVE, LONGEST_MOVE = 0.03, 3.0  # of the scale
+SAFE_MOVE, WRONG_WAY, LONGEST_MOVE = 0.03, 0.1, 3.0  # of the scale
 MOST_BEND = 0.05, 0.25  # of a move, the gap that it may open: by old secants, and by new ones
 DEPARTURE = 20  # leaps, each of which doubles a growing mode
 STALE = 10  # leaps in a row that find no smaller gap
@@ -120,8 +120,8 @@ class Anderson:
                     return End.SETTLED
             if not leaps:
                 self._step()
-            elif leap.limit in ("growth", "horizon") and not is_fresh:
-                self._is_stale = True  # old secants can feign both
+            elif not is_fresh and self._is_suspect(proposal):
+                self._is_stale = True
                 continue
             elif leap.limit == "growth" and not self._wary_for:
                 self._go_back()
@@ -133,6 +133,13 @@ class Anderson:
                     return End.STOPPED
             if end := self._watch(self.shot):
                 return end
+
+    def _is_suspect(self, proposal: Proposal) -> bool:
+        """Old secants can feign a growth or a drift, and can send an unknown far the wrong way."""
+        if proposal.leap.limit in ("growth", "horizon"):
+            return True
+        against = proposal.move * (proposal.move * self.shot.gap < 0)
+        return not self._shooting.mean.serves and self._scale.largest(against) > WRONG_WAY
 
     def _go_back(self) -> None:
         """The leaps since it was last wary may have turned a growing mode round."""

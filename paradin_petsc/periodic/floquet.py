@@ -12,7 +12,7 @@ from paradin_petsc.periodic.period import StepFailure
 from paradin_petsc.periodic.shooting import Probes, Shooting, Shot
 
 NEAR = 1e-4  # a multiplier this near the unit circle may be on it
-UNSEEN = 0.01  # of a mode's usual share in a random vector: one that has less is too rare to look for
+UNSEEN = 1e-3  # of a mode's usual share in a random vector: one that has less is too rare to look for
 FEWEST_PROBES = 6
 SWINGS = 5.0  # radians, while a mode decays by a factor of e
 WIDER = 30.0  # a second look takes differences that are this much wider
