@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Protocol
 
 import numpy as np
@@ -18,8 +18,6 @@ from paradin_petsc.parallel.options import option_as
 from paradin_petsc.periodic.period import StepFailure, Visitor
 
 MOST_STEPS = int(np.iinfo(PETSc.IntType).max)
-# The error of a period comes back magnified by the periods that its slowest mode lasts.
-CLOSELY = {"snes_rtol": "1e-11", "snes_atol": "1e-300", "snes_stol": "1e-11"}
 
 
 class Driven(Protocol):
@@ -67,36 +65,33 @@ class PeriodMap:
         self._time = ts.getTime()
         self._size = ts.getTimeStep()
         self._number = ts.getStepNumber()
-        self._tolerances = CLOSELY
+        self._is_rough = False  # the function allows no more than the program asks of it
 
-    def __call__(self, start: np.ndarray, visit: Visitor) -> np.ndarray:
-        try:
-            return self._step(start, visit, self._tolerances)
-        except StepFailure:
-            if not self._tolerances:
-                raise
-        # The function may be too rough for more than the program asks of it.
+    def __call__(self, start: np.ndarray, visit: Visitor, rtol: float) -> np.ndarray:
+        if not self._is_rough:
+            with suppress(StepFailure):
+                return self._step(start, visit, {"snes_rtol": rtol, "snes_atol": 1e-300, "snes_stol": rtol})
         end = self._step(start, visit, {})
-        self._tolerances = {}
+        self._is_rough = True
         return end
 
-    def is_direct(self) -> bool:
-        """Tells whether the levels have been factored, so that one more factorization is affordable."""
+    def may_factor(self) -> bool:
+        """Tells whether the levels' solver is ours to choose or an LU, so that one more can be made."""
         program, facts = self._driver.program, self._driver.stepper.describe()
-        is_factored = facts.get("level_pc", facts["pc"]) in ("kernel", "lu")
+        is_factored = "level_pc" in facts or facts["pc"] == "lu"
         return program.ranks.on_any_rank(is_factored and program.equation.has_matrix)[0]
 
     def release(self) -> None:
         """A lasting reference would keep the TS from being destroyed."""
         del self._ts
 
-    def _step(self, start: np.ndarray, visit: Visitor, tolerances: dict[str, str]) -> np.ndarray:
+    def _step(self, start: np.ndarray, visit: Visitor, tolerances: dict[str, float]) -> np.ndarray:
         ts, driver, stepper = self._ts, self._driver, self._driver.stepper
         last = self._number + self._count
         with ExitStack() as stack:
             stack.enter_context(limits_kept(ts))
-            for name, text in tolerances.items():
-                stack.enter_context(option_as(f"{ts.getOptionsPrefix() or ''}{name}", text))
+            for name, value in tolerances.items():
+                stack.enter_context(option_as(f"{ts.getOptionsPrefix() or ''}{name}", repr(value)))
             ts.setMaxSteps(last)
             ts.setMaxTime(abs(self._time) + 2 * self._count * self._size)
             ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)

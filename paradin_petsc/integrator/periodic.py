@@ -194,7 +194,7 @@ class Periodic:
             count,
             formula,
             advance,
-            advance.is_direct,
+            advance.may_factor,
         )
         self.search = search = Search(period)
         self._delivery, self._failure = None, ""

@@ -214,14 +214,15 @@ class Anderson:
         self.shot = shot
         self._scale.follow(shot.sizes)
         is_clear = not self._wary_for and self._scale.largest(change) > shooting.least_move
-        if is_clear and shooting.mean.learn(self._scale, shot.samples, move, change, shooting.periods):
+        renews = is_clear and shooting.mean.learn(self._scale, shot.samples, move, change, shooting.periods)
+        if renews and self._scale.largest(move) > SAFE_MOVE:
             self._secants = shooting.secants(shot)  # they are from where the old mean held
         else:
             self._secants.add(move, change)
 
     def _step(self) -> None:
         self._plain -= 1
-        self._go_to(self._shooting.shoot(self.shot.end))
+        self._go_to(self._shooting.shoot(self.shot.end, gap=self._scale.largest(self.shot.gap)))
 
     def _pause(self) -> None:
         """Leaps have done no good. Ever longer runs of plain periods bound what they can waste."""
@@ -235,7 +236,7 @@ class Anderson:
         is_long = scale.largest(move) > SAFE_MOVE
         is_trusted = is_fresh or self._shooting.mean.serves
         try:
-            shot = self._shooting.shoot(self.state)
+            shot = self._shooting.shoot(self.state, gap=scale.largest(before.gap))
             surprise = scale.norm(shot.gap - expected)
             is_astray = is_long and surprise > max(allowed, MOST_BEND[is_trusted] * scale.norm(move))
             if not is_astray:

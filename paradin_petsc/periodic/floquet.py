@@ -52,7 +52,7 @@ def _is_found(modes: list[Mode], before: list[Mode]) -> bool:
 
 
 def _arnoldi(shooting: Shooting, probes: Probes, random: np.ndarray) -> list[Mode]:
-    """Looks for the largest multipliers, until it has one or can rule out any that does not decay."""
+    """Looks for the largest multipliers, until it has one that may not decay, or can rule that out."""
     direction = random
     modes: list[Mode] = []
     while probes.add(direction):
@@ -60,7 +60,7 @@ def _arnoldi(shooting: Shooting, probes: Probes, random: np.ndarray) -> list[Mod
         modes, share = probes.secants.ask(random, shooting.least_move, _look)
         if share <= UNSEEN:
             return [mode._replace(doubt=0.0) for mode in modes]
-        if len(modes) >= FEWEST_PROBES and _is_found(modes, before):
+        if len(modes) >= FEWEST_PROBES and abs(modes[0].multiplier) > 1 - NEAR and _is_found(modes, before):
             break
         direction = probes.change
     return modes
@@ -103,7 +103,7 @@ def stability(shooting: Shooting, shot: Shot) -> Stability:
     if not is_neutral and abs(growth) < max(NEAR, modes[0].doubt):
         # Noise and curvature move a multiplier off the circle, but by amounts that vary with the differences.
         again = abs(_modes(shooting, shot, 1, WIDER * shooting.least_nudge)[0].multiplier) - 1
-        is_neutral = abs(again - growth) >= abs(growth) / 10 - shooting.noise
+        is_neutral = abs(again - growth) >= abs(growth) / 3 - shooting.noise
     multipliers = [mode.multiplier for mode in modes]
     ringing = (each for each in multipliers if abs(1 - each) > SWINGS * (1 - abs(each)) > 0)
     return Stability(largest, is_neutral, min(abs(1 - each) for each in multipliers), next(ringing, 0j))

@@ -8,9 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from paradin_petsc.blocks.level import LevelMatrix
-from paradin_petsc.blocks.level_solver import LevelSolvers
+from paradin_petsc.blocks.level_choice import LevelChoice, Method
+from paradin_petsc.blocks.level_solver import LevelSolvers, use_gmres
 from paradin_petsc.levels.equation import Point
 from paradin_petsc.parallel.faults import Breakdown
+from paradin_petsc.parallel.memory import available_bytes
 from paradin_petsc.periodic.model import FAR_ENOUGH
 from paradin_petsc.periodic.period import Period
 from paradin_petsc.periodic.scale import Scale
@@ -18,6 +20,7 @@ from paradin_petsc.periodic.secants import MOST_SECANTS
 
 SLOW = 0.2  # of itself: a move that loses less in a period is a slow one
 GOOD_FIT, FAIR_FIT = 0.25, 0.6  # of a move: what the mean may miss of it if it is old, and if it is new
+RTOL = 1e-8  # of an iterative solver, which must keep what is conserved
 LABEL = "the mean Jacobian of period"
 
 
@@ -26,16 +29,20 @@ class MeanJacobian:
 
     def __init__(self, period: Period) -> None:
         self._period = period
-        self._solvers = LevelSolvers(f"{period.prefix}paradin_fine_", period.faults, 1e-8)
+        self._solvers = LevelSolvers(f"{period.prefix}paradin_fine_", period.faults, RTOL)
         self._matrices: list[LevelMatrix] = []  # T K + M / horizon, and M
         self._due = 0  # after a poor fit, it waits until so many periods have been taken
-        self._wait = 2
         self.serves = False
 
     def lasting(self, gap: np.ndarray) -> np.ndarray:
         """Gives how much further than the `gap` itself the start is going to move."""
         matrix, mass = self._matrices
         move = np.array(self._solvers.solve(matrix, mass.times(gap[-1]), False, LABEL, 0))
+        try:
+            self._period.faults.agree()
+        except Breakdown:
+            self.serves = False
+            return 0 * gap
         self._period.ranks.time.Bcast(move)
         return np.broadcast_to(move, gap.shape)
 
@@ -64,9 +71,7 @@ class MeanJacobian:
         rate = -scale.dot(move, change) / size**2
 
         def misfit() -> float:
-            missed = scale.norm(move + change + self.lasting(change))
-            period.faults.agree()
-            return missed / size
+            return scale.norm(move + change + self.lasting(change)) / size
 
         # A small problem needs no help, as the secants soon span all of it.
         if period.equation.size <= MOST_SECANTS or not 0 < rate < SLOW:
@@ -80,8 +85,7 @@ class MeanJacobian:
             self.serves = misfit() <= FAIR_FIT
         except Breakdown:
             self.serves = False
-        self._wait = 1 if self.serves else 2 * self._wait
-        self._due = periods + self._wait
+        self._due = 0 if self.serves else periods + MOST_SECANTS
         return self.serves
 
     def _renew(self, samples: np.ndarray, horizon: float) -> None:
@@ -95,7 +99,10 @@ class MeanJacobian:
         for csr in (period.length / len(samples) * (steady + total) + mass / horizon, mass):
             csr.sort_indices()
             self._matrices.append(LevelMatrix(equation.space.comm, equation.first_row, csr))
-        self._solvers.factor(self._matrices[0], LABEL, 0)
+        chooser = LevelChoice(self._solvers, available_bytes(period.ranks.world) / 2, RTOL)
+        iterates = period.ranks.on_any_rank(chooser.choose(self._matrices[0]).method is not Method.LU)[0]
+        self._solvers.factor(self._matrices[0], LABEL, 0, use_gmres if iterates else None)
+        self._solvers.aim(self._matrices[0], RTOL)
         period.faults.agree()
 
     def destroy(self) -> None:

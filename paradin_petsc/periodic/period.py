@@ -31,7 +31,7 @@ class StepFailure(NoPeriodicState):
 
 @dataclass(frozen=True)
 class Period:
-    """`advance` is the period map. It takes a start, and gives the next, or raises StepFailure.
+    """`advance` gives the next start, with steps solved to an rtol, or raises StepFailure.
 
     A start has a row for each level that the scheme looks back on, and is the same on all time groups.
     """
@@ -43,8 +43,8 @@ class Period:
     step_size: float
     count: int
     formula: Formula
-    advance: Callable[[np.ndarray, Visitor], np.ndarray]
-    may_factor: Callable[[], bool]  # tells whether the steps have had a direct solver
+    advance: Callable[[np.ndarray, Visitor, float], np.ndarray]
+    may_factor: Callable[[], bool]  # tells whether a solver of ours may be made for a level's matrix
 
     @property
     def ranks(self) -> RankGrid:

@@ -20,7 +20,7 @@ from paradin_petsc.periodic.forcing import Forcing
 from paradin_petsc.periodic.orbit import Orbit, Stepping, notices, oscillation, require_meaning
 from paradin_petsc.periodic.period import NoPeriodicState, Period, StepFailure
 from paradin_petsc.periodic.scale import Scale
-from paradin_petsc.periodic.shooting import NUDGE, Shooting, Shot
+from paradin_petsc.periodic.shooting import CLOSELY, NUDGE, Shooting, Shot
 
 PREFIX = "paradin_periodic_"
 MOST_LEAPS = 1000
@@ -32,6 +32,10 @@ SHORT_WAY = 3e-4  # of the scale: leaps that add up to less keep any conserved a
 CYCLE_BYTES = 2000  # for an unknown of a level, with its share of the matrices and factors
 
 
+class TooLoose(Exception):
+    """The periods must be solved more closely, from the first on."""
+
+
 class Search:
     """`run` leaves the `orbit`, or raises NoPeriodicState. Collective.
 
@@ -40,7 +44,6 @@ class Search:
 
     def __init__(self, period: Period) -> None:
         self._period = period
-        self.shooting = Shooting(period)
         self.orbit: Orbit | None = None
         self.notices: list[str] = []
         self.cycle: Cycle | None = None  # all levels, if the orbit is Newton's
@@ -54,6 +57,7 @@ class Search:
         set_up_ksp(snes, period.count)
         rtol, self._atol, stol, self._most_leaps = snes.getTolerances()
         self.tolerance = max(rtol, stol)
+        self.shooting = Shooting(period, self.tolerance)
 
     def destroy(self) -> None:
         self._snes.destroy()
@@ -78,7 +82,11 @@ class Search:
         def solve(snes: PETSc.SNES, rhs: PETSc.Vec | None, x: PETSc.Vec) -> None:
             snes.setConvergedReason(Reason.DIVERGED_LINE_SEARCH)
             try:
-                self._find(guess)
+                try:
+                    self._find(guess)
+                except TooLoose:
+                    self.shooting.tighten()
+                    self._find(guess)
                 snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
             except BaseException as failure:  # PETSc would turn it into an error code
                 failures.append(failure)
@@ -108,11 +116,11 @@ class Search:
     def _first_shot(self, guess: np.ndarray) -> Shot:
         """Is that of the second period. The guess has no levels before it, and may break constraints."""
         forcing = Forcing(self._period, guess)
-        shot = self.shooting.shoot(guess[None], forcing)
+        shot = self.shooting.shoot(guess[None], forcing, gap=1.0)
         if not forcing.require_period():
             self._patience = UNFORCED_PATIENCE
         self.shooting.scale = Scale(self._period, shot.end[-1], shot.sizes)
-        shot = self.shooting.shoot(shot.end)
+        shot = self.shooting.shoot(shot.end, gap=self.shooting.scale.largest(shot.end[-1] - guess))
         self._monitor(shot)
         return shot
 
@@ -128,10 +136,18 @@ class Search:
         """Gives the orbit that it leads to from `first`, or why there is none."""
         anderson = Anderson(self.shooting, first, self._patience, growth)
         found = self._settle(anderson)
+        if self.shooting.rtol > CLOSELY and self._is_too_slow(found):
+            raise TooLoose
         if isinstance(found, End):
             return self._cause(found, anderson.shot)
         stepping = Stepping.ARRIVES if self._is_reached(anderson, found) else Stepping.UNKNOWN
         return Orbit(anderson.state, anderson.shot, found, stepping)
+
+    def _is_too_slow(self, found: Stability | End) -> bool:
+        """Tells whether the slowest mode magnifies the noise of a period beyond the tolerance."""
+        if isinstance(found, End):
+            return found is End.DRIFT
+        return found.is_neutral or self.shooting.noise > self.tolerance * found.decay
 
     def _settle(self, anderson: Anderson) -> Stability | End:
         """A small gap proves little until the slowest mode is known."""

@@ -11,12 +11,14 @@ from mpi4py import MPI
 
 from paradin_petsc.parallel.faults import notice
 from paradin_petsc.periodic.mean import MeanJacobian
-from paradin_petsc.periodic.model import Model
+from paradin_petsc.periodic.model import FAR_ENOUGH, Model
 from paradin_petsc.periodic.period import Period, StepFailure, Visitor
 from paradin_petsc.periodic.scale import Scale
 from paradin_petsc.periodic.secants import MOST_SECANTS, Secants
 
 NUDGE = 1e-6  # of the scale, in a difference of the period map that has little noise
+CLOSELY, LOOSEST = 1e-11, 1e-4  # the rtol of the steps
+LOOSELY = 1e-2  # of a loose tolerance for the orbit: steps are first solved only this closely
 CLEAR = 100  # a difference counts if it is this much larger than the noise
 QUIET_SECONDS = 10.0  # of processor time, between two lines of progress
 
@@ -37,17 +39,29 @@ class Shot(NamedTuple):
 class Shooting:
     """Collective, like all that follows."""
 
+    rtol: float  # of the steps
+    noise: float  # of the scale, in a gap
     scale: Scale  # once the first period has been stepped
 
-    def __init__(self, period: Period) -> None:
+    def __init__(self, period: Period, tolerance: float) -> None:
         self.period = period
         self.mean = MeanJacobian(period)
         self.periods = 0
-        self.noise = 2 * period.count * math.ulp(1)  # of the scale, in a gap
+        self.tighten()
+        if LOOSELY * tolerance > CLEAR * CLOSELY:
+            self.rtol = min(LOOSELY * tolerance, NUDGE)
+            self.noise = max(self.noise, self.rtol / 10)
         self.progress = ""
         self._told_at = time.process_time()
 
-    def shoot(self, start: np.ndarray, visit: Visitor | None = None) -> Shot:
+    def tighten(self) -> None:
+        """The error of a period comes back magnified by the periods that its slowest mode lasts."""
+        self.rtol = CLOSELY
+        self.noise = 2 * self.period.count * math.ulp(1)
+
+    def shoot(self, start: np.ndarray, visit: Visitor | None = None, gap: float = 0.0) -> Shot:
+        """Steps a period. Under a loose tolerance, one after a wide `gap` is solved less closely."""
+        rtol = max(self.rtol, min(gap / FAR_ENOUGH, LOOSEST)) if self.rtol > CLOSELY else self.rtol
         ranks, sampled = self.period.ranks, self.period.sampled
         sizes = np.abs(start[-1])
         samples = np.zeros((len(sampled), len(sizes)))
@@ -60,7 +74,7 @@ class Shooting:
                 visit(number, state)
 
         self.periods += 1
-        end = self.period.advance(start, measure)
+        end = self.period.advance(start, measure, rtol)
         ranks.time.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         ranks.time.Allreduce(MPI.IN_PLACE, samples)
         if time.process_time() > self._told_at + QUIET_SECONDS:

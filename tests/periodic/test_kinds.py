@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from integrator.programs import Ode, laplacian, notices, printed, result_of, started
-from integrator.test_periodic import PERIOD, STEPS, TAU, failure, forced, found, settled, wall
+from integrator.test_periodic import PERIOD, STEPS, TAU, failure, forced, found, insulated, settled, wall
 from petsc4py import PETSc
 from scipy.optimize import brentq
 
@@ -139,6 +139,15 @@ def test_a_loose_tolerance_does_not_miss_a_slow_mode():
         [1.0, 1.0],
     )
     assert found(program, "-paradin_periodic_snes_rtol 1e-3").u[1] == pytest.approx(2, rel=2e-3)
+
+
+def test_a_loose_tolerance_is_met_and_keeps_a_conserved_amount():
+    loose, program = (
+        "-paradin_periodic_snes_rtol 1e-4",
+        insulated(lambda t: 0.1 * np.sin(TAU * t), "approximate"),
+    )
+    assert found(wall(), loose).u == pytest.approx(found(wall()).u, rel=1e-4)
+    assert found(program, loose).u.sum() == pytest.approx(sum(program.initial), rel=1e-6)
 
 
 @GROUPS
