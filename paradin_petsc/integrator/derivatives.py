@@ -12,7 +12,6 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level_choice import unanalysed
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.bdf import AdaptiveStepper
 from paradin_petsc.integrator.program import Program, runs_code_between_steps, time_group_of
@@ -78,6 +77,7 @@ class Derivatives:
         self._wishes = Wishes()
         self._events = 0
         self._forward = Forward(program.equation, program.faults, self._linearizer)
+        self._saves = False
         self._goes_forward = False
         self._trial: Trial | None = None  # of the attempt that is being judged
         self._linear: Linearizer | None = None
@@ -87,29 +87,29 @@ class Derivatives:
 
     @property
     def wanted(self) -> bool:
-        return bool(self._wishes.trajectory or self._goes_forward)
+        """Tells whether each step must be handed to PETSc, as it goes into a trajectory or a derivative."""
+        return self._saves or self._goes_forward
 
     @cached_property
     def _room(self) -> float:
         return MEMORY_SHARE * available_bytes(self._program.ranks.world)
 
-    def _most_levels(self) -> int:
-        rows = int(np.diff(self._equation.x.getOwnershipRanges()).max())
-        return max(1, int(self._room / unanalysed(rows, self._equation.size, 20 * rows + 1).bytes))
-
     def _linearizer(self) -> Linearizer:
+        """Collective, when it has to make one."""
         equation = self._equation
         copies = not (self._stepper.solver.choices.programs_solver or equation.matrix_free)
-        if self._linear is None or self._linear.copies != copies:
+        if self._linear is None or self._linear.kind != (copies, equation.matrix_free):
             if self._linear is not None:
                 self._linear.destroy()
-            self._linear, self._adjoint = Linearizer(equation, self._program.faults, copies), None
+            self._linear = Linearizer(equation, self._program.faults, copies, self._room)
+            self._adjoint = None
         return self._linear
 
     def follow(self, ts: PETSc.TS) -> bool:
         """Comes before each step. True asks for a restart: the derivatives have jumped, or may have."""
         self._wishes = wishes = accessors().wishes(ts)
         refuse_higher_order(wishes)
+        self._saves = bool(wishes.trajectory or capi.pointer("TSGetTrajectory", ts))
         event = wishes.events > self._events
         self._events = wishes.events
         tests_integral = isinstance(self._stepper, AdaptiveStepper) and has_integrand(ts)
@@ -118,7 +118,7 @@ class Derivatives:
         if self._goes_forward:
             with closing(Terms(self._equation)) as terms:
                 smooth = self._forward.follow(terms, ts.getTime(), tests_integral)
-        return self.wanted and (event or not smooth)
+        return bool(wishes.trajectory or self._goes_forward) and (event or not smooth)
 
     def attempt(self, ts: PETSc.TS, attempt: Attempt) -> None:
         """Comes before the adaptor judges the attempt, and adds the errors of what goes forward with it."""
@@ -173,12 +173,13 @@ class Derivatives:
     def _prepare(self, ts: PETSc.TS, ahead: list[tuple[int, Level]]) -> None:
         """Each group makes ready the steps that it has solved, before the first of them has its turn."""
         self._complete_jacobian(ts)
-        linear, most, exposed = self._linearizer(), self._most_levels(), runs_code_between_steps(ts)
+        linear = self._linearizer()
+        exposed = runs_code_between_steps(ts)
         if ahead and not linear.has(ahead[0][1].step):
-            count, number = most if linear.copies else 1, ts.getStepNumber()
-            steps = [Taken(number + i, one.step, np.vstack([one.earlier, one.u])) for i, one in ahead[:count]]
+            number = ts.getStepNumber()
+            steps = (Taken(number + i, one.step, np.vstack([one.earlier, one.u])) for i, one in ahead)
             prepare = partial(linear.prepare, steps, lambda taken: exposed)
-            self._program.faults.attempt("Jacobian", steps[0].step.time, prepare)
+            self._program.faults.attempt("Jacobian", ahead[0][1].step.time, prepare)
 
     def _complete_jacobian(self, ts: PETSc.TS) -> None:
         """Newton can do without the Jacobian of an IMEX program's explicit part, but a derivative cannot."""
@@ -241,14 +242,13 @@ class Derivatives:
         self._complete_jacobian(ts)
         linear = self._linearizer()
         if self._adjoint is None:
-            linear.width = min(linear.width, self._most_levels())
             self._adjoint = Adjoint(self._equation, self._program.faults, trajectory, linear)
         # PETSc leaves the TS with the state that it loads for the last step, and calls back at each event.
         stop = max(number - max(1, most - 1), *(step for step in keeper.event_steps if step < number), 0)
-        linear.iterations = 0
+        iterations = linear.iterations
         with self._terms(ts, ADJOINT_FAILED) as terms:
             self._adjoint.sweep(terms, top, trajectory.node(stop))
-        accessors().count(ts, linear=self._program.ranks.time.allreduce(linear.iterations))
+        accessors().count(ts, linear=self._program.ranks.time.allreduce(linear.iterations - iterations))
         ts.setStepNumber(stop)
         if stop == trajectory.first and trajectory.is_controlled and not self._doubted:
             self._judge_gradient(ts, self._adjoint, trajectory)

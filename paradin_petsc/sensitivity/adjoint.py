@@ -226,7 +226,7 @@ class Adjoint:
                 self._messages.send(self._pending, ranks.group + 1)
             elif turn != turns[-1] and ranks.groups > 1:
                 sends.append(self._messages.isend(self._pending, 0))
-            for i, (multipliers, weights) in solved.items():
+            for i, (multipliers, weights) in solved.items() if self._targets or self._integrals else ():
                 self._attempt(i, partial(self._add_to_sums, multipliers, weights))
         pkl5.Request.waitall(sends)
         self._faults.agree()
@@ -242,9 +242,11 @@ class Adjoint:
             return
         nodes = self._trajectory.nodes
         groups = self._ranks.groups
-        width = self._linear.width
+        width = self._linear.agreed_width()
+        length = groups * IN_A_BATCH if width else groups  # the first steps show how many fit in memory
+        width = width or 1
         first = top
-        while nodes[first - 1].step is not None and top - first + 1 < groups * IN_A_BATCH:
+        while nodes[first - 1].step is not None and top - first + 1 < length:
             first -= 1
         self._runs = [range(max(first, stop - width), stop) for stop in range(top + 1, first, -width)]
         wanted = [
@@ -262,7 +264,7 @@ class Adjoint:
         self._prepared = round
         if is_ready or turn >= len(self._runs):
             return
-        self._taken = {i: self._step_to(i, bottom) for i in self._runs[turn]}
+        self._taken = {i: self._step_to(i, bottom) for i in reversed(self._runs[turn])}
         steps = list(self._taken.values())
         exposed = [taken for i, taken in self._taken.items() if i <= bottom]
 

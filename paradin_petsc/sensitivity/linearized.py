@@ -1,38 +1,32 @@
-"""The exact matrices of steps that were taken, made ahead of their turn, and the solves with them."""
+"""The exact operators of steps that were taken, made ahead of their turn."""
 
 from __future__ import annotations
 
-import ctypes
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.blocks.level import LevelMatrix, LevelStore
-from paradin_petsc.blocks.level_solver import LevelSolvers, Solvable, set_up
-from paradin_petsc.blocks.pivoting import ZeroPivot
 from paradin_petsc.lazy import csr_matrix
-from paradin_petsc.levels.equation import Equation, Point, uneven
-from paradin_petsc.levels.mass import RAISED_SHIFT
-from paradin_petsc.levels.program_operator import PETSC_RTOL
+from paradin_petsc.levels.equation import Equation, Point
+from paradin_petsc.levels.mass import Mass
+from paradin_petsc.levels.operator import StepOperator
+from paradin_petsc.levels.own_operator import OwnOperator
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.events import logged
-from paradin_petsc.parallel.faults import Breakdown, Faults
-from paradin_petsc.parallel.options import option_text, options_under
+from paradin_petsc.parallel.faults import Faults
 from paradin_petsc.schemes.formulas import Step
-from paradin_petsc.sensitivity.refinement import Refiner, System
-from paradin_petsc.sensitivity.terms import NUDGE, Taken
+from paradin_petsc.sensitivity.exact_solves import ExactSolves
+from paradin_petsc.sensitivity.terms import Taken, nudge_of
 
-LABEL = "the linearized step"
 SAME_MASS = 1e-10  # of its product in each row
-KRYLOV_SLACK = 10  # a Krylov method has stopped by a norm of its own, most often a preconditioned one
-MOST_SWEEPS = 24  # of Jacobi's method, for all right-hand sides: they cost a few solves with an LU's factors
-ROUNDING = 1e-14
+SAME_BY_DIFFERENCES = 1e-6  # the same, where they give the Jacobian
 
-Matrix = LevelMatrix | Point | None  # a copy, the program's Jacobian at that point, or the identity
+Product = Callable[[np.ndarray, bool], np.ndarray]  # of a matrix, or of its transpose, with each row
 
 
 @dataclass
@@ -40,278 +34,170 @@ class Linear:
     """Holds a step's Jacobian J, and the terms of B. A is theta J, and `Formula.memory` weighs B."""
 
     taken: Taken
-    jacobian: LevelMatrix | Point
-    coupling: list[tuple[float, Matrix]]
-    left_out: float  # B also has this multiple of the Jacobian of the step before
+    operator: StepOperator
     sample: np.ndarray | None  # of the function, if the program may change that before the step's turn
+    coupling: Sequence[tuple[float, Product]] = ()
+    left_out: float = 0.0  # B also has this multiple of the Jacobian of the step before
+
+
+def _each_row(times: Callable[..., np.ndarray]) -> Product:
+    return lambda rows, transpose: np.reshape([times(row, transpose=transpose) for row in rows], rows.shape)
 
 
 class Linearizer:
-    """Works on one time group. `width` says how many steps are worth preparing at once.
+    """Works on one time group, but all groups make it at once.
 
-    PETSc cannot copy a PC, so the program's own solver can be made ready for only one.
+    PETSc cannot copy a PC, so the program's own solver can be made ready for only one step.
     """
 
-    def __init__(self, equation: Equation, faults: Faults, copies: bool) -> None:
-        """It solves with `copies` of the program's matrix, or else by the program's own KSP."""
-        prefix, self._equation = equation.ts.getOptionsPrefix() or "", equation
-        self.copies = copies
-        self._rtol = max(equation.snes.getTolerances()[0], 1e-12)  # as closely as the steps were solved
-        family = "paradin_fine_" if self.copies else "ksp_"
-        self._solvers = solvers = LevelSolvers(prefix + family, faults, self._rtol)
-        solvers.must_converge = solvers.probes = True
-        solvers.model = lambda: equation.preconditioner
-        self.width = solvers.kernel.width if self.copies and solvers.kernel else 1
-        self.comm, self.vectors = equation.space.comm, (equation.x.duplicate(), equation.x.duplicate())
-        self._exact_solvers = LevelSolvers(prefix + "paradin_exact_", faults, self._rtol)
-        self._exact_solvers.probes = True
-        self._refiner = Refiner(equation.space, equation.x.getLocalSize(), equation.x.getBlockSize())
-        self.ksp: PETSc.KSP | None = None
-        self.iterations = 0
-        self._sweeps: dict[LevelMatrix, int] = {}  # for the matrices that need no factors
-        self._may_sweep, self._sides = not options_under(prefix + family), 1
-        self._stores = [LevelStore(self.comm, equation.first_row) for _ in range(5)]
+    def __init__(self, equation: Equation, faults: Faults, copies: bool, room: float) -> None:
+        """It solves with `copies` of the program's matrix, or by the program's KSP, within `room` bytes."""
+        self._equation = equation
+        self._ranks = faults.ranks
+        self._room = room
+        self.kind = copies, equation.matrix_free
+        self._mass_may_vary = equation.ts.getEquationType() != PETSc.TS.EquationType.ODE_EXPLICIT
+        self._mass = Mass(equation, converts=not equation.matrix_free, strict=self._mass_may_vary)
+        self._solves = ExactSolves(equation, faults, self._mass, copies, room)
+        self._operators: list[StepOperator] = []
+        self._masses = LevelStore(equation.space.comm, equation.first_row)
+        self._earlier = LevelStore(equation.space.comm, equation.first_row)  # dF/du at the levels before
         self._ready: dict[int, Linear] = {}  # by the identity of the step, which it keeps alive
-        self._filled: tuple[Point, tuple[int, int]] | None = None
-        self._trial = self._inertia = uneven(equation.x.getLocalSize())  # a rate, and the mass times it
-        self._mass: csr_matrix | None = None
+        self._bytes = 0.0  # of the largest of the last operators
+        self.vectors = equation.x.duplicate(), equation.x.duplicate()
+
+    @property
+    def iterations(self) -> int:
+        return sum(operator.linear_iterations for operator in self._operators)
+
+    def agreed_width(self) -> int | None:
+        """Tells how many steps are worth preparing at once, or None before the first. Collective."""
+        if self._solves.lanes == 1:
+            return 1
+        largest = self._ranks.world.allreduce(self._bytes, MPI.MAX)
+        return int(np.clip(self._room // largest, 1, self._solves.lanes)) if largest else None
 
     def has(self, step: Step) -> bool:
         return id(step) in self._ready
 
     def forget(self) -> None:
-        self._ready, self._mass = {}, None
+        self._ready = {}
 
-    def _stamp(self) -> tuple[int, int]:
-        return self._equation.operator.handle, self._equation.operator.stateGet()
-
-    def _fill(self, point: Point) -> None:
-        """Makes the program's matrices those at `point`, unless they are."""
-        if not self._filled or self._filled[0] is not point or self._filled[1] != self._stamp():
-            self._equation.assemble(point)
-            self._filled = point, self._stamp()
-
-    def _entries(self, point: Point) -> csr_matrix:
-        self._fill(point)
-        return self._equation.entries()
+    def prepare(self, steps: Iterable[Taken], exposed: Callable[[Taken], bool]) -> None:
+        """Makes ready as many of the first steps as fit. The program may act before those `exposed`."""
+        self._ready = {}
+        self._bytes = 0.0
+        made: list[Linear] = []
+        masses = []
+        earlier = []
+        for taken in steps:
+            if len(made) == len(self._operators):
+                self._operators.append(self._solves.new_operator())
+            operator = self._operators[len(made)]
+            with taken.shown(self._equation), logged("Assembly"):
+                made.append(Linear(taken, operator, self._sample(taken) if exposed(taken) else None))
+                operator.assemble(taken.stages[0].point)
+                masses.append(self._mass_copy(operator))
+                earlier.append(self._earlier_jacobian(taken))
+            self._bytes = max(self._bytes, self._solves.choose_solver(operator))
+            if not self._equation.space.everywhere((len(made) + 1) * self._bytes <= self._room):
+                break
+        self._solves.factor(self._operators[: len(made)])
+        copies = zip(_load(self._masses, masses), _load(self._earlier, earlier), strict=True)
+        for linear, (mass, before) in zip(made, copies, strict=True):
+            linear.coupling, linear.left_out = self._coupling(linear.taken, linear.operator, mass, before)
+            self._ready[id(linear.taken.step)] = linear
 
     def _sample(self, taken: Taken) -> np.ndarray:
         time, u, rate, shift = taken.stages[0].point
-        nudge = NUDGE * self._equation.trial(u)
+        nudge = nudge_of(u)
         return self._equation.residual(time, u + nudge, rate + shift * nudge)
 
-    def _is_known(self, inertia: np.ndarray) -> bool:
-        return self._equation.space.everywhere(np.allclose(inertia, self._inertia, SAME_MASS, 0))
+    def _mass_copy(self, operator: StepOperator) -> csr_matrix | None:
+        """The steps that are prepared at once may each have another."""
+        return (
+            operator.mass_entries if isinstance(operator, OwnOperator) and self._equation.implicit else None
+        )
 
-    def _mass_at(self, point: Point) -> csr_matrix:
-        """Two calls of the function tell whether the last mass matrix still holds."""
-        equation, known = self._equation, self._mass
-        if known is not None and equation.ts.getEquationType() == PETSc.TS.EquationType.ODE_EXPLICIT:
-            return known
-        if known is None:
-            self._trial = equation.trial(point.u)
-        inertia = equation.inertia(point, self._trial) / point.shift
-        if known is None or not self._is_known(inertia):
-            raised = self._entries(point._replace(shift=RAISED_SHIFT * point.shift))
-            self._mass = known = (raised - self._entries(point)) / ((RAISED_SHIFT - 1) * point.shift)
-            self._inertia = inertia
-        return known
+    def _earlier_jacobian(self, taken: Taken) -> csr_matrix | None:
+        """Gives dF/du at the level before, if the formula has it and it needs a copy."""
+        if len(taken.stages) == 1 or self._equation.matrix_free or self._is_lent(taken):
+            return None
+        return self._equation.jacobian(taken.stages[1].point)
 
     def _is_lent(self, taken: Taken) -> bool:
-        """Tells whether dF/du at the level before is part of the Jacobian of the step that led there."""
-        if not taken.twin or len(taken.stages) == 1:
+        """Tells whether that is part of the Jacobian of the step before: same function, and same mass."""
+        if not taken.twin:
             return False
-        equation, (time, u, _, _), shift = self._equation, taken.stages[1].point, taken.step.formula.shift
-        at_rest = equation.residual(time, u := u + NUDGE * self._trial, 0.0)
+        equation = self._equation
+        time, u, _, _ = taken.stages[1].point
+        u = u + nudge_of(u)
+        at_rest = equation.residual(time, u, 0.0)
         with taken.shown(equation, back=1):
-            return self._is_known((equation.residual(time, u, shift * self._trial) - at_rest) / shift)
-
-    def _assemble(self, taken: Taken) -> tuple[csr_matrix | None, ...]:
-        """Gives J, the mass matrix, and dF/du at the level before, as far as each needs a copy."""
-        point = taken.stages[0].point
-        mass = self._mass_at(point) if self._equation.implicit else None
-        explicit = len(taken.stages) > 1 and not self._is_lent(taken)
-        before = self._entries(taken.stages[1].point) if explicit else None
-        return self._entries(point) if self.copies else None, mass, before
-
-    def prepare(self, steps: Sequence[Taken], exposed: Callable[[Taken], bool]) -> None:
-        """The program may act before the turn of those `exposed`."""
-        self._ready, self._filled, made, samples = {}, None, [], []
-        with logged("Assembly"):
-            for taken in steps:
-                with taken.shown(self._equation):
-                    samples.append(self._sample(taken) if exposed(taken) else None)
-                    made.append((None,) * 3 if self._equation.matrix_free else self._assemble(taken))
-                    if not self.copies:
-                        self._set_up(taken.stages[0].point)
-        loaded = []
-        for i, store in enumerate(self._stores[:3]):
-            copies = iter(store.load(parts[i] for parts in made if parts[i] is not None))
-            loaded.append([None if parts[i] is None else next(copies) for parts in made])
-        if self.copies and steps:
-            self._factor(loaded[0], steps)
-        for taken, jacobian, mass, before, sample in zip(steps, *loaded, samples, strict=True):
-            own = jacobian or taken.stages[0].point
-            self._ready[id(taken.step)] = Linear(
-                taken, own, *self._coupling(taken, own, mass, before), sample
-            )
+            if not equation.space.everywhere(np.array_equal(at_rest, equation.residual(time, u, 0.0))):
+                return False
+            if not (equation.implicit and self._mass_may_vary):
+                return True
+            rate = taken.step.formula.shift * equation.trial(u)
+            inertia = equation.residual(time, u, rate) - at_rest
+        share = SAME_MASS if equation.is_analytic else SAME_BY_DIFFERENCES
+        return equation.space.everywhere(np.allclose(inertia, self._mass.times(rate), share, 0))
 
     def _coupling(
-        self, taken: Taken, jacobian: Matrix, mass: Matrix, before: Matrix
-    ) -> tuple[list[tuple[float, Matrix]], float]:
+        self, taken: Taken, operator: StepOperator, mass: LevelMatrix | None, before: LevelMatrix | None
+    ) -> tuple[list[tuple[float, Product]], float]:
         """B = shift M - (1 - theta) J - explicit K(u1), where J = K + shift M."""
-        formula, point, equation = taken.step.formula, taken.stages[0].point, self._equation
+        equation = self._equation
+        formula = taken.step.formula
+        point = taken.stages[0].point
         left_out = 0.0 if before or equation.matrix_free else -formula.explicit
-        inertia: list[tuple[float, Matrix]] = [(point.shift * (1 - left_out), mass)]
-        if equation.matrix_free and equation.implicit:
-            inertia = [(1.0, point), (-1.0, point._replace(shift=0.0))]
-        terms = [(formula.theta - 1, jacobian), *inertia]
-        terms.append((-formula.explicit - left_out, before or taken.stages[-1].point))
+        of_jacobian = formula.theta - 1
+        of_mass = point.shift * (1 - left_out)
+        terms: list[tuple[float, Product]] = [(of_mass, lambda rows, transpose: rows)]
+        if equation.implicit and equation.matrix_free:
+            of_jacobian += 1
+            terms = [(-1.0, partial(self._by_program, point._replace(shift=0.0)))]
+        elif equation.implicit:
+            terms = [(of_mass, _each_row((mass or self._mass).times))]
+        terms.insert(0, (of_jacobian, _each_row(partial(operator.times, shift=point.shift))))
+        explicit = _each_row(before.times) if before else partial(self._by_program, taken.stages[-1].point)
+        terms.append((-formula.explicit - left_out, explicit))
         return [term for term in terms if term[0]], left_out
 
-    def _factor(self, matrices: list[LevelMatrix | None], steps: Sequence[Taken]) -> None:
-        numbers = {matrix: taken.number for matrix, taken in zip(matrices, steps, strict=True) if matrix}
-        with logged("Factor"):
-            self._sweeps = {matrix: count for matrix in numbers if (count := self._sweeps_for(matrix))}
-            hard = [matrix for matrix in numbers if matrix not in self._sweeps]
-            self._solvers.use_kernel(hard, LABEL, steps[0].number)
-            for matrix in hard:
-                self._solvers.factor(matrix, LABEL, numbers[matrix])
-
-    def _sweeps_for(self, matrix: LevelMatrix) -> int:
-        """A short step's matrix is so dominant that this many are sure to reach rounding. Else gives 0."""
-        with np.errstate(all="ignore"):
-            rate = max(self._equation.space.largest(matrix.row_norms / np.abs(matrix.diagonal) - 1), ROUNDING)
-        count = math.ceil(math.log(self._rtol / KRYLOV_SLACK, rate)) if self._may_sweep and rate < 1 else 0
-        return count if count * self._sides <= MOST_SWEEPS else 0
-
-    def _swept(self, matrix: LevelMatrix, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        x = rhs / matrix.diagonal
-        for _ in range(self._sweeps[matrix] - 1):
-            x += (rhs - matrix.times(x, transpose)) / matrix.diagonal
-        if math.isinf(self._equation.space.largest(x)):
-            raise Breakdown("the solution has a NaN or an infinite entry")
-        return np.asarray(x)
-
-    def _set_up(self, point: Point) -> PETSc.KSP:
-        self._fill(point)
-        ksp = self._equation.linear_solver()
-        lagged = capi.get("KSPGetReusePreconditioner", ctypes.c_int, ksp)
-        capi.call("KSPSetReusePreconditioner", ksp, ctypes.c_int(0))
-        sound = set_up(ksp)
-        capi.call("KSPSetReusePreconditioner", ksp, ctypes.c_int(lagged))
-        if not self._equation.space.everywhere(sound):
-            raise ZeroPivot("zero pivot in the program's preconditioner")
-        return ksp
+    def _by_program(self, point: Point, rows: np.ndarray, transpose: bool) -> np.ndarray:
+        self._equation.assemble(point)
+        return _each_row(partial(capi.product, self._equation.operator, self.vectors))(rows, transpose)
 
     def take(self, taken: Taken, again: bool = False) -> Linear:
-        """Gives the step's matrices, made anew if the program has changed its function since.
+        """Gives the step's operator, made anew if the program has changed its function since.
 
-        `again` says that they will be taken once more, after the program has had its turn.
+        `again` says that it will be taken once more, after the program has had its turn.
         """
         linear = self._ready.get(id(taken.step))
         stale = linear is None
         if linear is not None and linear.sample is not None:
-            same = np.array_equal(linear.sample, self._sample(taken), equal_nan=True)
-            stale = not self._equation.space.everywhere(same)
+            stale = not self._equation.space.everywhere(np.array_equal(linear.sample, self._sample(taken)))
         if stale:
             self.prepare([taken], lambda taken: again)
         return self._ready[id(taken.step)] if again else self._ready.pop(id(taken.step))
 
-    def _times(self, matrix: Matrix, rows: np.ndarray, transpose: bool) -> np.ndarray:
-        if matrix is None:
-            return rows
-        if isinstance(matrix, LevelMatrix):
-            return np.reshape([matrix.times(row, transpose) for row in rows], rows.shape)
-        self._fill(matrix)
-        operator = self._equation.operator
-        return np.reshape([capi.product(operator, self.vectors, row, transpose) for row in rows], rows.shape)
-
     def couple(self, linear: Linear, rows: np.ndarray, transpose: bool) -> np.ndarray:
         """Multiplies each row by B, or by its transpose."""
-        return np.asarray(sum(weight * self._times(m, rows, transpose) for weight, m in linear.coupling))
+        return np.asarray(sum(weight * times(rows, transpose) for weight, times in linear.coupling))
 
     def solve(self, linear: Linear, rows: np.ndarray, transpose: bool) -> np.ndarray:
         """Solves with A, or with its transpose, for each row."""
-        jacobian, taken, count = linear.jacobian, linear.taken, len(rows)
-        self._sides = count
-        if isinstance(jacobian, LevelMatrix) and jacobian in self._sweeps:
-            swept = partial(self._swept, jacobian, transpose=transpose)
-            found = self._refined(linear, swept, rows, transpose, self._rtol, "sweeps")
-        elif isinstance(jacobian, LevelMatrix) and self._solvers.chosen_pc in (None, "lu"):
-            found = self._solvers.solve_many(
-                [jacobian] * count, rows, transpose, LABEL, [taken.number] * count
-            )
-        elif isinstance(jacobian, LevelMatrix):
-            found = self._by_ksp(jacobian, linear, rows, transpose)
-        else:
-            self.ksp = ksp = self._set_up(jacobian)
-            own = ksp.getTolerances()[0]
-            unset = own == PETSC_RTOL and option_text(f"{ksp.getOptionsPrefix() or ''}ksp_rtol") is None
-            ksp.setTolerances(rtol=min(own, self._rtol) if unset else own)
-            try:
-                found = self._by_ksp(self, linear, rows, transpose)
-            finally:
-                ksp.setTolerances(rtol=own)
-                ksp.destroy()
-        return np.asarray(found / taken.step.formula.theta)
-
-    def _by_ksp(self, owner: Solvable, linear: Linear, rows: np.ndarray, transpose: bool) -> np.ndarray:
-        equation, ksp = self._equation, owner.ksp
-
-        def solve(rhs: np.ndarray) -> np.ndarray:
-            x = self._solvers.solve(owner, rhs, transpose, LABEL, linear.taken.number)
-            self.iterations += ksp.getIterationNumber() if ksp else 0
-            return x
-
-        direct = ksp is None or (
-            ksp.pc.getType() in ("lu", "cholesky") and equation.operator == equation.preconditioner
-        )
-        if direct or equation.has_null_space:
-            return np.reshape([solve(row) for row in rows], rows.shape)
-        assert ksp is not None
-        if ksp.getType() == "preonly":
-            return self._refined(linear, solve, rows, transpose, self._rtol, "preonly")
-        return self._refined(linear, solve, rows, transpose, KRYLOV_SLACK * ksp.getTolerances()[0], "krylov")
-
-    def _refined(
-        self,
-        linear: Linear,
-        solve: Callable[[np.ndarray], np.ndarray],
-        rows: np.ndarray,
-        transpose: bool,
-        rtol: float,
-        kind: str,
-    ) -> np.ndarray:
-        """Newton can live with a solver that neglects a field, but a derivative cannot."""
-
-        @cache
-        def entries() -> LevelMatrix | None:
-            if isinstance(linear.jacobian, LevelMatrix):
-                return linear.jacobian
-            if self._equation.matrix_free:
-                return None
-            return self._stores[3].load([self._entries(linear.jacobian)])[0]
-
-        def times(x: np.ndarray) -> np.ndarray:
-            return np.asarray(self._times(linear.jacobian, x[None], transpose)[0])
-
-        system = System(solve, times, entries, transpose, kind != "krylov")
-        found = np.empty_like(rows)
-        for rhs, solution in zip(rows, found, strict=True):
-            x = self._refiner.solve(system, rhs, rtol, kind != "preonly")
-            solution[:] = self._exactly(entries(), rhs, transpose, linear.taken.number) if x is None else x
-        return found
-
-    def _exactly(
-        self, matrix: LevelMatrix | None, rhs: np.ndarray, transpose: bool, number: int
-    ) -> np.ndarray:
-        if matrix is None:
-            raise Breakdown("the linear solver does not solve it in every field: use a better preconditioner")
-        (copy,) = self._stores[4].load([matrix.csr])
-        self._exact_solvers.factor(copy, LABEL, number)
-        return self._exact_solvers.solve(copy, rhs, transpose, LABEL, number)
+        taken = linear.taken
+        found = self._solves.solve(linear.operator, taken.stages[0].point, rows, transpose)
+        return found if taken.step.formula.theta == 1 else found / taken.step.formula.theta
 
     def destroy(self) -> None:
-        for item in (*self._stores, *self.vectors):
+        for operator in self._operators:
+            operator.destroy()
+        for item in (self._solves, self._mass, self._masses, self._earlier, *self.vectors):
             item.destroy()
+
+
+def _load(store: LevelStore, matrices: Sequence[csr_matrix | None]) -> list[LevelMatrix | None]:
+    copies = iter(store.load(csr for csr in matrices if csr is not None))
+    return [None if csr is None else next(copies) for csr in matrices]

@@ -15,10 +15,12 @@ import numpy as np
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.rows import row_of_entries, with_values
 from paradin_petsc.lazy import connected_components, csr_matrix
+from paradin_petsc.levels.equation import Equation
 from paradin_petsc.levels.fields import STRONG, Fields, fields_by_block, find_fields
 from paradin_petsc.levels.space import Space
 
 MOST_FIELDS = 64  # more are the cells of a grid, on which a flow pulls only one way
+SLACK = 10  # between a solver's own norm, most often a preconditioned one, and a field's residual
 MOST_ROUNDS = 50
 PATIENCE = 4  # rounds with no gain
 ROUNDING = 1e-14  # of a row's terms
@@ -31,7 +33,9 @@ class System(NamedTuple):
     times: Callable[[np.ndarray], np.ndarray]
     entries: Callable[[], LevelMatrix | None]  # of the matrix itself
     transpose: bool
+    rtol: float  # of its terms, for the residual of each field
     is_linear: bool  # the solver, as a preconditioner alone is and a Krylov method is not
+    is_sure: bool  # to reach `rtol` in one norm of all unknowns
 
 
 def _fields_along_flow(space: Space, matrix: LevelMatrix, block_size: int) -> Fields:
@@ -57,12 +61,13 @@ def _term_sizes(matrix: LevelMatrix, x: np.ndarray, transpose: bool) -> np.ndarr
 class Refiner:
     """Knows the fields of one equation. Every method is collective over a time group."""
 
-    def __init__(self, space: Space, rows: int, block_size: int) -> None:
-        self._space = space
-        self._block_size = block_size
-        self._fields = fields_by_block(space, rows, block_size)
+    def __init__(self, equation: Equation) -> None:
+        self._equation = equation
+        self._space = equation.space
+        self._block_size = block_size = equation.x.getBlockSize()
+        self._fields = fields_by_block(equation.space, equation.x.getLocalSize(), block_size)
         self._row_scales: np.ndarray | float = 1.0  # put the rows of a field in the same units
-        self._is_plain = block_size == 1  # one norm judges all unknowns well
+        self._is_even = True  # the diagonal, so that a preconditioner keeps the sizes within a field
         self._solves = 0
 
     def _look_at(self, matrix: LevelMatrix | None) -> None:
@@ -77,39 +82,43 @@ class Refiner:
         elif space.alone:
             self._fields = _fields_along_flow(space, matrix, self._block_size)
         spread = space.largest(diagonal) * space.largest(self._row_scales)
-        self._is_plain = space.everywhere(self._fields.count == 1) and STRONG * spread < 1
+        self._is_even = STRONG * spread < 1
         self._row_scales = np.where(diagonal > 0, self._row_scales, 1)
 
-    def solve(self, system: System, rhs: np.ndarray, rtol: float, is_sure: bool) -> np.ndarray | None:
-        """Leaves each field a residual of at most `rtol` of its terms, or gives None if it cannot.
+    def _shows_all_fields(self, vector: np.ndarray) -> bool:
+        sizes = self._fields.norms(vector)
+        return self._space.everywhere((SLACK * sizes >= self._space.largest(sizes)).all())
 
-        `is_sure` says that the solver reaches that in one norm of all unknowns.
-        """
+    def solve(self, system: System, rhs: np.ndarray) -> np.ndarray | None:
+        """Gives a solution that is good in each field, or None if the solver cannot find one."""
         self._solves += 1
         if self._solves.bit_count() == 1 and self._solves.bit_length() % 2:  # less and less often
             self._look_at(system.entries())
         x = system.solve(rhs)
-        if self._is_plain and is_sure:
+        if system.is_sure and self._is_even and self._shows_all_fields(rhs) and self._shows_all_fields(x):
             return x
-        scales = 1.0 if system.transpose else self._row_scales
-        rtol = max(rtol, ROUNDING)
-        terms = np.abs(rhs)
+        rtol = max(system.rtol, ROUNDING)
+
+        def norms(rows: np.ndarray) -> np.ndarray:
+            return self._fields.norms(rows if system.transpose else self._row_scales * rows)
+
+        terms = rhs
         least = np.inf
         idle = 0
         for count in range(MOST_ROUNDS):
             residual = rhs - system.times(x)
-            sizes = self._fields.norms(scales * residual)
+            sizes = norms(residual)
             if self._space.largest(sizes) == np.inf:
-                return x  # the NaN is the caller's to report
-            if not count and self._space.everywhere(
-                (sizes <= rtol * self._fields.norms(scales * terms)).all()
-            ):
+                break
+            if not count and self._space.everywhere((sizes <= rtol * norms(rhs)).all()):
                 return x
+            if self._equation.has_null_space and system.is_sure:
+                return x  # the solver has left out the part of the right-hand side that has no solution
             if (matrix := system.entries()) is not None:
                 terms = np.abs(rhs) + _term_sizes(matrix, x, system.transpose)
             elif not count:
-                terms = terms + np.abs(residual)  # all that shows of the pull of other fields
-            allowed = rtol * self._fields.norms(scales * terms)
+                terms = np.abs(rhs) + np.abs(residual)  # all that shows of the pull of other fields
+            allowed = rtol * norms(terms)
             excess = self._space.largest(sizes / np.maximum(allowed, np.finfo(float).tiny))
             if excess <= 1:
                 return x

@@ -46,6 +46,11 @@ class Taken:
         return equation.shown(replace(self.step, start=start, number=self.number - back))
 
 
+def nudge_of(u: np.ndarray) -> np.ndarray:
+    """Gives a small change of each unknown, in its own units."""
+    return np.asarray(NUDGE * uneven(len(u)) * np.where(u == 0, 1, np.abs(u)))
+
+
 def dense(mat: PETSc.Mat) -> np.ndarray:
     """Gives a copy of this rank's rows."""
     if mat.getType().endswith("dense"):
@@ -125,7 +130,7 @@ class Terms:
         if not (self.quadrature and callback("TSGetRHSFunction", self.quadrature)):
             return False
         states = np.array([taken.stages[-1].point.u] * taken.step.formula.degree + [taken.u])
-        nudge = NUDGE * uneven(len(taken.u)) * np.where(taken.u == 0, 1, np.abs(taken.u))
+        nudge = nudge_of(taken.u)
         plain, nudged = (self.integrand(Taken(taken.number, taken.step, states + by)) for by in (0, nudge))
         return not self._space.everywhere(np.array_equal(plain, nudged, equal_nan=True))
 

@@ -7,8 +7,7 @@ import pytest
 from integrator.programs import WORLD
 from sensitivity.model import EXACT, OWN_SOLVER, SCHEMES, STOCK, Model, assert_close
 
-from paradin_petsc.blocks.level_solver import LevelSolvers
-from paradin_petsc.sensitivity.linearized import LABEL
+from paradin_petsc.sensitivity.exact_solves import ExactSolves
 
 MULTISTEP = ["-ts_type paradin -ts_paradin_scheme bdf2", "-ts_type paradin -ts_paradin_scheme bdf3"]
 
@@ -44,10 +43,16 @@ def test_gradients_equal_petscs(scheme, form, integral, solver):
 @pytest.mark.parallel([1, 3, 4])
 def test_short_steps_need_no_factors(scheme, end, factors, monkeypatch):
     model, (theirs, ours), levels = Model(end=end), SCHEMES[scheme], []
-    factor = LevelSolvers.factor
-    monkeypatch.setattr(LevelSolvers, "factor", lambda *given: levels.append(given[2]) or factor(*given))
+    solve = ExactSolves.solve
+
+    def watched(solves, operator, *rest):
+        found = solve(solves, operator, *rest)
+        levels.append(operator.matrix.factored)
+        return found
+
+    monkeypatch.setattr(ExactSolves, "solve", watched)
     found = model.adjoint(f"{ours} {EXACT}", 2 if WORLD.size == 4 else 1)
-    assert (WORLD.allreduce(levels.count(LABEL)) > 0) == factors
+    assert set(levels) == {factors}
     assert_close(found, model.adjoint(f"{theirs} {STOCK}"), 1e-10)
 
 

@@ -7,10 +7,12 @@ from mpi4py.util import pkl5
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from sensitivity.model import EXACT, OWN_SOLVER, Model, assert_close
+from sensitivity.model import EXACT, OWN_SOLVER, STOCK, Model, assert_close
 from sensitivity.small import assert_near, vector
 
-from paradin_petsc.integrator import set_time_communicator
+from paradin_petsc.integrator import derivatives, set_time_communicator
+from paradin_petsc.lanes import build
+from paradin_petsc.sensitivity.exact_solves import ExactSolves
 
 CELLS = 100
 STEPS = 9
@@ -73,3 +75,36 @@ def test_messages_go_in_blocks(monkeypatch):
     backward = len(made)
     assert_close([model.tangent(text)], [expected.by_parameters])
     assert len(made) - backward >= model.steps and backward > model.steps
+
+
+@pytest.mark.parametrize("room", [1.5, 2.5])
+@pytest.mark.parallel([1, 2, 3])
+def test_no_more_steps_are_factored_at_once_than_fit(room, monkeypatch):
+    """`room` counts operators with their factors."""
+    factor = ExactSolves.factor
+    held = []
+
+    def watched(solves, operators):
+        factor(solves, operators)
+        held.append([one.choice.bytes for one in operators if one.matrix.factored])
+
+    monkeypatch.setattr(ExactSolves, "factor", watched)
+    model = Model(size=40, steps=50)
+    expected = model.adjoint(f"-ts_type paradin {EXACT}")
+    assert max(map(len, held)) == build.kernel().width
+    free = room * held[0][0] / derivatives.MEMORY_SHARE
+    monkeypatch.setattr(derivatives, "available_bytes", lambda comm: free)
+    held.clear()
+    assert_close(model.adjoint(f"-ts_type paradin {EXACT}"), expected)
+    assert_close([model.tangent(f"-ts_type paradin {EXACT}")], [expected.by_parameters])
+    assert max(map(len, held)) == int(room)
+
+
+@pytest.mark.parametrize("lack", ["vectors", "kernel"])
+@pytest.mark.parallel([2, 3])
+def test_ranks_on_unlike_nodes_sweep_together(lack, monkeypatch):
+    if WORLD.rank == 1:
+        own = build._narrower_kernel(2) if lack == "vectors" else None
+        monkeypatch.setattr(build, "kernel", lambda: own)
+    model = Model(size=40, steps=50)
+    assert_close(model.adjoint(f"-ts_type paradin {EXACT}"), model.adjoint(f"-ts_type beuler {STOCK}"))
