@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.errors import ParadinError
+from paradin_petsc.errors import ParadinError, explain
 from paradin_petsc.integrator.bdf import AdaptiveStepper
 from paradin_petsc.integrator.program import Program, runs_code_between_steps, time_group_of
 from paradin_petsc.integrator.stepper import Attempt, Stepper
@@ -51,12 +51,13 @@ def has_integrand(ts: PETSc.TS) -> bool:
     return bool(quadrature and quadrature.getSolution() and callback("TSGetRHSFunction", quadrature))
 
 
-def advise_on_trajectory(ts: PETSc.TS, error: ParadinError) -> None:
+def advise_on_trajectory(ts: PETSc.TS, error: Exception) -> None:
     """Raises a better error if a function has failed as it asked the trajectory for a step not yet saved."""
-    if any(words in str(error) for words in ("outside the history interval", SHARED, "was not saved")):
+    cause = explain(error)
+    if any(words in cause for words in ("outside the history interval", SHARED, "was not saved")):
         prefix = ts.getOptionsPrefix() or ""
         raise ParadinError(
-            f"{error}; a function that reads the trajectory needs "
+            f"{cause}; a function that reads the trajectory needs "
             f"-{prefix}ts_paradin_window 1 -{prefix}ts_trajectory_adjointmode 0"
         ) from None
 

@@ -205,7 +205,7 @@ class Paradin(Context):
         try:
             with np.errstate(all="ignore"):
                 self._lend(ts, lambda program: serve(ts))
-        except ParadinError as error:
+        except (ParadinError, PETSc.Error) as error:  # newer petsc4py wraps ours in the second
             advise_on_trajectory(ts, error)
             raise
 

@@ -68,9 +68,9 @@ def test_messages_go_in_blocks(monkeypatch):
     text = f"-ts_type paradin -ts_paradin_scheme bdf3 {EXACT}"
     expected = model.adjoint(text)
     made = []
-    make = pkl5._bigmpi_create_type
+    describe = pkl5._BigMPI.__call__
     monkeypatch.setattr(pkl5._BigMPI, "blocksize", 100)
-    monkeypatch.setattr(pkl5, "_bigmpi_create_type", lambda *given: made.append(given) or make(*given))
+    monkeypatch.setattr(pkl5._BigMPI, "__call__", lambda *given: made.append(given) or describe(*given))
     assert_close(model.adjoint(text), expected, 1e-13)
     backward = len(made)
     assert_close([model.tangent(text)], [expected.by_parameters])
