@@ -35,9 +35,10 @@ class ProgramOperator(StepOperator):
     The program's own matrix is never shifted: PETSc and programs count on finding it as they left it.
     """
 
-    def __init__(self, equation: Equation, mass: Mass, solvers: LevelSolvers) -> None:
-        """`solvers` only runs the solves, and names their failures."""
+    def __init__(self, equation: Equation, mass: Mass, solvers: LevelSolvers, shifts: bool = True) -> None:
+        """`solvers` only runs the solves, and names their failures. Unless it `shifts`, it needs no copy."""
         super().__init__(equation, mass)
+        self._shifts = shifts
         self._solvers = solvers
         self.comm = equation.space.comm
         self.ksp: PETSc.KSP = equation.snes.getKSP()
@@ -65,7 +66,8 @@ class ProgramOperator(StepOperator):
     def _load(self, point: Point) -> None:
         self._point = point._replace(u=point.u.copy(), rate=np.array(point.rate))
         self._entries = None
-        self._copy_matrix()
+        if self._shifts:
+            self._copy_matrix()
         self._set_up()
 
     def _copy_matrix(self) -> None:

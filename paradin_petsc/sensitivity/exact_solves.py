@@ -27,11 +27,6 @@ TIGHTEST = 1e-12  # that a solver is asked for
 MOST_SWEEPS = 24  # of Jacobi's method, for all right-hand sides: any preconditioner takes as long to make
 
 
-class _AtOneShift(ProgramOperator):
-    def _copy_matrix(self) -> None:
-        """A copy serves only for other shifts, and would take a twentieth of a sweep's time."""
-
-
 class ExactSolves:
     """Makes the operators of one time group, and solves with them. All groups make it at once."""
 
@@ -62,7 +57,7 @@ class ExactSolves:
     def new_operator(self) -> StepOperator:
         if self._copies:
             return OwnOperator(self._equation, self._mass, self._chooser)
-        return _AtOneShift(self._equation, self._mass, self._solvers)
+        return ProgramOperator(self._equation, self._mass, self._solvers, shifts=False)
 
     def choose_solver(self, operator: StepOperator) -> float:
         """Comes after each assembly. It gives the bytes that the operator is going to take."""
