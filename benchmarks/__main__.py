@@ -14,17 +14,13 @@ from benchmarks.lanes import races
 from benchmarks.long_runs import race as long_race
 from benchmarks.long_runs import stock as long_stock
 from benchmarks.long_runs.programs import HARD, SMOOTH, LongRun
-from benchmarks.programs import extras, stock, timing
+from benchmarks.programs import stock, timing
 from benchmarks.programs.catalog import PROGRAMS, Sized
 
-PROGRAM_PARTS = ("race", "start-up", "growth")
-SCALABLE = (long_race.PART, *races.PARTS, *PROGRAM_PARTS, *report.MODULES)
-TIMED = (*SCALABLE, "product", "plan")
-PARTS = ("lanes", "programs", *TIMED, "stock", "long-stock", "report")
-SLOTS = {
-    "race": ("programs",),
-    **{part: ("lanes-goals", part) for part in races.PARTS},
-}
+SCALABLE = (long_race.PART, *races.PARTS, "programs", *report.MODULES)
+TIMED = (*SCALABLE, "product")
+PARTS = ("lanes", *TIMED, "stock", "long-stock", "report")
+SLOTS = {part: ("lanes-goals", part) for part in races.PARTS}
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
@@ -34,11 +30,15 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "parts",
         nargs="*",
-        help=f"any of {', '.join(PARTS)} (default: {long_race.PART}); programs is {', '.join(PROGRAM_PARTS)}",
+        help=f"any of {', '.join(PARTS)} (default: {long_race.PART})",
     )
     known = list(PROGRAMS | SMOOTH | HARD)
     parser.add_argument(
-        "--program", nargs="+", choices=known, default=known, help="for race, stock, long-runs and long-stock"
+        "--program",
+        nargs="+",
+        choices=known,
+        default=known,
+        help="for programs, stock, long-runs and long-stock",
     )
     parser.add_argument(
         "--rows",
@@ -58,12 +58,11 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--page", type=Path, default=ROOT / "benchmarks/RESULTS.md", help="for report")
     arguments = parser.parse_args(argv)
     arguments.parts = arguments.parts or [long_race.PART]
-    for name, members in (("lanes", races.PARTS), ("programs", PROGRAM_PARTS)):
-        arguments.parts += members if name in arguments.parts else ()
+    arguments.parts += races.PARTS if "lanes" in arguments.parts else ()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}: choose from {', '.join(PARTS)}")
-    if arguments.small and not set(arguments.parts) <= {"lanes", "programs", *SCALABLE}:
-        parser.error(f"--small is for lanes, programs, {', '.join(SCALABLE)}")
+    if arguments.small and not set(arguments.parts) <= {"lanes", *SCALABLE}:
+        parser.error(f"--small is for lanes, {', '.join(SCALABLE)}")
     if arguments.repeats is not None and arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
     return arguments
@@ -92,17 +91,15 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
     if long_race.PART in chosen:
         long_race.measure(store, arguments.rows, arguments.program, arguments.repeats or 1, small)
         report.draw_long_runs(store, store.folder)
-    for sized in programs if "race" in chosen else ():
+    for sized in programs if "programs" in chosen else ():
         timing.race(store, sized, repeats)
     alone = {name: module.measure for name, module in report.MODULES.items()}
-    for name, measure in (races.PARTS | extras.PARTS | alone).items():
+    for name, measure in (races.PARTS | alone).items():
         if name in chosen:
             say(name)
             store.save(name, measure(repeats, small))
     if "product" in chosen:
         parts.product(store)
-    if "plan" in chosen:
-        parts.plan(store, repeats)
 
     tables = report.tables(store)
     if "report" in chosen:

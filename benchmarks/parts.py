@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import platform
-import subprocess
-import sys
 from dataclasses import asdict
 from pathlib import Path
 
@@ -39,14 +37,3 @@ def product(store: Store) -> None:
     say(f"product: {case.title}")
     run = run_job(case.job("solving.solve", options=options), 2, timeout=1800)
     store.save("product", {"case": asdict(case), "blocks": blocks, "converged": HEAT_ERROR, "run": run})
-
-
-def plan(store: Store, repeats: int) -> None:
-    store.folder.mkdir(parents=True, exist_ok=True)
-    saved = store.folder / "plan.json"
-    saved.unlink(missing_ok=True)
-    script = Path(__file__).with_name("validate_plan.py")
-    # It also exits with 1 when a goal is missed, which the tables show.
-    subprocess.run([sys.executable, script, "--repeats", str(repeats), "--json", saved], stdout=sys.stderr)
-    if not saved.exists():
-        raise SystemExit("the planner's validation failed")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from benchmarks import adjoint, factor_package, part_tables, plan_tables
+from benchmarks import adjoint, factor_package, part_tables, plan
 from benchmarks.elements import gains
 from benchmarks.jobs import Store, say
 from benchmarks.lanes import tables as lane_tables
@@ -15,7 +15,7 @@ from benchmarks.periodic import race
 from benchmarks.programs import tables as program_tables
 
 # Parts that stand alone. Each has measure(repeats, small) -> record, and tables(record) -> {slot: text}.
-MODULES = {"elements": gains, "adjoint": adjoint, "periodic": race, "factor": factor_package}
+MODULES = {"elements": gains, "adjoint": adjoint, "periodic": race, "factor": factor_package, "plan": plan}
 
 
 def tables(store: Store) -> dict[str, str]:
@@ -31,9 +31,6 @@ def tables(store: Store) -> dict[str, str]:
     for name, module in MODULES.items():
         if record := store.load(name):
             found |= module.tables(record)
-    for make_rows in (plan_tables.validation, plan_tables.long_runs):
-        if rows := (store.load("plan") or {}).get(make_rows.__name__):
-            found[f"plan-{make_rows.__name__}"] = make_rows(rows)
     return found
 
 

@@ -18,7 +18,6 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
 from benchmarks.census.runs import ensure_probe as ensure_census_probe
-from benchmarks.trace_run import ensure_tracer
 from paradin_petsc.app.cli import plugin
 from paradin_petsc.app.trial.runs import ensure_probe
 from paradin_petsc.plugin import building
@@ -39,7 +38,6 @@ def watched_builds(folder: Path) -> dict[Path, tuple[str, Sequence[str]]]:
     ):
         plugin.main([])
         ensure_probe()
-        ensure_tracer()
         ensure_census_probe(find_toolchain())
     return {call.args[1].resolve(): call.args[2:4] for call in build.call_args_list}
 

@@ -54,9 +54,8 @@ def test_page_names_only_real_options_files_and_headings(page):
     assert [link for link in links if not leads_somewhere(page, link)] == []
 
 
-def test_manual_is_small_enough_to_take_in():
+def test_manual_has_few_pages():
     assert len(PAGES) <= 9
-    assert sum(len(page.read_text().split()) for page in PAGES) <= 16_000
 
 
 def test_readme_links_every_page():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -15,9 +14,7 @@ from scipy import sparse
 from benchmarks.cases import Record
 from benchmarks.solving import in_database
 from paradin_petsc.app.job.report import peak_memory
-from paradin_petsc.blocks.patterns import analyse
 from paradin_petsc.blocks.rows import to_petsc
-from paradin_petsc.lanes.build import Kernel
 
 PACKAGES = {"petsc": "", "umfpack": "suitesparse", "mumps": "mumps"}  # and what PETSc needs for each
 
@@ -130,44 +127,3 @@ def at_once(shape: Record, options: Record) -> Record:
     for item in (mat, u, b):
         item.destroy()
     return record
-
-
-def _least(work: Callable[[], object], repeats: int = 5) -> float:
-    def once() -> float:
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
-
-    return min(once() for _ in range(repeats))
-
-
-def rates(shape: Record) -> Record:
-    """The seconds of a level's numeric factorization and of its solve, by each LU."""
-    steps, kernel = Steps(**shape), Kernel()
-    csr, lanes, found = steps.a(0), kernel.width, {}
-    mat, pattern = to_petsc(csr, MPI.COMM_SELF), analyse(kernel, csr, steps.levels)
-    x, b = mat.createVecs()
-    b.set(1)
-    for package in _installed():
-        pc = _lu(mat, package)
-        found[package] = [
-            _least(work)
-            for work in (
-                lambda pc=pc: (mat.shift(0.0), mat.assemble(), pc.setUp()),
-                lambda pc=pc: pc.apply(b, x),
-            )
-        ]
-    values, rhs = [steps.a(level).data for level in range(lanes)], np.ones((lanes, csr.shape[0]))
-    apart, together = pattern.factor_apart(values), pattern.factor_together(values)
-    found["alone"] = [
-        _least(lambda: pattern.factor_apart(values[:1], apart)),
-        _least(lambda: apart[0].solve(rhs[0])),
-    ]
-    in_turn = _least(lambda: [factors.solve(rhs[0]) for factors in apart]) / lanes
-    found["apart"] = [_least(lambda: pattern.factor_apart(values, apart)) / lanes, in_turn]
-    found["together"] = [
-        _least(lambda: pattern.factor_together(values, together)) / lanes,
-        _least(lambda: together.solve(rhs)) / lanes,
-    ]
-    found["shared"] = [None, _least(lambda: apart[0].solve(rhs)) / lanes]
-    return {"converged": True, "seconds": found, "flops": pattern.flops, "kernel": str(kernel)}

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import sys
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,8 +13,7 @@ from benchmarks.cases import HEAT, HEAT_ERROR, LU, ROOT, Case, Record, keeps_err
 from benchmarks.jobs import failed, run_job, say
 from benchmarks.programs.catalog import VARIABLES, build, our_options
 from benchmarks.programs.extras import interleaved
-from paradin_petsc.app.trial.runs import difference, execute, probed
-from paradin_petsc.plugin.toolchain import find_toolchain
+from paradin_petsc.app.trial.runs import difference, probed
 
 RUN_SECONDS = 120
 SAME = 1e-6  # answers that differ by more are not the same
@@ -42,11 +38,6 @@ MATRICES: dict[str, tuple[Record, Record, dict[int, float | None]]] = {
         CIRCULANT,
         {2: 0.08},
     ),
-}
-RATES = {
-    "100x100": PLANE,
-    "58x58, 3 fields": PLANE | {"side": 58, "fields": 3},
-    "22x22x22": PLANE | {"side": 22, "dimensions": 3},
 }
 PROGRAMS = {
     "ex5": "-da_grid_x 96 -da_grid_y 96 -ts_dt 2 -ts_max_time 128",
@@ -92,25 +83,6 @@ def matrices(repeats: int, small: bool) -> Record:
             run["converged"] = difference(np.array(run.pop("answer")), right) <= SAME
         found[title] = {"shape": shape, "goals": goals, "runs": runs}
     return found
-
-
-def growth(repeats: int, small: bool) -> Record:
-    shapes = [{"side": 8 if small else 50, "levels": levels} for levels in (32, 320)]
-    return interleaved(
-        {str(shape["levels"]): partial(at_once, shape, DIRECT, 2) for shape in shapes}, repeats
-    )
-
-
-def rates(repeats: int, small: bool) -> Record:
-    with tempfile.TemporaryDirectory() as folder:
-        program, flags = Path(folder, "peak"), ["-O2", "-march=native", "-ffp-contract=fast"]
-        execute(find_toolchain().command(Path(__file__).with_name("peak.c"), program, flags))
-        peak = max(float(execute([str(program)]).output) for _ in range(repeats))
-    jobs = {
-        name: {"task": "lanes.matrices.rates", "shape": shape | ({"side": 6} if small else {})}
-        for name, shape in RATES.items()
-    }
-    return {"peak": peak, "levels": {name: run_job(job, 1, RUN_SECONDS) for name, job in jobs.items()}}
 
 
 def heat_field(small: bool) -> dict[str, Callable[[], Record]]:
@@ -181,18 +153,4 @@ def programs(repeats: int, small: bool) -> Record:
     return {name: say(name) or _program(name, repeats, small) for name in PROGRAMS}
 
 
-def projection(repeats: int, small: bool) -> Record:
-    side, steps, seconds = (16, 64, ["--seconds", "2"]) if small else (200, 9600, [])
-    sizes = [
-        word
-        for key in (f"grid.nx={side}", f"grid.ny={side}", f"time.steps={steps}")
-        for word in ("--set", key)
-    ]
-    with tempfile.TemporaryDirectory() as folder:
-        saved, config = Path(folder, "plan.json"), str(ROOT / "configs/heat.yaml")
-        plan = [sys.executable, "-m", "paradin_petsc", "plan", config, "--ranks", "480", "--json", str(saved)]
-        done = execute([*plan, *sizes, *seconds], variables=VARIABLES, seconds=10 * RUN_SECONDS)
-        return dict(json.loads(saved.read_text())) if done.status == 0 else failed(done.output[-200:])
-
-
-PARTS = {f"lanes-{part.__name__}": part for part in (matrices, heat, programs, projection, rates, growth)}
+PARTS = {f"lanes-{part.__name__}": part for part in (matrices, heat, programs)}

@@ -10,16 +10,6 @@ from benchmarks.cases import Record
 from benchmarks.jobs import Store, median
 from benchmarks.markdown import table
 
-SOLVERS = {
-    "petsc": "PETSc's LU",
-    "umfpack": "UMFPACK",
-    "mumps": "MUMPS",
-    "alone": "ours, one level alone",
-    "apart": "ours in lanes, stored apart for a sweep",
-    "together": "ours in lanes, side by side",
-    "shared": "ours, one factor for a right-hand side in each lane",
-}
-
 
 def _median(runs: list[Record], key: str = "seconds") -> float:
     return median(runs, key) if all(run["converged"] for run in runs) else math.nan
@@ -69,21 +59,6 @@ def _goals(store: Store) -> Iterator[tuple[object, ...]]:
                 "",
                 "",
             )
-    if plan := store.load("lanes-projection"):
-        lagged = plan.get(
-            "lagged_baseline", dict.fromkeys(("projected_speedup", "projected_seconds"), math.nan)
-        )
-        seconds = f"{lagged['projected_seconds']:.3g} and {plan.get('projected_seconds', math.nan):.3g}"
-        title = "projected by `paradin plan`: heat, 200x200, 9,600 steps"
-        yield (
-            title,
-            480,
-            "a stepper that keeps its LU",
-            "20x",
-            _shown(lagged["projected_speedup"]),
-            "",
-            seconds,
-        )
 
 
 def programs(found: Record) -> str:
@@ -99,34 +74,8 @@ def programs(found: Record) -> str:
     return table(("`-ts_type paradin` on 2 groups, over", *found, "geometric mean"), lines)
 
 
-def rates(record: Record) -> str:
-    def cell(level: Record, solver: str) -> str:
-        if solver not in level.get("seconds", {}):
-            return ""
-        factor, solve = level["seconds"][solver]
-        return (
-            f"{1e3 * factor:.3g} ({level['flops'] / factor / 1e9:.0f})" if factor else "-"
-        ) + f"; {1e3 * solve:.2g}"
-
-    levels = record["levels"]
-    lines = [(text, *(cell(level, solver) for level in levels.values())) for solver, text in SOLVERS.items()]
-    kernel = next(iter(levels.values())).get("kernel")
-    header = ("ms a level: factor (Gflop/s); solve", *levels)
-    return f"{table(header, lines)}\n\nOurs is the {kernel}. One core's peak is {record['peak']:.0f} Gflop/s."
-
-
-def growth(runs: Record) -> str:
-    (few, short), (many, long) = runs.items()
-    time, memory = (_shown(_median(long, key) / _median(short, key)) for key in ("seconds", "rank_bytes"))
-    return f"From {few} to {many} varying levels, `paradin` takes {time} the time and {memory} the memory."
-
-
 def tables(store: Store) -> dict[str, str]:
-    made = {
-        f"lanes-{make.__name__}": make(found)
-        for make in (programs, rates, growth)
-        if (found := store.load(f"lanes-{make.__name__}"))
-    }
+    made = {"lanes-programs": programs(found)} if (found := store.load("lanes-programs")) else {}
     if goals := list(_goals(store)):
         return {
             "lanes-goals": table(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import statistics
 
 from benchmarks.cases import Record
-from benchmarks.jobs import Store, median
+from benchmarks.jobs import Store
 from benchmarks.markdown import table
 from benchmarks.programs.catalog import PROGRAMS
 
@@ -78,51 +78,11 @@ def settings(found: dict[str, Record]) -> str:
     return table(("program", "run", "options"), lines)
 
 
-def _median(runs: list[Record], key: str = "seconds") -> float | None:
-    return median(runs, key) if all(run["converged"] for run in runs) else None
-
-
-def start_up(runs: Record) -> str:
-    lines = []
-    for ranks in (1, 2):
-        stock, ours = (_median(runs[f"{side} {ranks}"]) for side in ("stock", "ours"))
-        added = ours - stock if stock and ours else None
-        lines.append((ranks, *(_shown(value, "{:.2f} s") for value in (stock, ours, added))))
-    return table(("ranks, for one tiny step of ex13", "as shipped", "paradin_bdf", "added"), lines)
-
-
-def growth(record: Record) -> str:
-    def cell(side: str, case: str, key: str, scale: float, unit: str) -> str:
-        before, after = (_median(record["runs"][f"{side} {name}"], key) for name in ("base", case))
-        if not (before and after):
-            return "invalid"
-        return f"{after / before:.2f}x ({before / scale:.3g} to {after / scale:.3g} {unit})"
-
-    grids = {name: f"{size}x{size}x{steps}" for name, (size, steps) in record["cases"].items()}
-    lines = [
-        (
-            f"{case}: {grids['base']} to {grids[case]}",
-            what,
-            *(cell(side, case, *how) for side in ("stock", "ours")),
-        )
-        for case in ("steps", "unknowns")
-        for what, *how in (
-            ("time in TSSolve", "solve_seconds", 1, "s"),
-            ("memory a rank", "rank_bytes", 1e6, "MB"),
-        )
-    ]
-    return table(("ex13 at ten times the", "", "as shipped, 1 rank", "paradin_bdf, 2 groups"), lines)
-
-
 def tables(store: Store) -> dict[str, str]:
-    made, found = {}, rows(store)
-    if found:
-        made = {
-            "programs": speedups(found),
-            "programs-seconds": seconds(found),
-            "programs-settings": settings(found),
-        }
-    for name, make in (("start-up", start_up), ("growth", growth)):
-        if record := store.load(name):
-            made[name] = make(record)
-    return made
+    if not (found := rows(store)):
+        return {}
+    return {
+        "programs": speedups(found),
+        "programs-seconds": seconds(found),
+        "programs-settings": settings(found),
+    }

@@ -1,12 +1,10 @@
-"""The benchmark on PETSc's programs: its searches, its tables, and the options that it keeps."""
+"""The benchmark on PETSc's programs: its searches, and the options that it keeps."""
 
 import math
 from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.jobs import Store
-from benchmarks.programs import tables
 from benchmarks.programs.catalog import PROGRAMS, Sized
 from benchmarks.programs.stock import Search, Setting, load_winners
 from benchmarks.programs.timing import loosest
@@ -33,18 +31,6 @@ def test_the_search_finds_the_quickest_options_that_keep_the_error():
     assert " ".join(search.best.options(1)) == (
         "-ts_type bdf -ts_rtol 0.001 -ts_atol 0.001 -ts_max_snes_failures -1 -ksp_type bcgs"
     )
-
-
-def test_one_invalid_run_leaves_a_row_without_a_mean(tmp_path):
-    store = Store(tmp_path)
-    for name, shipped, stock in (("ex5", 4, 1), ("ex13", 16, None)):
-        seconds = dict.fromkeys(tables.RIVALS, shipped) | {"stock": stock, "ours": 2}
-        store.save(
-            f"programs-{name}", {"contenders": {who: {"seconds": time} for who, time in seconds.items()}}
-        )
-    lines = tables.speedups(tables.rows(store)).splitlines()
-    assert lines[2].endswith("| 2.00x | 8.00x | **4.00x** |")
-    assert lines[3].endswith("| 0.50x | invalid | **invalid** |")
 
 
 def test_the_kept_options_are_for_the_programs_as_they_are_sized():

@@ -17,8 +17,8 @@ from paradin_petsc.plugin import startup
 USAGE = """\
 usage: paradin plan CONFIG --ranks N [--set a.b=VALUE]... [--json FILE] [PETSc options]
 
-Finds the best settings for N ranks and projects their time. Estimates the steps' error in time, and
-compares with paradin_bdf on one rank at that error. Run it on one process.
+Tries about a dozen settings, and projects their time on N ranks. Estimates the steps' error in time,
+and compares with paradin_bdf on one rank at that error. Run it on one process.
 
   --ranks N          the most ranks to use
   --set a.b=VALUE    replace a value of the config, as in --set grid.nx=128
@@ -26,7 +26,7 @@ compares with paradin_bdf on one rank at that error. Run it on one process.
   --latency US       of a message, in microseconds (default 2)
   --bandwidth GBPS   of a message, in gigabytes a second (default 10)
   --memory GB        the most that a rank may use (default 4)
-  --seconds S        CPU time for the search, and at most again for the error in time (default 40)
+  --seconds S        CPU time for the trials, and at most again for the error in time (default 40)
 
 PETSc options given here are kept. The config's petsc section is one candidate among others."""
 
@@ -94,10 +94,9 @@ def _solver_options(options: Options) -> dict[str, str | None]:
 def _report(config: Config, arguments: Arguments, numbers: dict[str, float]) -> None:
     # These import PETSc, which has only now been started.
     from paradin_petsc.app.planner.ivp import IVP
-    from paradin_petsc.app.planner.path import Network
+    from paradin_petsc.app.planner.path import Machine
     from paradin_petsc.app.planner.plan import make_plan
     from paradin_petsc.app.planner.report import as_data, as_text
-    from paradin_petsc.app.planner.space import Machine
     from paradin_petsc.app.simulation.database import read_options, replace_options
     from paradin_petsc.app.simulation.simulation import Simulation
     from paradin_petsc.parallel.options import misspelt_options
@@ -116,9 +115,13 @@ def _report(config: Config, arguments: Arguments, numbers: dict[str, float]) -> 
 
     assert config.time.steps
     ivp = IVP(config.problem, config.time.end, config.time.steps, simulate)
-    network = Network(numbers["--latency"] * 1e-6, numbers["--bandwidth"] * 1e9)
-    machine = Machine(int(numbers["--ranks"]), network, numbers["--memory"] * 1e9)
-    with redirect_stderr(io.StringIO()):  # failing trials are part of the search, and would only alarm
+    machine = Machine(
+        ranks=int(numbers["--ranks"]),
+        latency=numbers["--latency"] * 1e-6,
+        bandwidth=numbers["--bandwidth"] * 1e9,
+        memory=numbers["--memory"] * 1e9,
+    )
+    with redirect_stderr(io.StringIO()):  # the report names the candidates that fail
         plan = make_plan(ivp, machine, _solver_options(config.petsc), pinned, numbers["--seconds"])
     data = as_data(plan, ivp, machine)
     command = [str(arguments.config), *(word for text in arguments.overrides for word in ("--set", text))]

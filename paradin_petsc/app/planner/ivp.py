@@ -32,9 +32,6 @@ class IVP:
     def open(self, options: Options) -> AbstractContextManager[Any]:
         return self.simulate(self, options)
 
-    def first_steps(self, steps: int) -> IVP:
-        return self if steps >= self.steps else replace(self, end=steps * self.step_size, steps=steps)
-
     def with_unknowns(self, unknowns: float) -> IVP:
         """The same problem on a grid of about that many unknowns, if that is a smaller one."""
         if unknowns >= self.spec.unknowns:

@@ -8,16 +8,17 @@ from typing import Any
 
 from paradin_petsc.app.planner.baseline import Baseline
 from paradin_petsc.app.planner.ivp import IVP, Options
-from paradin_petsc.app.planner.plan import Plan
-from paradin_petsc.app.planner.space import Machine
+from paradin_petsc.app.planner.path import Machine, repeats
+from paradin_petsc.app.planner.plan import Plan, Priced
 from paradin_petsc.app.planner.time_error import NEGLIGIBLE, TimeError
 from paradin_petsc.app.planner.trials import COMPARED_LEVELS, ERROR_MARGIN
 
 WORTHWHILE = 1.2  # a smaller gain is within the model's own error
-MODEL_DEVIATION = (-0.53, 0.59)  # these two are from benchmarks/RESULTS.md, and a test holds them to it
-SPOT_DEVIATION = (-0.50, -0.33)
+# How far plans were from traces: in `scripts/benchmark plan`, and in single checks of the other methods.
+MODEL_DEVIATION = (-0.22, 0.09)
+SPOT_DEVIATION = (-0.46, 0.16)
 GRID_AGREEMENT = 2.0  # the factor within which two grids' errors say something about a finer one's
-_CAUTION = " The full run may need more, or tighter tolerances; a larger --seconds gets closer."
+_CAUTION = " Later steps may need more work, or tighter tolerances; a larger --seconds solves more of them."
 
 
 def words_of(options: Options) -> list[str]:
@@ -26,7 +27,7 @@ def words_of(options: Options) -> list[str]:
 
 def _baseline(baseline: Baseline, seconds: float) -> dict[str, Any]:
     return {
-        "options": words_of(baseline.stepping.options()),
+        "options": words_of(baseline.options),
         "projected_seconds": baseline.seconds,
         "projected_speedup": baseline.seconds / seconds,
     }
@@ -54,32 +55,36 @@ def _adaptive(found: TimeError, seconds: float) -> dict[str, Any] | None:
     }
 
 
+def _counts(best: Priced, ivp: IVP) -> dict[str, Any]:
+    counted = list(zip(best.windows, repeats(best.windows, ivp.steps), strict=True))
+    return {
+        "windows": round(sum(times for _, times in counted)),
+        "newton_iterations": round(sum(times * window.iterations for window, times in counted)),
+        "sweeps": round(sum(times * window.sweeps for window, times in counted)),
+        "jacobians": round(sum(times * window.jacobians for window, times in counted)),
+        "error_deviation": best.deviation,
+        "grid": list(ivp.spec.intervals),
+        "steps": best.steps,
+        "full_size": best.steps == ivp.steps,
+    }
+
+
 def as_data(plan: Plan, ivp: IVP, machine: Machine) -> dict[str, Any]:
-    best, counted = plan.best, plan.counted_on
-    work = best.counts.values()
+    best = plan.best
     quickest_stepping = min(plan.baseline.seconds, plan.lagged.seconds)
     return {
         "projected_seconds": best.seconds,
         "projected_speedup": plan.baseline.seconds / best.seconds,
-        "pays": best.setting.ranks > 1 and quickest_stepping > WORTHWHILE * best.seconds,
+        "pays": best.candidate.groups > 1 and quickest_stepping > WORTHWHILE * best.seconds,
         "ranks": machine.ranks,
-        "ranks_used": best.setting.ranks,
-        "options": words_of(plan.options),
+        "ranks_used": best.candidate.groups,
+        "options": ["--set", "petsc="] * plan.replaces_config + words_of(plan.options),
         "critical_path": dict(sorted(best.parts.items(), key=lambda part: -part[1])),
         "memory_bytes": round(best.memory),
         "baseline": _baseline(plan.baseline, best.seconds),
         "lagged_baseline": _baseline(plan.lagged, best.seconds),
-        "counts": {
-            "windows": round(sum(w.windows for w in work)),
-            "newton_iterations": round(sum(w.iterations for w in work)),
-            "sweeps": round(sum(w.sweeps + w.waves for w in work)),
-            "jacobians": round(sum(w.renewals for w in work)),
-            "error_deviation": best.deviation,
-            "grid": list(counted.spec.intervals),
-            "steps": counted.steps,
-            "full_size": counted.spec.intervals == ivp.spec.intervals and counted.steps == ivp.steps,
-        },
-        "network": {"latency": machine.network.latency, "bandwidth": machine.network.bandwidth},
+        "counts": _counts(best, ivp),
+        "network": {"latency": machine.latency, "bandwidth": machine.bandwidth},
         "time_error": _time_error(plan.time_error, ivp),
         "adaptive": _adaptive(plan.time_error, best.seconds),
         "model_deviation": {"validation": MODEL_DEVIATION, "spot_checks": SPOT_DEVIATION},
@@ -152,44 +157,51 @@ def _verdict(plan: Plan, data: dict[str, Any]) -> str:
         return f"Time parallelism does not pay here. Step on one rank, with\n  {stepping}"
     text = f"Keeping the LU gives the stepper {reuse:.1f}x by itself, and {gain:.1f}x is left beyond that."
     if used < data["ranks"]:
-        text += f" More than {used} of the {data['ranks']} ranks would not help."
+        text += f" No candidate on more than {used} of the {data['ranks']} ranks was quicker."
     return text
 
 
 def _notes(plan: Plan, ivp: IVP, data: dict[str, Any]) -> list[str]:
-    counts, counted, network = data["counts"], plan.counted_on, data["network"]
-    where = f"the {counted.grid_name} grid"
-    if counted.spec.intervals != ivp.spec.intervals:
-        where = f"a smaller grid, {counted.grid_name}"
-    if counted.steps < ivp.steps:
-        where += f", scaled up from the first {counted.steps} steps"
+    counts, network = data["counts"], data["network"]
+    where = "all steps" if counts["full_size"] else f"the first {counts['steps']} steps, scaled up"
     caution = "" if counts["full_size"] else _CAUTION
     measure = "the exact solution" if ivp.spec.exact else "steps of half the size"
     notes = [
-        f"The model's times were off by {_span(MODEL_DEVIATION)} on 1 to 32 ranks with PETSc's LU, and by "
-        f"{_span(SPOT_DEVIATION)} in spot checks on 8 ranks with the LU in lanes. More ranks are unchecked.",
+        f"Plans were off by {_span(MODEL_DEVIATION)} from traces of long runs on 2 to 32 ranks, and by "
+        f"{_span(SPOT_DEVIATION)} in spot checks of windows of a fixed length. More ranks are unchecked.",
         "The error in time is the RMS distance from a converged solve on the same grid, at the worst of up "
         f"to {COMPARED_LEVELS} times and in the worst field, over that field's largest RMS.",
-        f"Counts are from a real solve on {where}: windows {counts['windows']}, Newton iterations "
+        f"Counts are from a real solve of {where}: windows {counts['windows']}, Newton iterations "
         f"{counts['newton_iterations']}, sweeps {counts['sweeps']}, Jacobians {counts['jacobians']}."
         + caution,
         f"Tolerances are as loose as keeps the L2 error (against {measure}) within {ERROR_MARGIN:.0%} of a "
-        "converged solve's, for the baselines too. "
+        f"converged solve's over the first {plan.judged_steps} steps, for the baselines too. "
         f"These settings were off by {counts['error_deviation']:.2%}"
         + (", which is too much: tighten -snes_rtol." if counts["error_deviation"] > ERROR_MARGIN else "."),
-        f"Kernels were timed on this machine, on the {ivp.grid_name} grid. Each rank is taken to have a "
+        f"The trials were timed on this machine, on the {ivp.grid_name} grid. Each rank is taken to have a "
         f"core like this one, and messages {network['latency'] * 1e6:g} us "
         f"and {network['bandwidth'] / 1e9:g} GB/s.",
-        f"Settings tried: {plan.trials}."
-        + "".join(
-            f" The best with -pc_type {other.setting.pc} came to {_duration(other.seconds)}, with counts "
-            f"from {plan.searched_on.grid_name}."
-            for other in plan.others
-        ),
     ]
+    if plan.longest < min(ivp.steps, 2 * data["ranks"]):
+        notes.append(
+            f"There was time to try windows of up to {plan.longest} levels, so some candidates use fewer "
+            "ranks than they could; a larger --seconds tries longer ones."
+        )
     if not plan.same_scheme:
         notes.append("The baselines are backward Euler with the same steps, so their error is another.")
     return notes
+
+
+def _candidates(plan: Plan) -> list[str]:
+    rows = [
+        (
+            one.candidate,
+            f"{_duration(one.seconds):>12}" + ", with too large an error" * (one.deviation > ERROR_MARGIN),
+        )
+        for one in plan.priced
+    ]
+    rows += [(candidate, f"  dropped: {reason}") for candidate, reason in plan.dropped]
+    return [f"  {candidate.name:34}{candidate.groups:6}{outcome}" for candidate, outcome in rows]
 
 
 def as_text(plan: Plan, ivp: IVP, data: dict[str, Any], command: list[str]) -> str:
@@ -216,6 +228,6 @@ def as_text(plan: Plan, ivp: IVP, data: dict[str, Any], command: list[str]) -> s
         f"  {part:24}{_duration(spent):>12}{spent / seconds:6.0%}"
         for part, spent in data["critical_path"].items()
     ]
-    lines.append("")
+    lines += ["", f"{'Candidates':36}{'ranks':>6}", *_candidates(plan), ""]
     lines += map(_fill, _notes(plan, ivp, data))
     return "\n".join(lines)

@@ -56,7 +56,7 @@ static int resume_clock(int result) { if (tracing) since = now(); return result;
 
 void trace_label(int next) { pause_clock(0); log_work(); label = next; resume_clock(0); }
 
-int trace_stop(const char *path) {
+static int trace_stop(const char *path) {
   trace_label(0);
   tracing = 0;
   FILE *file = fopen(path, "wb");
@@ -133,15 +133,12 @@ static void completed(MPI_Request request, const MPI_Status *status) {
   if (!p->persistent) *p = pending[--pendings];
 }
 
-#ifndef TURN /* a hook around each call, for code that includes this file */
-#define TURN(call, action)
-#endif
 #define BUFFER void *b, int n, MPI_Datatype t, int peer, int tag, MPI_Comm comm
 #define PASSED b, n, t, peer, tag, comm
 #define WRAP(name, parameters, arguments, before, after) \
   int MPI_##name parameters { \
-    pause_clock(0); TURN(" " #name " ", LOCK_UN); before; int e = PMPI_##name arguments; after; \
-    TURN(" " #name " ", LOCK_EX); return resume_clock(e); }
+    pause_clock(0); before; int e = PMPI_##name arguments; after; \
+    return resume_clock(e); }
 #define POLL(name, parameters, arguments, before, after) \
   int MPI_##name parameters { \
     pause_clock(1); before; int e = PMPI_##name arguments; \

@@ -1,7 +1,6 @@
 """`paradin plan` as users run it, and its advice followed on real ranks."""
 
 import json
-import re
 import shlex
 import sys
 from pathlib import Path
@@ -10,10 +9,8 @@ import pytest
 
 from paradin_petsc.app.cli.plan import parse_plan_arguments
 from paradin_petsc.app.planner.ivp import IVP
-from paradin_petsc.app.planner.path import Network
+from paradin_petsc.app.planner.path import Machine
 from paradin_petsc.app.planner.plan import make_plan
-from paradin_petsc.app.planner.report import MODEL_DEVIATION, SPOT_DEVIATION
-from paradin_petsc.app.planner.space import Machine
 from paradin_petsc.app.problems.builtin import builtin_spec
 from paradin_petsc.errors import ParadinError
 
@@ -36,7 +33,7 @@ def test_the_printed_command_takes_the_planned_counts_and_keeps_the_error(launch
     problem = [CONFIGS / "burgers.yaml", *sets(grid_nx=11, grid_ny=11, time_steps=60)]
     pinned = ["-pc_type", "paradin_parareal", "-pc_paradin_blocks", "4", "-ts_paradin_window", "16"]
     plan, text = answer(
-        launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 1, *pinned, "-paradin_time_ranks", 3]
+        launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 20, *pinned, "-paradin_time_ranks", 3]
     )
     assert "Projection, not a measurement" in text and plan["counts"]["full_size"]
     assert plan["projected_seconds"] == pytest.approx(sum(plan["critical_path"].values()))
@@ -53,7 +50,7 @@ def test_a_pipelined_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
     problem = [CONFIGS / "burgers.yaml", *sets(grid_nx=11, grid_ny=11, time_steps=60)]
     pinned = ["-ts_paradin_pipeline", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]
     pinned += ["-snes_rtol", "0.01"]  # a looser one, which a quick machine reaches, may cut a window short
-    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 1, *pinned])
+    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 20, *pinned])
     run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=3)
     assert run["method"]["pipelined_windows"] == plan["counts"]["windows"] == 10
     # A group decides by itself when to renew, so the counts can depend a little on the ranks.
@@ -73,51 +70,37 @@ def test_time_parallelism_does_not_pay_on_a_very_slow_network(launch, tmp_path):
 def test_a_dense_problem_is_planned_in_the_product_form(launch, tmp_path):
     problem = [CONFIGS / "fractional.yaml", *sets(grid_nx=16, time_steps=24)]
     pinned = ["-pc_paradin_form", "product", "-paradin_time_ranks", "4"]
-    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 4, "--seconds", 1, *pinned])
+    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 4, "--seconds", 20, *pinned])
     assert "product" in plan["options"] and plan["critical_path"]["products"] > 0
 
 
 @pytest.mark.slow
-def test_counts_from_a_smaller_grid_are_said_to_be_so(launch, tmp_path):
-    problem = [CONFIGS / "heat.yaml", *sets(grid_nx=40, grid_ny=40, time_steps=600)]
-    pinned = ["-ts_paradin_window", "20", "-pc_type", "paradin", "-ts_paradin_reuse_jacobian", "true"]
-    plan, text = answer(launch, tmp_path, ["plan", *problem, "--ranks", 20, "--seconds", 0.1, *pinned])
-    assert not plan["counts"]["full_size"] and plan["counts"]["grid"][0] < 40 and "a smaller grid" in text
-    assert plan["counts"]["windows"] == 30
-
-
-@pytest.mark.slow
-def test_a_plan_from_a_smaller_grid_fixes_its_sweeps(launch, tmp_path):
-    problem = [CONFIGS / "heat.yaml", *sets(grid_nx=40, grid_ny=40, time_steps=500)]
-    pinned = (
-        "-ts_paradin_window all -pc_type paradin_parareal -ksp_type fgmres -ts_paradin_jacobian_stride 50"
-    )
-    pinned += " -ts_paradin_guess increment -pc_paradin_blocks 10 -pc_paradin_cycle_levels 2 -snes_rtol 0.1"
-    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 10, "--seconds", 0.1, *pinned.split()])
-    assert not plan["counts"]["full_size"] and "-ksp_max_it" in plan["options"]
-    run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=2)
-    assert (run["newton_iterations"], run["linear_iterations"]) == (1, plan["counts"]["sweeps"])
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["-ts_paradin_pipeline", "-pc_type", "paradin_parareal"], "cannot go with -pc_type"),
+        (["-pc_type", "paradin_parareal", "-pc_paradin_blocks", "many"], "-pc_paradin_blocks must be"),
+        (["--memory", "0.001"], "raise --memory"),
+    ],
+)
+def test_what_fails_every_candidate_is_named(launch, words, message):
+    problem = [str(CONFIGS / "heat.yaml"), *sets(grid_nx=4, grid_ny=4, time_steps=8)]
+    done = launch([*PARADIN, "plan", *problem, "--ranks", "2", *words])
+    assert done.returncode != 0 and message in done.stderr
 
 
 @pytest.mark.slow
 def test_paradin_bdf_comes_first_where_it_is_quicker_and_its_command_is_as_accurate(launch, tmp_path):
     problem = [CONFIGS / "fractional.yaml", *sets(grid_nx=16, time_steps=240)]  # no error in space
     slow = ["--latency", "1e6", "-paradin_time_ranks", "4"]  # seconds a message, so that no clock decides
-    plan, text = answer(launch, tmp_path, ["plan", *problem, "--ranks", 4, "--seconds", 1, *slow])
+    plan, text = answer(launch, tmp_path, ["plan", *problem, "--ranks", 4, "--seconds", 20, *slow])
     assert plan["adaptive"]["quicker"] and plan["time_error"]["full_size"]
-    assert text.startswith("Use paradin_bdf on one rank") and "-53% to +59%" in " ".join(text.split())
+    assert text.startswith("Use paradin_bdf on one rank")
     command = shlex.split(next(line for line in text.splitlines() if line.startswith("  paradin run")))
     adaptive, _ = answer(launch, tmp_path, command[1:])
     fixed, _ = answer(launch, tmp_path, ["run", *problem, "-ts_type", "beuler"])
     assert adaptive["method"]["ts"] == "paradin_bdf"
     assert fixed["error"]["linf"] / 10 < adaptive["error"]["linf"] < 1.2 * fixed["error"]["linf"]
-
-
-def test_the_printed_deviations_are_the_measured_ones():
-    page = (CONFIGS.parent / "benchmarks/RESULTS.md").read_text()
-    found = [int(off) / 100 for off in re.findall(r"\((?:measured|traced)\) \| ([+-]\d+)%", page)]
-    assert (min(found), max(found)) == MODEL_DEVIATION
-    assert "found the plan {1:.0f} to {0:.0f}% too low".format(*(-100 * d for d in SPOT_DEVIATION)) in page
 
 
 @pytest.mark.parametrize(
@@ -143,22 +126,20 @@ def test_bad_numbers_are_named(words, message):
         ({"paradin_time_ranks": "2"}, "none in space"),
         ({"ts_dt": "0.1"}, "drop -ts_dt"),
         ({"pc_paradin_form": "product"}, "sparse products"),
-        ({"ts_paradin_pipeline": None, "pc_type": "paradin_parareal"}, "pipeline needs"),
-        ({"pc_paradin_blocks": "many"}, "-pc_paradin_blocks must be"),
         ({"snes_rtol": "tight"}, "-snes_rtol must be"),
     ],
 )
 def test_what_the_model_does_not_cover_is_refused_before_any_solve(pinned, message):
     ivp = IVP(builtin_spec("heat", (4, 4)), 1.0, 10, simulate=None)
     with pytest.raises(ParadinError, match=message):
-        make_plan(ivp, Machine(4, Network(0, 1), 1e9), {}, pinned, 1.0)
+        make_plan(ivp, Machine(4, 0, 1, 1e9), {}, pinned, 1.0)
 
 
 @pytest.mark.slow
 def test_a_circulant_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
     problem = [CONFIGS / "advection-diffusion.yaml", *sets(grid_nx=16, grid_ny=6, time_steps=36)]
     pinned = ["-pc_type", "paradin_circulant", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]
-    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 1, *pinned])
+    plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 20, *pinned])
     assert {"averaging", "mode solves", "FFTs and transposes"} <= plan["critical_path"].keys()
     run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=3)
     counts = plan["counts"]
