@@ -19,6 +19,7 @@ class BlockPlanner:
         self._situation = situation
         self.costs = costs
         self._smoothness: Smoothness | None = None  # as the last window of blocks has shown it
+        self._expected = Smoothness(0.0, 0.0)  # for the last plan
         self._pause = 0.0  # steps before the next look
         self._caution = 1.0  # times the bend, after failures
         self._undisturbed = 0  # steps since the program last stepped in
@@ -43,7 +44,7 @@ class BlockPlanner:
         situation = self._situation
         level_bytes = 8 * max(situation.rows, 1) * (4 if outlook.is_watched else 1)
         fit = int((situation.memory / 2 - 2 * situation.operator_bytes) / level_bytes)
-        smoothness = self._smoothness or Smoothness.from_bend(self._caution * bend)
+        self._expected = smoothness = self._smoothness or Smoothness.from_bend(self._caution * bend)
         blocks = forecast.quickest_blocks(
             self.costs, situation.groups, steps, fit, smoothness, outlook.of_move
         )
@@ -68,9 +69,9 @@ class BlockPlanner:
         if not plan.block_length:
             return
         if record.complete:
-            length, known = plan.block_length, self._smoothness
-            rate = record.rate / length or (known.rate if known else forecast.BEST_RATE / length)
-            self._smoothness = Smoothness(record.first_size / length**2, rate)
+            seen = Smoothness.seen(plan.block_length, record.first_size, record.rate)
+            # One sweep shows no rate.
+            self._smoothness = seen if record.rate else seen._replace(rate=self._expected.rate)
             self._caution = max(1.0, self._caution / 2)
             return
         self.verdict = f"blocks of {plan.block_length} levels did not converge"

@@ -168,6 +168,7 @@ class Controller:
             most_iterations=min(self._policy.most_iterations, math.ceil(2 * affordable) + 2),
             block_length=blocks.length,
             blocks_a_group=blocks.a_group,
+            stage_share=blocks.stage_share,
         )
 
     def longest(self, outlook: Outlook) -> int:

@@ -16,11 +16,12 @@ LONG_RUN = 256  # steps. A shorter run has no time to repay a trial of another o
 STENCIL_ENTRY, ELEMENT_ENTRY = 2.0, 60.0  # the function's cost for each entry of its Jacobian
 UPDATE, UPDATE_ROW = 50e3, 5.0  # what Python and the passes add to an update, and for each unknown
 WINDOW = 600e3  # planning and concluding one
-COARSE_UPDATES = 2.5  # in the two stages of a block's guess
+COARSE_UPDATES = 4.0  # in the two stages of a block's guess
 BLOCK_LENGTHS = (8, 12, 16, 24, 32, 48, 64)
 # Until a window has shown them: the first sweep's update, and the sweeps' rate, if a block turns by a radian.
-FIRST_SIZE, RATE = 0.1, 0.3
-BEST_RATE = 0.03
+FIRST_SIZE, RATE = 0.15, 0.1
+BEST_RATE = 0.04
+STAGE_SHARES = (2e-3, 0.02)  # the least and the most
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,23 +77,31 @@ def function_cost(entries: int, has_elements: bool) -> float:
 
 
 class Smoothness(NamedTuple):
-    """Says how Parareal converges on blocks of one level. Both grow with the length of the blocks."""
+    """Says how Parareal converges, for blocks of any length."""
 
-    first_size: float  # of the first sweep's update, as a share of a step's move, like the length squared
-    rate: float  # of the sweeps, like the length
+    first_size: float  # of the first sweep's change, as a share of a block's move, over the length squared
+    rate: float  # what each level of a block adds to the rate of the sweeps
 
     @classmethod
     def from_bend(cls, bend: float) -> Smoothness:
         """`bend` is the second difference of the states over the first, the angle by which a step turns."""
         return cls(FIRST_SIZE * bend**2, RATE * bend)
 
+    @classmethod
+    def seen(cls, length: int, first_size: float, rate: float) -> Smoothness:
+        return cls(first_size / length**2, max(rate - BEST_RATE, 0) / length)
+
     def sweeps(self, length: int, of_move: float) -> float:
         """Forecasts their number, if Newton may leave this share `of_move`."""
-        rate = max(self.rate * length, BEST_RATE)
-        if rate >= 1:
+        rate = BEST_RATE + self.rate * length
+        first_size = self.first_size * length**2
+        if rate >= 1 or first_size > 1:
             return math.inf
-        size = max(self.first_size * length**2 / of_move, 1)
-        return max(1, math.log(size, 1 / rate) + 0.5)
+        return max(1, math.log(max(first_size / of_move, 1), 1 / rate) + 0.5)
+
+    def stage_share(self, length: int) -> float:
+        """A stage of the guess may leave about as much as the coarse step errs by."""
+        return min(max(self.first_size * length**2 / 4, STAGE_SHARES[0]), STAGE_SHARES[1])
 
 
 class Blocks(NamedTuple):
@@ -102,6 +111,7 @@ class Blocks(NamedTuple):
     a_group: int
     total: int
     sweeps: float
+    stage_share: float
     cost: float  # for each level
 
 
@@ -140,5 +150,5 @@ def quickest_blocks(
             if count > 1:
                 sweeps = smoothness.sweeps(length, of_move)
                 cost = window_cost(costs, length, min(a_group, count), count * length, sweeps)
-                found.append(Blocks(length, min(a_group, count), count, sweeps, cost / (count * length)))
+                found.append(Blocks(length, min(a_group, count), count, sweeps, smoothness.stage_share(length), cost / (count * length)))
     return min(found, key=lambda blocks: (blocks.cost, blocks.length, blocks.a_group), default=None)

@@ -19,7 +19,7 @@ ANSWERED = 0.7  # of a residual: a solver that leaves more has done next to noth
 
 
 def jacobian_is_sound(
-    level: Level, operator: StepOperator, residuals: Residuals, tolerance: Tolerance, is_frozen: bool
+    level: Level, operator: StepOperator, residuals: Residuals, tolerance: Tolerance, allowed: np.ndarray, is_frozen: bool
 ) -> bool:
     """Checks the Jacobian against a difference of the function, in the rows that have a residual left.
 
@@ -27,8 +27,6 @@ def jacobian_is_sound(
     that of a square root at zero. A level that `is_frozen` is checked even if its residual is small.
     """
     space, u, formula = operator.equation.space, level.u, level.step.formula
-    allowed = np.empty_like(u)
-    tolerance.weigh(level, allowed)
     residual = residuals.at(level, u)
     found = tolerance.measure(residual, residual, (operator.mass.inverse_lumped, formula.alpha), allowed)
     if not math.isfinite(found.norm):

@@ -38,8 +38,8 @@ class Tolerance(ABC):
         self._passes = passes
 
     @abstractmethod
-    def weigh(self, level: Level, allowed: np.ndarray, steps: int = 1) -> None:
-        """Writes the error that is allowed in each unknown. `level.before` lies that many `steps` back."""
+    def weigh(self, level: Level, allowed: np.ndarray) -> None:
+        """Writes the error that is allowed in each unknown."""
 
     def learn(self, operator: StepOperator, level: Level) -> None:  # noqa: B027
         """Looks at a Jacobian that has just been made."""
@@ -126,8 +126,8 @@ class SolverTolerance(Tolerance):
             return None
         return np.exp(-np.where(grows, self.steps_ahead * gain, 0)), min(1.0, total / count)
 
-    def weigh(self, level: Level, allowed: np.ndarray, steps: int = 1) -> None:
-        passes, of_move = self._passes, self.of_move / steps
+    def weigh(self, level: Level, allowed: np.ndarray) -> None:
+        passes, of_move = self._passes, self.of_move
         scales = passes.field_scales(
             level.u, level.before, (of_move, ROUND_OFF), self._labels, self.fields.count
         )
@@ -135,7 +135,7 @@ class SolverTolerance(Tolerance):
         if self._growth is not None:
             # Ahead of a front, values far below the field's size decide where the front will be.
             part, gain = self._growth
-            passes.tighten(level.u, level.before, (of_move, self.of_move * gain + ROUND_OFF), part, allowed)
+            passes.tighten(level.u, level.before, (of_move, of_move * gain + ROUND_OFF), part, allowed)
 
     def is_settled(self, level: Level, update: np.ndarray) -> bool:
         """It is -snes_stol, in every field."""
@@ -152,5 +152,5 @@ class StepTolerance(Tolerance):
         self.norm = norm
         self._takes_maximum = norm.largest
 
-    def weigh(self, level: Level, allowed: np.ndarray, steps: int = 1) -> None:
+    def weigh(self, level: Level, allowed: np.ndarray) -> None:
         np.multiply(self.norm.allowed_to_newton(level.u, level.step.formula.shift), NEWTON_SHARE, out=allowed)

@@ -76,7 +76,7 @@ class Chord:
                 progress.doubtful = progress.found.may_hide_error
                 progress.size = progress.rate = 0.0
         if progress.passed and progress.doubtful:
-            progress.passed = self.is_sound(level, operator, not progress.found.exceeds_tolerance)
+            progress.passed = self.is_sound(level, operator, allowed, not progress.found.exceeds_tolerance)
             progress.rate = progress.rate if progress.passed else 1.0
         if not is_renewed:
             kept.wear.note(progress, not age)
@@ -107,8 +107,13 @@ class Chord:
         found = self.measure(level, operator, left, left, self._allowed)
         return found.exceeds_tolerance or not math.isfinite(found.norm)
 
-    def is_sound(self, level: Level, operator: StepOperator, is_frozen: bool = False) -> bool:
-        return jacobian_is_sound(level, operator, self.residuals, self.tolerance, is_frozen)
+    def is_sound(
+        self, level: Level, operator: StepOperator, allowed: np.ndarray | None = None, is_frozen: bool = False
+    ) -> bool:
+        """Runs the guard on the Jacobian. By default the level is `allowed` its own error."""
+        if allowed is None:
+            self.tolerance.weigh(level, allowed := self._allowed)
+        return jacobian_is_sound(level, operator, self.residuals, self.tolerance, allowed, is_frozen)
 
     def bend(self, level: Level) -> float:
         """Gives the second difference of the last three states, as a share of the first."""

@@ -18,13 +18,12 @@ from paradin_petsc.levels.operator import StepOperator
 from paradin_petsc.levels.own_operator import OwnOperator
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.guesses import EXTRAPOLATED_LEVELS, trusted_degrees
-from paradin_petsc.newton.rules import GOOD_RATE
+from paradin_petsc.newton.rules import GOOD_RATE, Plan
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.schemes.formulas import Formula, Step, lagrange
 from paradin_petsc.schemes.history import History
 
 KNOWN_NODES = 3  # ends of blocks, from which the next is predicted
-STAGE_SHARE = 2e-3  # of a block's move, a stage may leave this. The step's own error is about as large.
 MOST_STAGE_ITERATIONS = 8
 COARSE_RTOL = 0.1  # of an iterative solver
 
@@ -43,8 +42,8 @@ class CoarsePropagator:
         self.operator = operator
         self._evidence = Evidence()
         self._length = 1
-        self._gamma = self._shift = 1.0
-        self._rows = np.empty((8, chord.equation.x.getLocalSize()))
+        self._gamma = self._shift = self._stage_share = 1.0
+        self._rows = np.empty((7, chord.equation.x.getLocalSize()))
 
     @property
     def is_current(self) -> bool:
@@ -55,9 +54,10 @@ class CoarsePropagator:
     def has_failed(self) -> bool:
         return self._chord.faults.in_group()
 
-    def begin(self, step: Step, length: int, history: History) -> None:
-        """Gets ready for blocks of `length` such steps, before another group's guess is waited for."""
-        self._length = length
+    def begin(self, step: Step, plan: Plan, history: History) -> None:
+        """Gets ready for the plan's blocks of such steps, before another group's guess is waited for."""
+        self._length = length = plan.block_length
+        self._stage_share = plan.stage_share
         self._gamma = stage_fraction(step.formula, length)
         self._shift = 1 / (self._gamma * length * step.size)
         if not self.operator.adapt(Formula((self._shift,))):
@@ -123,7 +123,7 @@ class CoarsePropagator:
         chord, operator, progress = self._chord, self.operator, Progress()
         rate, residual, update, allowed = self._rows[3:7]
         level = Level(step, u[None], u, start)
-        scale = min(1.0, chord.tolerance.of_move / STAGE_SHARE)
+        scale = min(1.0, chord.tolerance.of_move / self._stage_share)
         chord.equation.show(step)
         while not progress.passed and progress.updates < MOST_STAGE_ITERATIONS:
             np.subtract(u, base, out=rate)
@@ -143,12 +143,16 @@ class CoarsePropagator:
             judge(progress, measures, self._evidence, abs(time - operator.time), is_renewed)
         return progress.passed
 
-    def carry(self, change: np.ndarray, out: np.ndarray) -> None:
-        """Gives what a `change` of a block's start has become at its end, by the linearized step."""
-        operator, gamma, once = self.operator, self._gamma, self._rows[7]
-        operator.solve(operator.mass.times(change), self._shift, COARSE_RTOL, out=once)
-        once *= self._shift
-        operator.solve(operator.mass.times(once), self._shift, COARSE_RTOL, out=out)
-        out *= self._shift * (1 - gamma) / gamma
-        once *= (1 - 2 * gamma) / gamma
-        out -= once
+    @property
+    def stage_levels(self) -> int:
+        """Counts the levels of a block up to its first stage."""
+        return round(self._gamma * self._length)
+
+    def carry(self, change: np.ndarray, at_stage: np.ndarray, at_end: np.ndarray) -> None:
+        """Gives what a `change` of a block's start becomes in the linearized step."""
+        operator, gamma = self.operator, self._gamma
+        operator.solve(operator.mass.times(change), self._shift, COARSE_RTOL, out=at_stage)
+        at_stage *= self._shift
+        operator.solve(operator.mass.times(at_stage), self._shift, COARSE_RTOL, out=at_end)
+        at_end *= self._shift * (1 - gamma) / gamma
+        at_end -= (1 - 2 * gamma) / gamma * at_stage

@@ -45,7 +45,7 @@ def coarse_guess(window: Window, coarse: CoarsePropagator, link: Link, memory: R
     blocks = len(mine) // length
     steps = window.steps[mine.start : mine.stop]
     rows = memory.take(1 + KNOWN_NODES + blocks)
-    coarse.begin(steps[0], length, window.history)
+    coarse.begin(steps[0], window.plan, window.history)
     if not mine.start:
         coarse.first_state(window.history, steps[0], rows[: 1 + KNOWN_NODES])
     elif link.receive(rows[: 1 + KNOWN_NODES]) is None:
@@ -75,10 +75,7 @@ def middle_operator(window: Window, chord: Chord, coarse: CoarsePropagator) -> S
 
 
 class BlockChunk(Chunk):
-    """Judges each block as one level is judged, by the largest of its levels' updates.
-
-    A change of a block's start is spread over its levels, and so counts for that much less.
-    """
+    """Judges each block as one level is judged: by how far its states change, against the block's move."""
 
     def __init__(
         self, window: Window, chord: Chord, coarse: CoarsePropagator, evidence: list[Evidence], memory: Rows
@@ -91,10 +88,11 @@ class BlockChunk(Chunk):
         self._count = count = len(window.levels) // self._length
         self._progress = [Progress() for _ in range(count)]
         self._operator: StepOperator | None = None
-        rows = memory.take(6 * count).reshape(6, count, window.u.shape[1])
+        rows = memory.take(7 * count).reshape(7, count, window.u.shape[1])
         self._residuals, self._updates, self._allowed = rows[:3]
         self._drops = rows[3]  # what the sweep has taken from each block so far
-        self._starts, self._ends = rows[4:]  # the changes that the coarse propagator brings each block
+        # The changes that the coarse propagator brings each block.
+        self._starts, self._stages, self._ends = rows[4:]
         self._has_changed = [False] * count
         self._swept: list[Measures] | None = None  # for each block, in this iteration
         self._suspect = 0  # the level with the largest residual
@@ -124,7 +122,7 @@ class BlockChunk(Chunk):
         window, chord, length = self.window, self.chord, self._length
         blocks = range(self._count)
         for block in blocks:
-            chord.tolerance.weigh(self._whole(block), self._allowed[block], length)
+            chord.tolerance.weigh(self._whole(block), self._allowed[block])
         sizes = [0.0] * self._count
         squares = [0.0] * self._count
         worst = 0.0
@@ -144,7 +142,7 @@ class BlockChunk(Chunk):
             abreast -= self._updates
             self._drops += self._updates
             for block in blocks:
-                vectors = self._updates[block], self._residuals[block], self._allowed[block]
+                vectors = self._drops[block], self._residuals[block], self._allowed[block]
                 found = chord.measure(window.levels[block * length + j], operator, *vectors)
                 if found.size == math.inf:
                     return None
@@ -171,7 +169,7 @@ class BlockChunk(Chunk):
                     np.subtract(ends[block - 1], swept, out=starts[block])
                 self._has_changed[block] = bool(block) or earlier is not None
                 if self._has_changed[block]:
-                    self._coarse.carry(starts[block], ends[block])
+                    self._coarse.carry(starts[block], self._stages[block], ends[block])
                 else:
                     ends[block] = 0
         self._spread(self._count - 1)  # the others can wait until the next group has its start
@@ -180,7 +178,9 @@ class BlockChunk(Chunk):
     def _spread(self, block: int) -> None:
         if self._has_changed[block]:
             rows = self.window.u[block * self._length : (block + 1) * self._length]
-            self.chord.passes.add_ramp(rows, self._starts[block], self._ends[block])
+            early = self._coarse.stage_levels
+            self.chord.passes.add_ramp(rows[:early], self._starts[block], self._stages[block])
+            self.chord.passes.add_ramp(rows[early:], self._stages[block], self._ends[block])
 
     def judge(self) -> bool:
         assert self._operator is not None
@@ -188,10 +188,7 @@ class BlockChunk(Chunk):
             if block < self._count - 1:
                 self._spread(block)
             start, level = self._starts[block], self.window.levels[0]
-            size = (
-                self.chord.measure(level, self._operator, start, start, self._allowed[block]).size
-                / self._length
-            )
+            size = self.chord.measure(level, self._operator, start, start, self._allowed[block]).size
             if self._swept is None:
                 follow(progress, size)
             else:
@@ -207,23 +204,22 @@ class BlockChunk(Chunk):
         )
 
     def _is_slow(self) -> bool:
-        """Tells whether the sweeps, at their last rate, would take longer than the plan can afford."""
-        if len(self.sizes) < 2 or self.sizes[-1] < SLOW_RATE * self.sizes[-2]:
+        """Tells whether the sweeps, at their rate so far, would take longer than the plan can afford."""
+        done = len(self.sizes)
+        if done < 2 or self.sizes[-1] < SLOW_RATE * self.sizes[-2]:
             return False
-        rate = self.sizes[-1] / self.sizes[-2]
-        left = self.window.plan.most_iterations - len(self.sizes)
-        return rate >= 1 or self.sizes[-1] * rate**left > 1
+        rate = (self.sizes[-1] / self.sizes[0]) ** (1 / (done - 1))
+        return rate >= 1 or self.sizes[-1] * rate ** (self.window.plan.most_iterations - done) > 1
 
     def trusted(self) -> int:
         levels, chord, operator = self.window.levels, self.chord, self._operator
         if operator is None or not self.passed:
             return 0
-        if not all(
-            chord.is_sound(levels[index], operator) for index in sorted({0, self._suspect, len(levels) - 1})
-        ):
-            return 0
+        for index in sorted({0, self._suspect, len(levels) - 1}):
+            if not chord.is_sound(levels[index], operator, self._allowed[index // self._length]):
+                return 0
         for index, level in enumerate(levels):
-            travelled = self._progress[index // self._length].travelled
+            travelled = self._progress[index // self._length].travelled * self._length
             is_smooth = chord.is_smooth(level, travelled, index > 0 or self.window.depth > 1)
             if not chord.has_steppers_root(level, operator, True, is_smooth):
                 return index

@@ -38,6 +38,7 @@ class Plan:
     most_iterations: int
     block_length: int = 0  # levels in a block of Parareal
     blocks_a_group: int = 0
+    stage_share: float = 0.0  # of a block's move, which a stage of the coarse guess may leave
     stride: int = 1  # levels in a row that share a Jacobian
     keeps_jacobians: bool = True  # else every iteration has new ones
     is_retry: bool = False
