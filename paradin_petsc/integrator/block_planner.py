@@ -6,7 +6,7 @@ import math
 
 from paradin_petsc.integrator import forecast
 from paradin_petsc.integrator.forecast import LONG_RUN, LONGEST, Blocks, Costs, Outlook, Situation, Smoothness
-from paradin_petsc.newton.rules import Record
+from paradin_petsc.newton.rules import Order, Record
 
 WORTHWHILE_GAIN = 1.1  # of blocks, which may fail
 TRIAL_SHARE = 0.03  # of a run's time, failed blocks may take this
@@ -15,7 +15,9 @@ TRIAL_SHARE = 0.03  # of a run's time, failed blocks may take this
 class BlockPlanner:
     """Says when Parareal's blocks are worth a try, and how long they should be."""
 
-    def __init__(self, situation: Situation, costs: Costs) -> None:
+    def __init__(self, situation: Situation, costs: Costs, vectors: int) -> None:
+        """The solver holds so many `vectors` for each level."""
+        self._vectors = vectors
         self._situation = situation
         self.costs = costs
         self._smoothness: Smoothness | None = None  # as the last window of blocks has shown it
@@ -42,7 +44,7 @@ class BlockPlanner:
     def choose(self, steps: int, outlook: Outlook, bend: float, rival: float) -> Blocks | None:
         """Gives blocks that should be clearly quicker than `rival` for each level, if there are any."""
         situation = self._situation
-        level_bytes = 8 * max(situation.rows, 1) * (4 if outlook.is_watched else 1)
+        level_bytes = 8 * max(situation.rows, 1) * (self._vectors + 3 * outlook.is_watched)
         fit = int((situation.memory / 2 - 2 * situation.operator_bytes) / level_bytes)
         self._expected = smoothness = self._smoothness or Smoothness.from_bend(self._caution * bend)
         blocks = forecast.quickest_blocks(
@@ -67,6 +69,9 @@ class BlockPlanner:
         self._pause -= record.solved
         self._undisturbed += record.solved
         if not plan.block_length:
+            return
+        if record.complete and plan.order is Order.PETSC:
+            self._smoothness = None  # it does not see the sweeps
             return
         if record.complete:
             seen = Smoothness.seen(plan.block_length, record.first_size, record.rate)

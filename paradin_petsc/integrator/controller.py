@@ -9,6 +9,7 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
+from paradin_petsc.blocks.level_choice import KRYLOV_VECTORS
 from paradin_petsc.integrator import forecast
 from paradin_petsc.integrator.block_planner import BlockPlanner
 from paradin_petsc.integrator.forecast import LONG_RUN, LONGEST, Costs, Outlook, Situation
@@ -86,7 +87,7 @@ class Controller:
             self._automatic and options.pipeline is None and not (choices.tuned or choices.window_pc)
         )
         is_large = situation.level_size >= SMALLEST_FOR_REUSE
-        keeps = self._automatic and is_large and choices.window_pc is None
+        keeps = self._automatic and is_large and (choices.window_pc is None or choices.takes_blocks)
         keeps = keeps or policy.keeps_jacobians or choices.programs_solver
         self.reuses = keeps if options.reuse_jacobian is None else options.reuse_jacobian
         # An option that describes a window asks for one.
@@ -94,7 +95,9 @@ class Controller:
         is_free = is_free and options.reuse_jacobian is not False and not options.update_tol
         self._may_step = is_free and self.pipelines and (situation.groups == 1 or is_large)
         may_block = is_free and (self.pipelines or choices.takes_blocks)
-        self.blocks = BlockPlanner(situation, situation.costs) if may_block and situation.costs else None
+        self.blocks: BlockPlanner | None = None
+        if may_block and situation.costs:
+            self.blocks = BlockPlanner(situation, situation.costs, 1 if self.pipelines else KRYLOV_VECTORS)
         self._circulant_longest = LONGEST
         unless_given = situation.groups * policy.levels_a_group if policy.levels_a_group else LONGEST
         self.asked = unless_given if isinstance(options.window, str) else options.window
@@ -104,6 +107,7 @@ class Controller:
         self._in_turn = LONGEST_FIRST  # the length of a window whose levels are solved one by one
         self._updates = 1.0  # that a level has lately taken, or would, if solved by itself
         self._steps_done = 0
+        self._petscs_blocks: Plan | None = None  # another length would cost a new SNES, KSP and PC
         self._retry = Retry.NO
         self._growth = Backoff()
         self._just_grew = False
@@ -157,6 +161,8 @@ class Controller:
     def plan_blocks(self, equal_steps: int, outlook: Outlook, bend: float) -> Plan | None:
         """Plans Parareal on some of so many steps, if that should be the quickest way."""
         assert self.blocks is not None
+        if self._petscs_blocks and self._petscs_blocks.levels <= equal_steps:
+            return self._petscs_blocks
         rival = self._cost_without_blocks(self.blocks.costs)
         if (blocks := self.blocks.choose(equal_steps, outlook, bend, rival)) is None:
             return None
@@ -210,6 +216,7 @@ class Controller:
         if self.blocks:
             self.blocks.hear(record, min(self._cost_without_blocks(self.blocks.costs), 1e12))
         if plan.block_length:
+            self._petscs_blocks = plan if plan.order is Order.PETSC and record.complete else None
             return
         if self._choices.window_pc == CIRCULANT:
             self._hear_of_circulant(record)

@@ -143,4 +143,4 @@ def read_solver_choices(
         )
     tuned = bool(obstacles) or _tunes(prefix, "snes_", "ksp_", "pc_")
     takes_blocks = pc_type == names.PARAREAL and not (equation.matrix_free or _tunes(prefix, "pc_paradin_"))
-    return SolverChoices(pc_type, tuned=tuned, pipeline_asked=asked, takes_blocks=takes_blocks and False)
+    return SolverChoices(pc_type, tuned=tuned, pipeline_asked=asked, takes_blocks=takes_blocks)

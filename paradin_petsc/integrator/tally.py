@@ -33,8 +33,8 @@ class Tally:
         plan = record.plan
         self.newton_iterations += record.iterations
         self.linear_iterations += record.linear_iterations
-        self.calls = record.calls
-        self.solves = record.solves
+        self.calls = max(self.calls, record.calls)
+        self.solves = max(self.solves, record.solves)
         self.steps_in_turn += record.solved * (plan.order is Order.STEPS)
         if plan.block_length:
             self.block_windows += 1

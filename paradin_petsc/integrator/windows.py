@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -28,6 +29,8 @@ from paradin_petsc.levels.tolerances import Tolerance
 from paradin_petsc.newton import guesses
 from paradin_petsc.newton.coarse_grids import CoarseGrids
 from paradin_petsc.newton.line_search import LineSearchNewton, UpdateTest
+from paradin_petsc.newton.link import Link
+from paradin_petsc.newton.parareal import GUESS_ROWS, coarse_guess, middle_operator
 from paradin_petsc.newton.pipelined import Newton
 from paradin_petsc.newton.rules import Order, Plan, Record
 from paradin_petsc.newton.window import Rows, Window
@@ -64,7 +67,7 @@ class WindowSolver:
         self._solvers = LevelSolvers(f"{prefix}paradin_fine_", program.faults, ITERATIVE_RTOL)
         self._solvers.model = lambda: equation.preconditioner
         self._row_bounds = np.array(equation.x.getOwnershipRanges(), dtype=np.int64)
-        self._states, self._samples = (Rows(equation.x.getLocalSize()) for _ in range(2))
+        self._states, self._samples, self._nodes = (Rows(equation.x.getLocalSize()) for _ in range(3))
         self._window: Window | None = None
         self._newton: Newton | None = None
         self._line_search: LineSearchNewton | None = None
@@ -250,6 +253,9 @@ class WindowSolver:
     def _by_petsc(self, window: Window) -> Record:
         self._program.faults.agree()  # on the guess; our Newton does not wait for that
         options = self._options
+        if window.plan.block_length and not self._guess_blocks(window):
+            window.record = Record(plan=window.plan, solved=0, reason=Reason.DIVERGED_DTOL, iterations=0)
+            return window.record
         if self._line_search is None or self._line_search.layout is not window.layout:
             self._drop_line_search()
             test = UpdateTest(options.update_tol or 0, options.update_norm, options.safety_factor)
@@ -260,6 +266,19 @@ class WindowSolver:
         self.snes = self._line_search.snes
         window.record = self._line_search.solve(window)
         return window.record
+
+    def _guess_blocks(self, window: Window) -> bool:
+        """Gives PETSc's Newton the coarse guess and the one Jacobian a group that ours would have."""
+        chord, coarse, is_ready = self.setup.chord, self.setup.coarse(), True
+        if window.levels:
+            link = Link(window.layout)
+            with self._equation.shown(window.levels[0].step):
+                is_ready = coarse_guess(window, coarse, link, self._nodes)
+                link.close(is_ready, GUESS_ROWS)
+                is_ready = is_ready and middle_operator(window, chord, coarse) is not None
+        with suppress(ParadinError):  # a coarse step may have led the program where no stepper would
+            self._program.faults.agree()
+        return not self.ranks.on_any_rank(not is_ready)[0]
 
     def _current_window(self) -> Window:
         assert self._window is not None

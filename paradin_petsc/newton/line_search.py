@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.errors import ParadinError, explain, root_cause
 from paradin_petsc.levels.acceptance import Progress
+from paradin_petsc.levels.roots import LINEARITY
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.jacobians import Kept
 from paradin_petsc.newton.operator import SpaceTimeOperator
@@ -34,6 +35,7 @@ from paradin_petsc.preconditioners.iteration import mean_norm
 Reason, LinearReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
 LEAST_REDUCTION = 0.1  # of a linear residual; before that, the iterate says little about the solution's size
 RESTART = 100
+KEPT_JACOBIAN_RTOL = 0.1
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc")
 _INSPECTING = ("snes_test_jacobian", "snes_compare_explicit")  # these need the entries of the Jacobian
 _MAY_HAVE_SOLVED = (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN, Reason.DIVERGED_TR_DELTA)
@@ -111,6 +113,10 @@ class LineSearchNewton:
             ksp.setTolerances(max_it=RESTART + self._window.layout.count)
         if matrix_free:
             capi.call("SNESSetUseMatrixFree", snes, ctypes.c_int(1), ctypes.c_int(0))
+        if self._window.plan.block_length:
+            # Its few Jacobians limit what an iteration can gain.
+            ksp.setTolerances(rtol=KEPT_JACOBIAN_RTOL)
+            capi.call("SNESLineSearchSetType", capi.pointer("SNESGetLineSearch", snes), b"basic")
         if self._update_test:
             self._apply_safety_factor(ksp, prefix, self._update_test)
         kind = option_text(f"{prefix}snes_type") or ""
@@ -171,13 +177,23 @@ class LineSearchNewton:
         if len(self._norms) > 1 and self._norms[-2]:
             progress.rate = self._norms[-1] / self._norms[-2]
         wear = self._kept[0].wear
+        if self._window.plan.block_length:  # new Jacobians cost so many levels little, but help only once
+            return not self._was_renewed and progress.rate > LINEARITY
         wear.note(progress, self._was_renewed)
         return needs_renewal(wear, progress, self._window.plan.most_iterations - progress.updates)
 
     def _renew(self) -> None:
         window, chord = self._window, self._chord
         stride = 1 if stalls(self._norms, 1) else window.plan.stride
-        kept = chord.jacobians.renew(window.levels, stride) if window.levels else []
+        if not window.levels:
+            kept: list[Kept] | None = []
+        elif window.plan.block_length:
+            # The group's one Jacobian has not sufficed, so each block gets its own.
+            length = window.plan.block_length
+            middles = chord.jacobians.renew(window.levels[length // 2 :: length])
+            kept = middles and [one for one in middles for _ in range(length)]
+        else:
+            kept = chord.jacobians.renew(window.levels, stride)
         if kept is not None:
             self._matrices.take_explicit_terms(window, kept)
         chord.faults.agree()
@@ -198,7 +214,9 @@ class LineSearchNewton:
     def _load_operator(self, has_changed: bool) -> None:
         if has_changed:
             assert self._kept is not None
-            self._operator.load(self._matrices.system(self._window, self._kept))
+            plan = self._window.plan
+            blocks = plan.levels // plan.block_length if plan.block_length else 0
+            self._operator.load(self._matrices.system(self._window, self._kept), blocks)
 
     def _assess(self, iteration: int) -> None:
         """Counts the leading levels that pass, at the iterate and residual that the SNES holds."""

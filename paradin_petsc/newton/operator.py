@@ -43,7 +43,9 @@ class _Levels:
     system: Bidiagonal
 
     def __init__(self, transfer: Callable[[int], Transfer]) -> None:
-        self.outside, self.transfer = 0, transfer
+        self.outside = 0
+        self.transfer = transfer
+        self.blocks = 0  # that the TS has planned, if any
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
         y.array_w[:] = self.system.times(x.array_r.reshape(self.system.layout.shape), transpose).ravel()
@@ -72,8 +74,10 @@ class SpaceTimeOperator:
         self.mat.setUp()
         self.mat.setAttr(SOURCE_ATTRIBUTE, self._levels)
 
-    def load(self, system: Bidiagonal) -> None:
-        self._levels.system, layout = system, system.layout
+    def load(self, system: Bidiagonal, blocks: int = 0) -> None:
+        self._levels.system = system
+        self._levels.blocks = blocks
+        layout = system.layout
         if system.memory is not None:
             mine = sum(len(b.csr.indices) for n, b in zip(layout.levels, system.b, strict=True) if n > 1)
             self._levels.outside = layout.ranks.world.allreduce(mine)

@@ -25,6 +25,7 @@ from paradin_petsc.parallel.events import logged
 from paradin_petsc.schemes.formulas import lagrange
 
 SPLINE_NODES = 4
+GUESS_ROWS = 1 + KNOWN_NODES  # that each group passes on
 
 
 @lru_cache(maxsize=8)
@@ -44,11 +45,11 @@ def coarse_guess(window: Window, coarse: CoarsePropagator, link: Link, memory: R
     length, mine = window.plan.block_length, window.layout.levels
     blocks = len(mine) // length
     steps = window.steps[mine.start : mine.stop]
-    rows = memory.take(1 + KNOWN_NODES + blocks)
+    rows = memory.take(GUESS_ROWS + blocks)
     coarse.begin(steps[0], window.plan, window.history)
     if not mine.start:
-        coarse.first_state(window.history, steps[0], rows[: 1 + KNOWN_NODES])
-    elif link.receive(rows[: 1 + KNOWN_NODES]) is None:
+        coarse.first_state(window.history, steps[0], rows[:GUESS_ROWS])
+    elif link.receive(rows[:GUESS_ROWS]) is None:
         return False
     if coarse.has_failed or not coarse.guess(steps, rows):
         return False

@@ -19,10 +19,10 @@ from paradin_petsc.levels.acceptance import Evidence
 from paradin_petsc.levels.fallback import NOT_FINITE
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.chunks import Chunk, LevelChunk, Unproven
-from paradin_petsc.newton.coarse import KNOWN_NODES, CoarsePropagator
+from paradin_petsc.newton.coarse import CoarsePropagator
 from paradin_petsc.newton.guesses import Extrapolator
 from paradin_petsc.newton.link import Link
-from paradin_petsc.newton.parareal import BlockChunk, coarse_guess
+from paradin_petsc.newton.parareal import GUESS_ROWS, BlockChunk, coarse_guess
 from paradin_petsc.newton.rules import Order, Record
 from paradin_petsc.newton.snes import create_snes, read_options_as
 from paradin_petsc.newton.window import Rows, Window
@@ -174,7 +174,7 @@ class Newton:
         chunk = self._blocks(window, link) if window.plan.order is Order.BLOCKS else self._levels(window)
         outcome.gave_up = chunk is None or not converge(chunk, link, earlier)
         is_final = not (link.is_live or link.has_failed)
-        link.close(not outcome.gave_up, max(window.depth, 1 + KNOWN_NODES))
+        link.close(not outcome.gave_up, max(window.depth, GUESS_ROWS))
         if chunk is None:
             return
         outcome.add(chunk)

@@ -31,6 +31,7 @@ class Source(Protocol):
 
     system: Bidiagonal
     outside: int
+    blocks: int  # that the TS has planned, or 0
 
     def transfer(self, factor: int) -> Transfer: ...
 

@@ -58,9 +58,11 @@ class BlockJacobi(TimePC):
     title = "ParaDIn block Jacobi"
 
     def blocks(self, system: Bidiagonal, grid: str, preferred: int) -> int:
-        """The user's count on the fine grid; else `preferred`, or more if products need them."""
+        """The user's count on the fine grid, or the TS's; else `preferred`, or more if products need them."""
         if grid == "fine" and self.settings.blocks:
             return min(self.settings.blocks, system.layout.count)
+        if grid == "fine" and self._source is not None and self._source.blocks:
+            return self._source.blocks
         if self.settings.form_on(grid) == "product":
             return conditioning.estimate(system).safe_blocks(preferred)
         return min(preferred, system.layout.count)
