@@ -24,6 +24,7 @@ from paradin_petsc.integrator.program import Changes, Program, schedule_of
 from paradin_petsc.integrator.stepper import COINCIDENT, Attempt, Stepper
 from paradin_petsc.levels.consistency import Constraints
 from paradin_petsc.levels.error_norm import ErrorNorm
+from paradin_petsc.levels.instant import InstantSolver
 from paradin_petsc.levels.tolerances import StepTolerance
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.options import option_text
@@ -315,9 +316,11 @@ class AdaptiveStepper(BdfStepper):
 
         def ask() -> Found:
             capi.call("TSPreStage", ts, time)
-            return question(Constraints(program.equation, self._norm, time, size))
+            return question(Constraints(program.equation, solver, self._norm, time, size))
 
+        solver = InstantSolver(program.equation, program.ranks)
         answer = program.faults.attempt("search for a consistent state", time, ask)
+        solver.destroy()
         program.faults.agree()
         found: Found | None = program.ranks.time.bcast(answer)
         return found

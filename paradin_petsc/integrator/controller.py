@@ -106,6 +106,8 @@ class Controller:
             self.size = min(self.size, LONGEST_FIRST)
         self._in_turn = LONGEST_FIRST  # the length of a window whose levels are solved one by one
         self._updates = 1.0  # that a level has lately taken, or would, if solved by itself
+        # Two more steps tell whether a last one would be alone, or a given length has been cut.
+        self._steps_beyond = 0 if self._automatic and situation.groups == 1 else 2
         self._steps_done = 0
         self._petscs_blocks: Plan | None = None  # another length would cost a new SNES, KSP and PC
         self._retry = Retry.NO
@@ -179,7 +181,7 @@ class Controller:
 
     def longest(self, outlook: Outlook) -> int:
         """Gives the most steps that `plan` may want to know of."""
-        return self._in_turn if self._steps_in_turn(outlook) else self.size + 2
+        return self._in_turn if self._steps_in_turn(outlook) else max(1, self.size) + self._steps_beyond
 
     def plan(self, steps_known: int, outlook: Outlook) -> Plan | None:
         """Plans the next solve. None says that windows cannot take the next step."""

@@ -150,5 +150,14 @@ def quickest_blocks(
             if count > 1:
                 sweeps = smoothness.sweeps(length, of_move)
                 cost = window_cost(costs, length, min(a_group, count), count * length, sweeps)
-                found.append(Blocks(length, min(a_group, count), count, sweeps, smoothness.stage_share(length), cost / (count * length)))
+                found.append(
+                    Blocks(
+                        length,
+                        min(a_group, count),
+                        count,
+                        sweeps,
+                        smoothness.stage_share(length),
+                        cost / (count * length),
+                    )
+                )
     return min(found, key=lambda blocks: (blocks.cost, blocks.length, blocks.a_group), default=None)

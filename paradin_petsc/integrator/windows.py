@@ -69,6 +69,7 @@ class WindowSolver:
         self._row_bounds = np.array(equation.x.getOwnershipRanges(), dtype=np.int64)
         self._states, self._samples, self._nodes = (Rows(equation.x.getLocalSize()) for _ in range(3))
         self._window: Window | None = None
+        self._layout: tuple[tuple[int, ...], Layout] | None = None  # the last, and its shape
         self._newton: Newton | None = None
         self._line_search: LineSearchNewton | None = None
         self.controller: Controller | None = None  # made at the first window, which sizes up a level
@@ -201,16 +202,25 @@ class WindowSolver:
         bend = self.setup.chord.bend(Level.of(step, history.last(3))) if self.ranks.group == 0 else 0.0
         return float(self.ranks.time.bcast(bend))
 
+    def _layout_of(self, plan: Plan) -> Layout:
+        """Windows of one shape share the object, and with it PETSc's solvers."""
+        in_turn = plan.order is Order.STEPS
+        each = plan.levels if in_turn else plan.block_length * plan.blocks_a_group
+        if self._layout is None or self._layout[0] != (plan.levels, each, plan.block_length):
+            stride = self._options.jacobian_stride
+            owners = (
+                np.arange(plan.levels) // each
+                if each
+                else deal_levels(plan.levels, self.ranks.groups, stride)
+            )
+            self._layout = (
+                (plan.levels, each, plan.block_length),
+                Layout(self.ranks, owners, self._row_bounds),
+            )
+        return self._layout[1]
+
     def _begin(self, plan: Plan, steps: list[Step], history: History, outlook: Outlook) -> Window:
-        if plan.order is Order.STEPS:
-            owners = np.zeros(plan.levels, np.int64)
-        elif plan.block_length:
-            owners = np.arange(plan.levels) // (plan.block_length * plan.blocks_a_group)
-        else:
-            owners = deal_levels(plan.levels, self.ranks.groups, self._options.jacobian_stride)
-        layout = self._window.layout if self._window else None
-        if layout is None or not np.array_equal(layout.owners, owners):
-            layout = Layout(self.ranks, owners, self._row_bounds)
+        layout = self._layout_of(plan)
         halo = max(self._depth, guesses.KEPT_LEVELS)
         self._window = window = Window(
             plan, layout, steps, history, self._states.take(halo + len(layout.levels))

@@ -15,6 +15,7 @@ import numpy as np
 
 from paradin_petsc.levels.equation import Equation, Point, uneven
 from paradin_petsc.levels.error_norm import ErrorNorm
+from paradin_petsc.levels.instant import InstantSolver
 from paradin_petsc.schemes.formulas import Formula, Step
 
 INSTANT = 1e-5  # of the equation's shortest time scale
@@ -25,9 +26,15 @@ MOST_ITERATIONS, MOST_HALVINGS = 100, 40
 class Constraints:
     """Examines the equation at one time, before a step of `size`. Every method is collective over a group."""
 
-    def __init__(self, equation: Equation, norm: ErrorNorm, time: float, size: float) -> None:
-        self._equation, self._space, self._norm = equation, equation.space, norm
-        self._time, self._size = time, size
+    def __init__(
+        self, equation: Equation, solver: InstantSolver, norm: ErrorNorm, time: float, size: float
+    ) -> None:
+        self._equation = equation
+        self._space = equation.space
+        self._solver = solver
+        self._norm = norm
+        self._time = time
+        self._size = size
         self._index_two = False if norm.index_two is None else norm.index_two > 0
         self._shift = 0.0  # of the steps that take an instant
 
@@ -43,8 +50,7 @@ class Constraints:
             return self._equation.inertia(Point(self._time, u, 0.0, shift), change)
 
     def _assemble(self, u: np.ndarray, start: np.ndarray, shift: float) -> None:
-        with self._in_step(shift):
-            self._equation.assemble(Point(self._time, u, shift * (u - start), shift))
+        self._solver.move_to(Point(self._time, u, shift * (u - start), shift))
 
     def _fastest_rate(self, u: np.ndarray) -> float:
         """The largest ratio of stiffness to mass in a row."""
@@ -64,7 +70,8 @@ class Constraints:
         def answer(shift: float) -> np.ndarray:
             rhs = self._inertia(u, nudge, shift)
             self._assemble(u, u, shift)
-            return np.abs(self._equation.solve(rhs))
+            with self._in_step(shift):
+                return np.abs(self._solver.solve(rhs))
 
         sharp = answer(1000 * rate)
         if self._space.everywhere(not (sharp > 10 * nudge).any()):
@@ -105,7 +112,7 @@ class Constraints:
 
         def correction_at(v: np.ndarray) -> np.ndarray:
             with self._in_step(self._shift):
-                return -equation.solve(equation.residual(self._time, v, self._shift * (v - start)))
+                return -self._solver.solve(equation.residual(self._time, v, self._shift * (v - start)))
 
         for iteration in range(MOST_ITERATIONS):
             if is_first:

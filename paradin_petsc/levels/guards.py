@@ -19,7 +19,12 @@ ANSWERED = 0.7  # of a residual: a solver that leaves more has done next to noth
 
 
 def jacobian_is_sound(
-    level: Level, operator: StepOperator, residuals: Residuals, tolerance: Tolerance, allowed: np.ndarray, is_frozen: bool
+    level: Level,
+    operator: StepOperator,
+    residuals: Residuals,
+    tolerance: Tolerance,
+    allowed: np.ndarray,
+    is_frozen: bool,
 ) -> bool:
     """Checks the Jacobian against a difference of the function, in the rows that have a residual left.
 

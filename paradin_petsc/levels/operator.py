@@ -58,7 +58,7 @@ class StepOperator(ABC):
         """
         if not self.is_assembled or formula.theta != self.theta:
             return False
-        if self._sets_up_quickly:
+        if self.sets_up_quickly and self._can_shift:
             drift = min(drift, SLIGHT_DRIFT)
         if abs(formula.shift - self.shift) > drift * self.shift:
             if not self._can_shift:
@@ -137,7 +137,8 @@ class StepOperator(ABC):
 
     @property
     @abstractmethod
-    def _sets_up_quickly(self) -> bool: ...
+    def sets_up_quickly(self) -> bool:
+        """Tells whether its solver takes less to set up than a few solves do."""
 
     @abstractmethod
     def _load(self, point: Point) -> None:

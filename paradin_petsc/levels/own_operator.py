@@ -70,7 +70,7 @@ class OwnOperator(StepOperator):
         return self.mass.is_exact
 
     @property
-    def _sets_up_quickly(self) -> bool:
+    def sets_up_quickly(self) -> bool:
         return False
 
     def _shift_to(self, shift: float) -> None:

@@ -60,8 +60,8 @@ class ProgramOperator(StepOperator):
         return bool(self._copy)
 
     @property
-    def _sets_up_quickly(self) -> bool:
-        return self._can_shift and self.ksp.pc.getType() not in _SLOW_TO_SET_UP
+    def sets_up_quickly(self) -> bool:
+        return self.ksp.pc.getType() not in _SLOW_TO_SET_UP
 
     def _load(self, point: Point) -> None:
         self._point = point._replace(u=point.u.copy(), rate=np.array(point.rate))

@@ -13,7 +13,7 @@ from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.operator import LABEL, StepOperator
 from paradin_petsc.levels.own_operator import OwnOperator
 from paradin_petsc.levels.tolerances import Tolerance
-from paradin_petsc.newton.rules import Wear
+from paradin_petsc.newton.rules import QUICK_RENEWAL_COST, RENEWAL_COST, Wear
 from paradin_petsc.parallel.events import logged
 
 
@@ -100,6 +100,7 @@ class Jacobians:
         kept, step = self._pool[place], level.step
         kept.evidence = Evidence()
         kept.wear.lost = 0.0
+        kept.wear.cost = QUICK_RENEWAL_COST if kept.operator.sets_up_quickly else RENEWAL_COST
         with kept.operator.equation.shown(step):
             assemble = partial(kept.operator.assemble, level.point(), step.formula.theta)
             self.solvers.faults.attempt("Jacobian", step.time, assemble)

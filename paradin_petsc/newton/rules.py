@@ -12,7 +12,8 @@ from enum import Enum
 
 from paradin_petsc.levels.acceptance import SLOW_RATE, Progress
 
-RENEWAL_COST = 10.0  # in iterations: an assembly and a factorization, against a function call and a solve
+# In iterations, each a function call and a solve: an assembly with a factorization, and with a quick set-up.
+RENEWAL_COST, QUICK_RENEWAL_COST = 10.0, 2.0
 GOOD_RATE = 0.01  # a new Jacobian is not counted on to do better
 STALL_ITERATIONS = 6
 GROWTH = 2.0
@@ -74,6 +75,7 @@ class Record:
 class Wear:
     """Counts what a kept Jacobian has cost, against a new one."""
 
+    cost: float = RENEWAL_COST  # of a new one
     lost: float = 0.0  # iterations
     best_rate: float = GOOD_RATE  # what the last new one gave
 
@@ -97,11 +99,11 @@ def needs_renewal(wear: Wear, progress: Progress, iterations_left: int) -> bool:
     It is made when the iterations that the old one has lost, and is about to lose, cost as much.
     """
     if progress.passed or not progress.rate:
-        return wear.lost >= RENEWAL_COST and not progress.updates
+        return wear.lost >= wear.cost and not progress.updates
     if progress.rate > SLOW_RATE:
         return True
     to_come = math.log(max(progress.distance, 1), 1 / progress.rate)
-    return to_come > iterations_left or wear.lost + to_come * wear.lost_share(progress.rate) > RENEWAL_COST
+    return to_come > iterations_left or wear.lost + to_come * wear.lost_share(progress.rate) > wear.cost
 
 
 def stalls(sizes: Sequence[float], iterations: int = STALL_ITERATIONS) -> bool:

@@ -49,9 +49,11 @@ class Window:
     def fill_halo(self) -> None:
         """Fetches the levels before this group's, from the history or from other groups. Collective."""
         rows = self.states[self.halo - self.depth :]
-        self.layout.fill_earlier(
-            rows, self.history.last(self.depth) if self.layout.levels.start < self.depth else None
-        )
+        if self.layout.owners[-1] == 0:
+            rows[: self.depth] = self.history.last(self.depth)
+        else:
+            reaches_history = self.layout.levels.start < self.depth
+            self.layout.fill_earlier(rows, self.history.last(self.depth) if reaches_history else None)
 
     def keep_samples(self, numbers: range, memory: Rows) -> None:
         """Has these levels keep their last call of the function, so that a change of it can be seen."""

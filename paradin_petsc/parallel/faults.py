@@ -103,6 +103,11 @@ class Faults:
         request.Wait()
         return bool(failed[0])
 
+    def forget(self) -> None:
+        """Drops this rank's failure, which its whole group must have heard of."""
+        self._first = self._cause = None
+        self._group_failed = False
+
     def agree(self) -> None:
         """Raise the earliest failure on every rank. Collective."""
         failed = np.array([bool(self)], dtype=np.intc)

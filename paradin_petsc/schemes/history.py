@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -52,7 +53,7 @@ class History:
                 chosen.insert(0, i)
         return self if len(chosen) == len(self) else self.only(chosen)
 
-    @property
+    @cached_property
     def sizes(self) -> Sizes:
         return tuple(later - earlier for later, earlier in pairwise(reversed(self.times)))
 
