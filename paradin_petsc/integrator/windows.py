@@ -75,6 +75,7 @@ class WindowSolver:
         self.controller: Controller | None = None  # made at the first window, which sizes up a level
         self.snes = PETSc.SNES()
         self.failure = ""
+        self._has_given_up = False  # on the next step, which the fallback then takes
         self.choices = read_solver_choices(equation, options, policy.solver_options, program.kernel)
         if not self.choices.for_levels:
             refuse_unsafe(prefix, ranks.world.size)
@@ -141,6 +142,7 @@ class WindowSolver:
     def solve(self, coming: Iterator[Step], history: History, outlook: Outlook) -> Window | None:
         """Solves as many of the `coming` steps as converge together. None says that the first does not."""
         steps = list(islice(coming, 1))
+        self._has_given_up = False
         while steps:
             if self.controller is None:
                 self.controller = self._make_controller(steps[0], history, outlook)
@@ -160,6 +162,7 @@ class WindowSolver:
                 self._report_failure(window, at_full_length and controller.size < plan.levels)
             if record.solved:
                 return window
+        self._has_given_up = True
         return None
 
     def _plan(
@@ -311,7 +314,21 @@ class WindowSolver:
         self.tally.linear_iterations += fallback.linear_iterations
         if state is not None:
             self.ranks.time.Bcast(state)
+            if self._has_given_up and not self._equation.has_bounds:
+                state = self._polished(step, history, state)
+        self._has_given_up = False
         return state, fallback.failure
+
+    def _polished(self, step: Step, history: History, state: np.ndarray) -> np.ndarray:
+        """The fallback goes by one norm, in which a large field hides a small one. Our test sees each."""
+        chord = self.setup.chord
+        level = Level.of(step, np.vstack([history.last(step.formula.depth), state]))
+        with self._equation.shown(step):
+            passes = chord.polish(level)
+        chord.agree_but_for_breakdowns()
+        state = level.u if passes else state
+        self.ranks.time.Bcast(state)
+        return state
 
     def _complete_jacobian(self, record: Record, step: Step, history: History) -> None:
         equation, faults = self._equation, self._program.faults

@@ -18,6 +18,7 @@ from paradin_petsc.levels.tolerances import Tolerance
 from paradin_petsc.newton.jacobians import Jacobians, Kept
 from paradin_petsc.parallel.faults import Breakdown
 
+POLISHING_UPDATES = 5
 FAR = 0.1  # of a step's move: a level that has travelled further needs new weights, and may have another root
 
 
@@ -80,6 +81,22 @@ class Chord:
             progress.rate = progress.rate if progress.passed else 1.0
         if not is_renewed:
             kept.wear.note(progress, not age)
+
+    def polish(self, level: Level) -> bool:
+        """Takes a level that is nearly solved to the test, by Newton's method, and returns whether it passes."""
+        progress, vectors = Progress(), np.empty((3, len(level.u)))
+        update, residual, allowed = vectors
+        while not progress.passed and progress.updates < POLISHING_UPDATES:
+            self.residuals.evaluate(level, residual)
+            is_finite = math.isfinite(self.equation.space.norm(residual))
+            if not is_finite or (kept := self.jacobians.renew([level])) is None:
+                return False
+            kept[0].operator.solve(residual, level.step.formula.shift, self.tolerance.linear_rtol, out=update)
+            level.u -= update
+            self.assess(level, kept[0], progress, (update, residual, allowed), progress.updates > 0)
+            if progress.size == math.inf:
+                return False
+        return progress.passed
 
     def size_of(self, level: Level, operator: StepOperator, residual: np.ndarray) -> float:
         """Gives the update that a residual calls for, in tolerances."""
