@@ -187,7 +187,7 @@ class Anderson:
                 break
             direction = probes.change
             if shooting.mean.serves:
-                direction = shooting.mean.preconditioned(shot.gap + secants.change(leap.weights))
+                direction = shooting.mean.preconditioned(secants.remainder(shot.gap, leap))
         return self._leap()
 
     def _propose(self, leap: Leap, is_fresh: bool) -> Proposal:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paradin_petsc.periodic.model import Mode, Model
+from paradin_petsc.periodic.model import Leap, Mode, Model
 from paradin_petsc.periodic.period import StepFailure
 from paradin_petsc.periodic.shooting import Probes, Shooting, Shot
 
@@ -115,17 +115,19 @@ def lasts(shooting: Shooting, shot: Shot, change: np.ndarray) -> bool:
     allowed = LASTING * shooting.scale.norm(change)
     horizon = 0.1 / shooting.least_nudge  # over more periods, the errors of the differences would tell
 
-    def question(model: Model) -> tuple[float, np.ndarray]:
-        return model.lasting(horizon, FEWEST_PROBES), model.over(horizon).weights
+    def question(model: Model) -> tuple[float, Leap]:
+        return model.lasting(horizon, FEWEST_PROBES), model.over(horizon)
 
     direction = mean.preconditioned(change)
     while probes.add(direction):
-        left, weights = probes.secants.ask(change, shooting.least_move, question)
+        left, leap = probes.secants.ask(change, shooting.least_move, question)
         if left <= allowed:
             return False
         direction = probes.change
-        if mean.serves:
-            direction = mean.preconditioned(change + probes.secants.change(weights))
+        if mean.serves and leap.remainder > allowed / 2:
+            direction = mean.preconditioned(probes.secants.remainder(change, leap))
+        elif mean.serves:  # the steps after the first have yet to be explained
+            direction = mean.lasting(probes.secants.move(leap.weights))
     return True
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from paradin_petsc.parallel.communicators import RankGrid
 from paradin_petsc.parallel.layout import even_bounds
-from paradin_petsc.periodic.model import Model
+from paradin_petsc.periodic.model import Leap, Model
 from paradin_petsc.periodic.scale import Scale
 
 MOST_SECANTS = 30
@@ -61,6 +61,10 @@ class Secants:
 
     def change(self, weights: np.ndarray) -> np.ndarray:
         return self._combined(weights, self._changes)
+
+    def remainder(self, gap: np.ndarray, leap: Leap) -> np.ndarray:
+        """Gives the part of the `gap` that this leap from it leaves unexplained."""
+        return np.asarray(gap + self.change(leap.weights) - self.move(leap.weights) / max(leap.horizon, 1))
 
     def _combined(self, weights: np.ndarray, parts: deque[np.ndarray]) -> np.ndarray:
         counts = np.diff(self._bounds)
