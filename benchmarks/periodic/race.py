@@ -54,7 +54,7 @@ PROGRAMS = {
         scheme="-ts_paradin_scheme theta -ts_paradin_theta_endpoint",
         steppers={
             "lagged LU, Newton to 1e-4": f"{LAG} 20 {BANDED} -snes_rtol 1e-4",
-            "lagged LU, Newton to 1e-3": f"{LAG} 20 {BANDED} -snes_rtol 1e-3",
+            "lagged LU, Newton to 1e-6": f"{LAG} 20 {BANDED} -snes_rtol 1e-6",
         },
         goal=5,
     ),
