@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -9,13 +12,13 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.client import Memory
 from paradin_petsc.integrator.forecast import LONGEST
 from paradin_petsc.integrator.options import TSOptions
-from paradin_petsc.integrator.program import Program
-from paradin_petsc.integrator.stepper import COINCIDENT, Stepper
+from paradin_petsc.integrator.program import Changes, Program
+from paradin_petsc.integrator.stepper import COINCIDENT, Attempt, Stepper
 from paradin_petsc.integrator.support import scheme_notices
 from paradin_petsc.levels.level import Level
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.guesses import KEPT_LEVELS
-from paradin_petsc.schemes.formulas import Sizes, Step
+from paradin_petsc.schemes.formulas import Scheme, Sizes, Step
 from paradin_petsc.schemes.history import History
 
 
@@ -39,9 +42,12 @@ class FixedStepper(Stepper):
         self._scheme = options.fixed_scheme
         self.name = options.scheme
         self._one_linear_solve = False
-        self._depth = self._scheme.depth
-        self._kept = max(KEPT_LEVELS, self._scheme.depth + 1)
+        self._depth = self._scheme_depth(options)
+        self._kept = max(KEPT_LEVELS, self._depth + 1)
         super().__init__(ts, program, options)
+
+    def _scheme_depth(self, options: TSOptions) -> int:
+        return options.fixed_scheme.depth
 
     @staticmethod
     def scheme_of(options: TSOptions) -> str:
@@ -78,3 +84,44 @@ class FixedStepper(Stepper):
             if self.program.ranks.on_any_rank(bends)[0]:
                 # One linear solve a step is then a scheme of its own, unlike a converged window.
                 self.fall_back("the SNES is ksponly on a nonlinear equation (try -snes_type newtonls)")
+
+
+class HalvingStepper(FixedStepper):
+    """Takes BDF2 or BDF3 with PETSc's start: backward Euler to the middle of the first step, and then BDF2.
+
+    The level in the middle serves until there are enough whole steps.
+    """
+
+    start_fractions = (2, 2)
+    lacks_derivatives = "PETSc's start of bdf"
+
+    def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
+        self._middle: float | None = None  # that level's time
+        super().__init__(ts, program, options)
+
+    @staticmethod
+    def scheme_of(options: TSOptions) -> str:
+        return f"{options.scheme}, started by half a step"
+
+    def follow(self, ts: PETSc.TS, changes: Changes) -> None:
+        restarted = changes.restarted or changes.hides_restart
+        super().follow(ts, changes._replace(restarted=restarted, hides_restart=False))
+
+    def attempt(self, ts: PETSc.TS, may_skip: bool) -> Attempt:
+        attempt = super().attempt(ts, may_skip and len(self.history) > self._depth)
+        if len(attempt.parts) > 1:
+            self._middle = attempt.parts[0][0].end
+        return attempt
+
+    def _step(self, time: float, sizes: Sizes) -> Step:
+        return Step(time, sizes[0], Scheme(f"bdf{min(len(sizes), self._depth)}").formula(sizes))
+
+    def _usable_history(self, size: float) -> History:
+        history = self.history
+        if self._middle in history.times and len(history) > self._depth:
+            history = history.only([i for i, time in enumerate(history.times) if time != self._middle])
+        return history.spaced(size * COINCIDENT)
+
+    def _coming_steps(self, ts: PETSc.TS, history: History, parts: list[float] | None) -> Iterator[Step]:
+        steps = super()._coming_steps(ts, history, parts)
+        return islice(steps, 1) if self._middle in history.times and not parts else steps

@@ -13,10 +13,10 @@ from paradin_petsc.integrator.forecast import Costs, function_cost
 from paradin_petsc.integrator.options import SolverChoices
 from paradin_petsc.integrator.program import Program
 from paradin_petsc.levels.fallback import FallbackSolver
-from paradin_petsc.levels.mass import Mass
 from paradin_petsc.levels.operator import StepOperator
 from paradin_petsc.levels.own_operator import OwnOperator
 from paradin_petsc.levels.program_operator import ProgramOperator
+from paradin_petsc.levels.second_order import mass_of
 from paradin_petsc.levels.tolerances import Tolerance
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.coarse import COARSE_RTOL, CoarsePropagator
@@ -42,7 +42,7 @@ class LevelSetup:
         self._program = program
         self._choices = choices
         equation = program.equation
-        self._mass = Mass(equation, converts=not choices.programs_solver)
+        self._mass = mass_of(equation, converts=not choices.programs_solver)
         # Where -pc_type lu has asked for the kernel, an LU it is.
         may_iterate = not choices.for_levels
         self._fine = LevelChoice(solvers, FACTOR_SHARE * memory, tolerance.linear_rtol, may_iterate)

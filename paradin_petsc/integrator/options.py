@@ -12,7 +12,8 @@ from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel.contexts import context_of
 from paradin_petsc.parallel.options import defaults, option_text, tuning_options
 from paradin_petsc.plugin import names
-from paradin_petsc.schemes.formulas import Scheme
+from paradin_petsc.schemes.alpha import Alpha
+from paradin_petsc.schemes.formulas import KEEP, Scheme
 
 FAMILY = "ts_paradin_"
 SMALLEST_FOR_KERNEL = 2000  # unknowns; below, it gains less than loading SciPy costs
@@ -33,6 +34,7 @@ class TSOptions:
 
     window: str | int
     scheme: str
+    keep_type: str | None
     theta: float
     theta_endpoint: bool
     max_order: int
@@ -48,6 +50,9 @@ class TSOptions:
     update_tol: float | None
     update_norm: str
     safety_factor: float
+    # These come with the program's own scheme.
+    halves_first_step: bool = False
+    alpha: Alpha | None = None
 
     @classmethod
     def by_default(cls) -> TSOptions:
@@ -60,11 +65,16 @@ class TSOptions:
     def idle(self, prefix: str, unused: Container[str], has_grids: bool, for_levels: bool) -> Iterator[str]:
         """Gives a notice for each option that was set and has no effect. The stepper names the `unused`."""
         stem, fixed = f"-{prefix}{FAMILY}", f"-{prefix}ts_type {names.TS_PARADIN}"
-        theta = ("scheme" not in unused and self.scheme == "theta", f"{fixed} {stem}scheme theta")
+        keeps = "scheme" not in unused and bool(self.alpha or option_text(f"{stem[1:]}scheme") == KEEP)
+        theta = (
+            "scheme" not in unused and self.scheme == "theta" and not keeps,
+            f"{fixed} {stem}scheme theta",
+        )
         coarse = (self.guess in COARSE_GUESSES or (has_grids and not self.guess), f"{stem}guess coarse")
         paper = (bool(self.update_tol), f"{stem}update_tol")
         needs = {
             "scheme": ("scheme" not in unused, fixed),
+            "keep_type": (keeps, f"{fixed} {stem}scheme {KEEP}"),
             "max_order": ("max_order" not in unused, f"-{prefix}ts_type {names.TS_BDF}"),
             "time_steps": ("time_steps" not in unused, f"-{prefix}ts_adapt_type none"),
             "pipeline": (bool(self.pipeline) or not for_levels, f"{stem}solver_options window"),
@@ -119,7 +129,10 @@ def _kernel_serves(equation: Equation, prefix: str) -> bool:
 def read_solver_choices(
     equation: Equation, options: TSOptions, addressee: str, kernel: Kernel | None
 ) -> SolverChoices:
-    """-ksp_* and -pc_* go to the `addressee`, the levels or the window, unless an option says otherwise."""
+    """-ksp_* and -pc_* go to the `addressee`, the levels or the window, unless an option says otherwise.
+
+    The addressee `pipeline` stands for a scheme whose windows only that and the circulant PC can solve.
+    """
     ts = equation.ts
     prefix, ksp = ts.getOptionsPrefix() or "", ts.getSNES().getKSP()
     pc_type, ksp_type = (option_text(f"{prefix}{kind}_type") for kind in ("pc", "ksp"))
@@ -136,6 +149,15 @@ def read_solver_choices(
             obstacles.append(f"-{prefix}{name} {text}".strip())
     obstacles += [f"-{prefix}{FAMILY}update_tol"] * bool(options.update_tol)
     obstacles += ["a matrix-free Jacobian"] * equation.matrix_free
+    if addressee == "pipeline" and pc_type != names.CIRCULANT:
+        if ours not in (None, names.DIRECT) or options.update_tol or options.solver_options == "window":
+            cause = obstacles[0] if obstacles else f"-{prefix}{FAMILY}solver_options window"
+            raise ParadinError(
+                f"{cause} cannot serve generalized alpha: drop it, or use -{prefix}pc_type {names.CIRCULANT}"
+            )
+        if obstacles and not ours:
+            return read_solver_choices(equation, options, "levels", kernel)
+        return SolverChoices(pc_type, pipeline_asked=True)
     if asked and obstacles:
         raise ParadinError(
             f"-{prefix}ts_paradin_pipeline and -{prefix}snes_type paradin solve level by level, as "

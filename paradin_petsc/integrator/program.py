@@ -15,7 +15,7 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.client import client_of
 from paradin_petsc.lanes.build import agreed_kernel
 from paradin_petsc.lanes.passes import passes_for
-from paradin_petsc.levels.equation import Equation
+from paradin_petsc.levels.second_order import equation_of
 from paradin_petsc.levels.space import Space
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.communicators import RankGrid, join
@@ -113,7 +113,7 @@ class Program:
 
     def __init__(self, ts: PETSc.TS, chose_solver: bool) -> None:
         self.client, self.ranks, self.chose_solver = client_of(ts), _find_ranks(ts), chose_solver
-        self.equation, self.faults = Equation(ts, Space(self.ranks.space)), Faults(self.ranks)
+        self.equation, self.faults = equation_of(ts, Space(self.ranks.space)), Faults(self.ranks)
         self.kernel = agreed_kernel(self.ranks.world)
         self.passes = passes_for(self.kernel, self.equation.x.getLocalSize())
         self.say = cache(partial(notice, self.ranks.world))

@@ -65,6 +65,7 @@ class Stepper(ABC):
     follows_adaptors = True
     skips_steps = True  # where nobody looks at them
     unused_options: tuple[str, ...]
+    lacks_derivatives = ""  # what in its scheme the sensitivities cannot follow
     start_fractions: tuple[int, ...] = (1,)  # a step with no levels behind it is taken in these parts
     _depth: int  # the most levels that a step looks back on
     _kept: int  # levels in the history
@@ -106,6 +107,10 @@ class Stepper(ABC):
     @abstractmethod
     def _usable_history(self, size: float) -> History:
         """Gives the levels that a new window with steps of `size` can look back on."""
+
+    def _history_in_window(self) -> History:
+        """Gives the levels that the open window has got to."""
+        return self.history
 
     def _make_tolerance(self) -> Tolerance:
         return SolverTolerance(self.program.equation, self.program.passes)
@@ -157,13 +162,14 @@ class Stepper(ABC):
 
     def attempt(self, ts: PETSc.TS, may_skip: bool) -> Attempt:
         """If it `may_skip`, nobody but an observer looks at the steps, and it goes far into the window."""
-        cursor, history = self.cursor, self.history
+        cursor = self.cursor
         size, time = ts.getTimeStep(), ts.getTime()
         if not size > 0:
             raise ParadinError(f"-ts_type {ts.getType()} needs a positive time step, not {size:g}")
         if cursor.step and not math.isclose(cursor.step.size, size, rel_tol=1e-9, abs_tol=2 * math.ulp(time)):
             cursor.drop()
-        starts = cursor.window is None and len(history := self._usable_history(size)) == 1
+        history = self._usable_history(size) if cursor.window is None else self._history_in_window()
+        starts = cursor.window is None and len(history) == 1
         parts = [size / fraction for fraction in self.start_fractions] if starts else [size]
         attempt = Attempt(size, self._rejections, history)
         if parts[0] < math.ulp(time) and self._steps_left(ts) > 1:
@@ -220,6 +226,9 @@ class Stepper(ABC):
 
     def interpolate(self, time: float) -> np.ndarray:
         return self.history.at(time, self._degree)
+
+    def end_at(self, time: float) -> None:  # noqa: B027
+        """The solve ends at this time within the last step, and its state has been interpolated."""
 
     def describe(self) -> dict[str, str | int]:
         return {"scheme": self.name} | describe_solver(self.solver, self.cursor.tally_so_far())

@@ -10,11 +10,13 @@ from petsc4py import PETSc
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.options import FAMILY
 from paradin_petsc.levels.equation import Equation, callback
+from paradin_petsc.levels.second_order import is_second_order
 from paradin_petsc.newton.line_search import NEWTON_TYPES
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.options import option_text, options_under
 from paradin_petsc.plugin.accessors import SolverHook, accessors
-from paradin_petsc.plugin.registry import programs_own_type
+from paradin_petsc.plugin.own_scheme import programs_own_type
+from paradin_petsc.schemes.formulas import KEEP, KEPT_TYPES
 
 _DEFAULT_TS_TOLERANCE = 1e-4
 _SOLVER_HOOKS = {
@@ -37,8 +39,11 @@ def refuse_unsupported(ts: PETSc.TS, adaptors: bool) -> None:
             f"{name} cannot take adaptive steps (TSAdapt {adaptor_type(ts)}): use -ts_type paradin_bdf, "
             "or add -ts_adapt_type none and set -ts_dt"
         )
-    if callback("TSGetI2Function", ts) or capi.pointer("TS2GetSolution", ts, None):
-        raise ParadinError(f"{name} cannot solve second-order equations (TSSetI2Function, TS2SetSolution)")
+    if adaptors and is_second_order(ts):
+        raise ParadinError(
+            f"{name} cannot solve second-order equations (TSSetI2Function, TS2SetSolution): "
+            "use -ts_type paradin"
+        )
     if capi.get("TSHasTransientVariable", ctypes.c_int, ts):
         raise ParadinError(f"{name} cannot take the rate of a TSSetTransientVariable: use -ts_type bdf")
     if SolverHook.GRID_SEQUENCE in accessors().solver_hooks(ts.getSNES()):
@@ -72,16 +77,19 @@ def solver_notices(equation: Equation) -> Iterator[str]:
 def scheme_notices(ts: PETSc.TS, scheme: str) -> Iterator[str]:
     """Says what of the program's own method has given way to fixed steps of `scheme`."""
     lost, own, prefix = [], programs_own_type(ts), ts.getOptionsPrefix() or ""
-    if own not in ("", "beuler") and option_text(f"{prefix}{FAMILY}scheme") is None:
+    asked = option_text(f"{prefix}{FAMILY}scheme")
+    if is_replaced := own not in ("", "beuler", scheme) and asked is None:
         lost.append(f"scheme ({own})")
     tolerant = any(not isinstance(tol, float) or tol != _DEFAULT_TS_TOLERANCE for tol in ts.getTolerances())
+    tolerant |= own == "bdf" and asked == KEEP  # that type adapts its steps by default
     if (tolerant or option_text(f"{prefix}ts_rtol")) and option_text(f"{prefix}ts_adapt_type") != "none":
         lost.append("error control (-ts_rtol, -ts_atol)")
     if lost:
         steps = "backward Euler" if scheme == "bdf1" else scheme
-        theta = f"to keep it, use -{prefix}{FAMILY}scheme theta"
-        cures = {"theta": theta, "cn": f"{theta} -{prefix}{FAMILY}theta_endpoint"}
-        cure = cures.get(own, f"-{prefix}ts_type paradin_bdf has error control, with BDF of order 1 to 5")
+        cure = f"-{prefix}ts_type paradin_bdf has error control, with BDF of order 1 to 5"
+        if is_replaced and own in KEPT_TYPES:
+            keep = f"to keep it, use -{prefix}{FAMILY}scheme {KEEP}"
+            cure = f"{keep}; {cure}" if own == "bdf" else keep
         yield (
             f"the program's own {' and '.join(lost)} gave way to fixed {steps} steps of "
             f"{ts.getTimeStep():g}; {cure}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +14,12 @@ from petsc4py import PETSc
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator import support
 from paradin_petsc.integrator.adaptor import Adaptor
+from paradin_petsc.integrator.alpha import AlphaStepper
 from paradin_petsc.integrator.bdf import AdaptiveStepper, BdfStepper
 from paradin_petsc.integrator.client import Memory, Reporter
 from paradin_petsc.integrator.derivatives import Derivatives, advise_on_trajectory, leave_files_to_first_group
-from paradin_petsc.integrator.fixed import FixedStepper
+from paradin_petsc.integrator.fixed import FixedStepper, HalvingStepper
+from paradin_petsc.integrator.keep import with_programs_scheme
 from paradin_petsc.integrator.options import FAMILY, TSOptions
 from paradin_petsc.integrator.periodic import Periodic, take_over_solves
 from paradin_petsc.integrator.program import Changes, Program, runs_code_between_steps
@@ -26,6 +29,7 @@ from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.contexts import Context, context_of
 from paradin_petsc.parallel.faults import notice
 from paradin_petsc.parallel.options import option_text, read_options
+from paradin_petsc.plugin import own_scheme
 from paradin_petsc.plugin.accessors import accessors
 
 Reason = PETSc.TS.ConvergedReason
@@ -80,6 +84,11 @@ class Driver:
         changes = self.program.changes(ts, stepper.history, altered, runs_code)
         if self.derivatives.follow(ts):
             changes = changes._replace(restarted=True)
+        if stepper.lacks_derivatives and self.derivatives.wanted:
+            raise ParadinError(
+                f"trajectories, adjoints and sensitivities cannot follow {stepper.lacks_derivatives}: for a "
+                "first-order equation, use -ts_paradin_scheme theta, bdf2 or bdf3"
+            )
         if changes.stage_callbacks:
             stepper.fall_back("the program has stage callbacks")
         if changes.moved:
@@ -98,7 +107,8 @@ class Driver:
         program.require_same("the state or the time", ts.getTime(), ts.getTimeStep(), checksum)
         memory, client.memory, self.failure = client.memory or Memory((), ()), None, ""
         stepper.restart(ts, state, memory)
-        in_parts = len(stepper.start_fractions) > 1  # the TS's solution and count lag behind such parts
+        # The TS's solution and count lag behind such parts, as they do in PETSc's own start.
+        in_parts = len(stepper.start_fractions) > 1 and not stepper.options.halves_first_step
         reads_state = is_first and program.reads_solution(ts, or_number=in_parts)
         if reads_state and in_parts:
             raise ParadinError(
@@ -144,19 +154,35 @@ class Paradin(Context):
         self.driver: Driver | None = None
         self._periodic: Periodic | None = None
         self._solver_chosen: bool | None = None
+        self._in_force = self.options  # with the scheme that `keep` stands for
+        self._late_calls = 0  # of the setters of its parameters, when that was found
+
+    def options_in_force(self, ts: PETSc.TS) -> TSOptions:
+        return with_programs_scheme(ts, self.options)
 
     def stepper_class(self, ts: PETSc.TS) -> type[Stepper]:
-        return FixedStepper
+        if self._in_force.alpha:
+            return AlphaStepper
+        return HalvingStepper if self._in_force.halves_first_step else FixedStepper
+
+    def _find_scheme(self, ts: PETSc.TS) -> None:
+        self._late_calls = own_scheme.late_calls
+        options = self.options_in_force(ts)
+        if options != self._in_force:
+            self.reset(ts)
+        self._in_force = options
 
     def create(self, ts: PETSc.Object) -> None:
         super().create(ts)
         ts.getSNES()  # petsc4py's TS type passes its options on to a SNES that it takes for granted
+        own_scheme.note_late_calls(ts)
 
     def setFromOptions(self, ts: PETSc.TS) -> None:
         options = replace(self.options, **read_options(ts, FAMILY))
         if options != self.options:
             self.reset(ts)
         self.options = options
+        self._late_calls = -1  # the options may have other parameters for the program's scheme
         leave_files_to_first_group(ts)
         take_over_solves(ts, options)
         # After this call PETSc fills in its default, which then looks like the program's choice.
@@ -177,7 +203,7 @@ class Paradin(Context):
         support.refuse_unsupported(ts, kind.follows_adaptors)
         self.program = program = Program(ts, has_solver)
         try:
-            self.driver = Driver(program, kind(ts, program, self.options))
+            self.driver = Driver(program, kind(ts, program, self._in_force))
         except ParadinError:
             self.reset(ts)
             raise
@@ -196,11 +222,13 @@ class Paradin(Context):
             program.equation.ts = outer
 
     def step(self, ts: PETSc.TS) -> None:
+        if self.driver is None or self._late_calls != own_scheme.late_calls:
+            self._find_scheme(ts)
         kind, sizes, driver = self.stepper_class(ts), ts.getSolution().getSizes(), self.driver
         if driver is None or type(driver.stepper) is not kind or driver.program.equation.x.sizes != sizes:
             driver = self._start(ts, kind)
-        if self.options.period and not (self._periodic and self._periodic.options == self.options):
-            self._periodic = Periodic(driver, self.options)
+        if self.options.period and not (self._periodic and self._periodic.options == self._in_force):
+            self._periodic = Periodic(driver, self._in_force)
         serve = self._periodic.serve if self._periodic else driver.step
         try:
             with np.errstate(all="ignore"):
@@ -212,7 +240,8 @@ class Paradin(Context):
     def rollback(self, ts: PETSc.TS) -> None:
         if self.driver is None:
             raise ParadinError("the TS has taken no step yet")
-        capi.assign(ts.getSolution(), self.driver.stepper.roll_back())
+        stepper = self.driver.stepper
+        self._lend(ts, lambda program: capi.assign(ts.getSolution(), stepper.roll_back()))
         self.driver.derivatives.roll_back(ts)
 
     def evaluatestep(self, ts: PETSc.TS, order: int, u: PETSc.Vec) -> bool:
@@ -221,6 +250,8 @@ class Paradin(Context):
             if self.driver is None:
                 raise ParadinError("the TS has taken no step yet")
             return self.driver.adaptor.evaluate(ts, u)
+        if self.driver is None:
+            self._find_scheme(ts)
         driver = self.driver or self._start(ts, self.stepper_class(ts))  # a trajectory outlives TSReset
         with np.errstate(all="ignore"):
             self._lend(ts, lambda program: driver.derivatives.step_back(ts, -order))
@@ -229,6 +260,9 @@ class Paradin(Context):
     def interpolate(self, ts: PETSc.TS, time: float, u: PETSc.Vec) -> None:
         driver = self.driver
         capi.assign(u, driver.stepper.interpolate(time) if driver else capi.values_of(ts.getSolution()))
+        ending = capi.get("TSGetExactFinalTime", ctypes.c_int, ts)
+        if driver and ending == PETSc.TS.ExactFinalTime.INTERPOLATE and time == ts.getMaxTime():
+            self._lend(ts, lambda program: driver.stepper.end_at(time))
 
     def formSNESFunction(self, *arguments: Any) -> None:
         _, x, f, ts = arguments[0] if len(arguments) == 1 else arguments  # petsc4py 3.18 passes a tuple
@@ -241,7 +275,11 @@ class Paradin(Context):
 
     def view(self, ts: PETSc.TS, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == "ascii":
-            viewer.printfASCII(f"  scheme: {self.stepper_class(ts).scheme_of(self.options)}\n")
+            if self.driver is None:
+                self._in_force = self.options
+                with suppress(ParadinError):  # the program may not have set its equation yet
+                    self._find_scheme(ts)
+            viewer.printfASCII(f"  scheme: {self.stepper_class(ts).scheme_of(self._in_force)}\n")
             viewer.printfASCII(f"  window: {self.options.window}; guess: {self.options.guess or 'auto'}\n")
             if self._periodic:
                 self._periodic.view(viewer)
@@ -259,6 +297,9 @@ class Paradin(Context):
 
 class ParadinBdf(Paradin):
     """Solves windows of BDF steps of variable order, whose sizes follow the error or else the adaptor."""
+
+    def options_in_force(self, ts: PETSc.TS) -> TSOptions:
+        return self.options
 
     def stepper_class(self, ts: PETSc.TS) -> type[Stepper]:
         return AdaptiveStepper if support.adaptor_type(ts) in ("basic", "dsp") else BdfStepper

@@ -134,7 +134,10 @@ class WindowSolver:
             has_coarse_grids=bool(self._grids),
             lanes=lanes,
         )
-        return Controller(self._options, self.choices, situation, self._policy)
+        controller = Controller(self._options, self.choices, situation, self._policy)
+        if self._options.alpha:
+            controller.blocks = None  # a coarse step knows only the state, and not its derivatives
+        return controller
 
     def _level_at_rest(self, step: Step, history: History) -> Level:
         return Level.of(step, np.vstack([history.last(step.formula.depth), history.states[-1]]))

@@ -103,8 +103,10 @@ class FallbackSolver:
     def _newton(self, step: Step, earlier: np.ndarray) -> np.ndarray | None:
         equation, snes, formula, u1 = self._equation, self._equation.snes, step.formula, earlier[-1]
         offset = formula.explicit * equation.residual(step.start, u1, 0.0) if formula.explicit else None
-        equation.set_stage(Point(step.time, u1, formula.rate(u1, earlier), formula.shift), offset)
-        assign(equation.x, u1)
+        guess = formula.standstill(earlier)
+        start = formula.state(guess, earlier)
+        equation.set_stage(Point(step.time, start, formula.rate(guess, earlier), formula.shift), offset)
+        assign(equation.x, start)
         if equation.has_bounds:
             equation.linear_solver()
         try:
@@ -116,7 +118,7 @@ class FallbackSolver:
         self.newton_iterations += snes.getIterationNumber()
         self.linear_iterations += snes.getLinearSolveIterations()
         stage = values_of(equation.x)
-        state = stage if formula.theta == 1 else u1 + (stage - u1) / formula.theta
+        state = guess + (stage - start) / formula.theta if formula.state_weights else stage
         if snes.getConvergedReason() > 0 and not equation.space.everywhere(np.isfinite(state).all()):
             snes.setConvergedReason(NOT_FINITE)  # ksponly does not look
         by_small_update = snes.getConvergedReason() == Reason.CONVERGED_SNORM_RELATIVE

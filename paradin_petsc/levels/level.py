@@ -51,7 +51,9 @@ class Residuals:
         self._equation = equation
         self._faults = faults
         self._passes = passes
-        self._rate, self._stage, self._explicit, self._at_rest = np.zeros((4, equation.x.getLocalSize()))
+        rows = np.zeros((5, equation.x.getLocalSize()))
+        self._stage, self._explicit, self._at_rest, self._rate = rows[:4]
+        self._rates = rows[3:]  # of a second-order equation
 
     def call(self, time: float, state: np.ndarray, rate: np.ndarray, out: np.ndarray) -> None:
         """Evaluates the program's function."""
@@ -60,14 +62,17 @@ class Residuals:
             out.fill(np.nan)
 
     def evaluate(self, level: Level, out: np.ndarray, sample: np.ndarray | None = None) -> None:
-        """Writes the level's residual. The rows of `sample` get the function's arguments and value."""
+        """Writes the level's residual. `sample` gets the state, the rate, the value and any velocity."""
         step, formula, state = level.step, level.step.formula, level.u
         rate = self._rate if sample is None else sample[1]
         self._equation.show(step)
         self._passes.combine(rate, level.rows, 0.0, formula.rate_weights)
-        if formula.theta != 1:
+        if formula.state_weights:
             state = self._stage
-            self._passes.combine(state, level.rows, 1.0, (1 - formula.theta,))
+            self._passes.combine(state, level.rows, 1.0, formula.state_weights)
+            if formula.velocity_weights:
+                rate = self._rates if sample is None else sample[1::2]
+                self._passes.combine(rate[1], level.rows, 0.0, formula.velocity_weights)
         self.call(step.time, state, rate, out)
         if sample is not None:
             sample[0] = state
@@ -76,6 +81,11 @@ class Residuals:
             self.call(step.start, level.before, self._at_rest, self._explicit)
             self._explicit *= formula.explicit
             out += self._explicit
+
+    def repeat(self, level: Level, sample: np.ndarray, out: np.ndarray) -> None:
+        """Evaluates the program's function at the arguments of a `sample`."""
+        rate = sample[1::2] if level.step.formula.velocity_weights else sample[1]
+        self.call(level.step.time, sample[0], rate, out)
 
     def at(self, level: Level, u: np.ndarray) -> np.ndarray:
         """Gives the residual that the level would have at `u`, in a new array."""

@@ -83,7 +83,7 @@ class Chord:
             kept.wear.note(progress, not age)
 
     def polish(self, level: Level) -> bool:
-        """Takes a level that is nearly solved to the test, by Newton's method, and returns whether it passes."""
+        """Takes a level that is nearly solved to the test by Newton, and returns whether it passes."""
         progress, vectors = Progress(), np.empty((3, len(level.u)))
         update, residual, allowed = vectors
         while not progress.passed and progress.updates < POLISHING_UPDATES:
@@ -109,7 +109,7 @@ class Chord:
         with self.equation.shown(level.step):
             if sample is None:
                 return self.would_move(level, self.residuals.at(level, level.u))
-            self.residuals.call(level.step.time, sample[0], sample[1], self._work)
+            self.residuals.repeat(level, sample, self._work)
             if self.equation.space.everywhere((self._work == sample[2]).all()):
                 return False
             return self.would_move(level, self._work - sample[2])

@@ -11,11 +11,13 @@ from paradin_petsc.levels.acceptance import Progress, follow
 from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.operator import StepOperator
 from paradin_petsc.levels.roots import LINEARITY
+from paradin_petsc.newton.banded import times_bands
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.jacobians import Kept
 from paradin_petsc.newton.rules import gives_up, needs_renewal, stalls
 from paradin_petsc.newton.window import Rows, Window
 from paradin_petsc.parallel.events import logged
+from paradin_petsc.schemes.alpha import AlphaFormula
 
 
 class Chunk(ABC):
@@ -185,7 +187,9 @@ class LevelChunk(Chunk):
             if i < self._first:
                 residual.fill(0)
             norm = space.norm(residual)
-            if earlier_drops is not None:
+            if earlier_drops is not None and isinstance(formula, AlphaFormula):
+                residual -= times_bands(operator, formula, earlier_drops)
+            elif earlier_drops is not None:
                 residual += operator.coupling(_weighted(formula.memory, earlier_drops), formula)
         else:
             if earlier_drops is not None:

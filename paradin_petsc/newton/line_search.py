@@ -31,6 +31,7 @@ from paradin_petsc.plugin.names import DIRECT
 from paradin_petsc.preconditioners import Direct, PararealIteration
 from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.iteration import mean_norm
+from paradin_petsc.schemes.alpha import AlphaFormula
 
 Reason, LinearReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
 LEAST_REDUCTION = 0.1  # of a linear residual; before that, the iterate says little about the solution's size
@@ -85,6 +86,7 @@ class LineSearchNewton:
         prefix, pc = snes.getOptionsPrefix() or "", context_of(snes.ksp.pc)
         ours = isinstance(pc, TimePC) and pc.settings.space_ranks in (None, layout.ranks.space_ranks)
         assembled = not ours or any(option_text(prefix + name) is not None for name in _INSPECTING)
+        assembled |= isinstance(window.steps[0].formula, AlphaFormula)
         self._operator = SpaceTimeOperator(layout, assembled, make_transfer)
         snes.setJacobian(self._jacobian, self._operator.mat)
         snes.setConvergenceTest(self._test)

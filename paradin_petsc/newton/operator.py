@@ -11,6 +11,7 @@ from paradin_petsc.blocks.rows import petsc_arrays, row_of_entries
 from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.blocks.transfer import Transfer
 from paradin_petsc.lazy import csr_matrix
+from paradin_petsc.newton.banded import Banded
 from paradin_petsc.parallel.layout import Layout
 from paradin_petsc.preconditioners.extraction import SOURCE_ATTRIBUTE
 
@@ -26,10 +27,17 @@ def _numbers(layout: Layout, level: int, unknowns: np.ndarray) -> np.ndarray:
     return np.asarray(before_rank + (level - first) * length + unknowns - start)
 
 
+def _bands(system: Bidiagonal, i: int, level: int) -> list[tuple[float, csr_matrix]]:
+    """Gives the weighted blocks of the i-th local level, for the levels before it."""
+    if isinstance(system, Banded):
+        return [(1.0, band) for band in system.bands[i]]
+    return [(-weight, system.b[i].csr) for weight in (system.memory[level] if system.memory else (1,))]
+
+
 def _local_rows(system: Bidiagonal) -> csr_matrix:
     layout, entries = system.layout, [(np.empty(0), np.empty(0, int), np.empty(0, int))]
-    for i, (n, a, b) in enumerate(zip(layout.levels, system.a, system.b, strict=True)):
-        bands = [(1, a.csr), *((-weight, b.csr) for weight in (system.memory[n] if system.memory else (1,)))]
+    for i, (n, a) in enumerate(zip(layout.levels, system.a, strict=True)):
+        bands = [(1.0, a.csr), *_bands(system, i, n)]
         for lag, (weight, band) in enumerate(bands[: n + 1]):
             rows = row_of_entries(band) + i * len(layout.rows)
             entries.append((weight * band.data, rows, _numbers(layout, n - lag, band.indices)))
@@ -78,6 +86,8 @@ class SpaceTimeOperator:
         self._levels.system = system
         self._levels.blocks = blocks
         layout = system.layout
+        if isinstance(system, Banded) and not self._filled:
+            self._name_levels(layout)
         if system.memory is not None:
             mine = sum(len(b.csr.indices) for n, b in zip(layout.levels, system.b, strict=True) if n > 1)
             self._levels.outside = layout.ranks.world.allreduce(mine)
@@ -90,6 +100,16 @@ class SpaceTimeOperator:
             self.mat.setOption(Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._filled = True
         self.mat.assemble()
+
+    def _name_levels(self, layout: Layout) -> None:
+        """Has the PC take the Mat apart, by an index set for each level."""
+        self.mat.setAttr(SOURCE_ATTRIBUTE, None)
+        for level in range(layout.count):
+            mine = np.array(layout.rows if level in layout.levels else (), PETSc.IntType)
+            numbers = _numbers(layout, level, mine).astype(PETSc.IntType)
+            rows = PETSc.IS().createGeneral(numbers, comm=self.mat.comm)
+            self.mat.compose(f"paradin_level_{level}", rows)
+            rows.destroy()
 
     def destroy(self) -> None:
         self.mat.destroy()

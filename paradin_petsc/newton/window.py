@@ -45,6 +45,7 @@ class Window:
         self.depth = max(step.formula.depth for step in steps[:halo])
         self._samples: np.ndarray | None = None
         self._sampled = range(0)
+        self._sample_rows = 4 if steps[0].formula.velocity_weights else 3
 
     def fill_halo(self) -> None:
         """Fetches the levels before this group's, from the history or from other groups. Collective."""
@@ -59,15 +60,15 @@ class Window:
         """Has these levels keep their last call of the function, so that a change of it can be seen."""
         mine = self.layout.levels
         self._sampled = range(max(numbers.start - mine.start, 0), min(numbers.stop, mine.stop) - mine.start)
-        self._samples = memory.take(3 * len(self._sampled))
+        self._samples = memory.take(self._sample_rows * len(self._sampled))
 
     def sample(self, index: int) -> np.ndarray | None:
         """Gives the rows that `Residuals.evaluate` fills for a local level, if it keeps any."""
         if index not in self._sampled:
             return None
         assert self._samples is not None
-        first = 3 * (index - self._sampled.start)
-        return self._samples[first : first + 3]
+        first = self._sample_rows * (index - self._sampled.start)
+        return self._samples[first : first + self._sample_rows]
 
     def state(self, number: int) -> np.ndarray:
         """Gives a level's values to every group. They last until the next window. Collective."""

@@ -10,9 +10,11 @@ from paradin_petsc.blocks.system import Bidiagonal
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import Point
 from paradin_petsc.levels.own_operator import OwnOperator, scaled
+from paradin_petsc.newton.banded import Banded, bands_of
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.jacobians import Kept
 from paradin_petsc.newton.window import Window
+from paradin_petsc.schemes.alpha import AlphaFormula
 from paradin_petsc.schemes.formulas import Formula
 
 LABEL = "time level"
@@ -69,6 +71,10 @@ class WindowMatrices:
     def system(self, window: Window, kept: Sequence[Kept]) -> Bidiagonal:
         self._loaded = self._contents(window, kept)
         operators = list(map(_own, kept))
+        if isinstance(formula := window.steps[0].formula, AlphaFormula):
+            bands = {operator: bands_of(operator, formula) for operator in set(operators)}
+            a = [operator.matrix for operator in operators]
+            return Banded(window.layout, a, [], LABEL, bands=[bands[operator] for operator in operators])
         couplings: dict[OwnOperator, csr_matrix] = {}
         for level, operator in zip(window.levels, operators, strict=True):
             if operator not in couplings:

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.parallel import capi
-from paradin_petsc.schemes.formulas import HIGHEST_ORDER, SCHEMES
+from paradin_petsc.schemes.formulas import HIGHEST_ORDER, KEEP, KEPT_TYPES, SCHEMES
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,8 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
     },
     "ts_paradin_": {
         "window": (WINDOW, "auto", "Levels solved at once"),
-        "scheme": (_choice(*SCHEMES), "bdf1", "Time discretization"),
+        "scheme": (_choice(*SCHEMES, KEEP), "bdf1", "Time discretization; keep takes the program's own"),
+        "keep_type": (_choice(*KEPT_TYPES), None, "The program's own type, if it sets none in its code"),
         "theta": (WEIGHT, 0.5, "Weight of the new level in the theta scheme"),
         "theta_endpoint": (FLAG, False, "Use the endpoint form of theta (Crank-Nicolson at 0.5)"),
         "max_order": (ORDER, HIGHEST_ORDER, "Highest order of paradin_bdf"),

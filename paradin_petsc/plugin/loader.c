@@ -131,24 +131,75 @@ static PetscErrorCode GetFactor(Mat matrix, MatFactorType type, Mat *factor)
   PetscFunctionReturn(0);
 }
 
-/* A TS keeps no trace of the type that it had, so PETSc's constructors are made to leave one.
-   registry.py has a twin. */
+/* A TS keeps no trace of the type that it had, so PETSc's constructors are made to leave a note,
+   and the setters of its parameters to add to it. own_scheme.py has a twin. */
 static PetscFunctionList stock_types;
+
+static PetscErrorCode Note(TS ts, const char key[], const char text[])
+{
+  IS note;
+
+  PetscCall(ISCreate(PETSC_COMM_SELF, &note));
+  PetscCall(PetscObjectSetName((PetscObject)note, text));
+  PetscCall(PetscObjectCompose((PetscObject)ts, key, (PetscObject)note));
+  return ISDestroy(&note);
+}
+
+/* The bits of each number are written, as the program's locale may have another decimal point. */
+static PetscErrorCode NoteCall(TS ts, const char key[], size_t count, const double values[])
+{
+  char               text[128] = "";
+  unsigned long long bits;
+
+  for (size_t i = 0; i < count; i++) {
+    memcpy(&bits, &values[i], sizeof bits);
+    snprintf(text + strlen(text), sizeof text - strlen(text), "%016llx ", bits);
+  }
+  return Note(ts, key, text);
+}
+
+#define NOTING(setter, parameters, ...) \
+  static PetscErrorCode(*stock_##setter) parameters; \
+  static PetscErrorCode Noting##setter parameters \
+  { \
+    const double values[] = {__VA_ARGS__}; \
+    PetscCall(stock_##setter(ts, __VA_ARGS__)); \
+    return NoteCall(ts, "paradin " #setter, sizeof values / sizeof *values, values); \
+  }
+NOTING(TSThetaSetTheta, (TS ts, PetscReal theta), theta)
+NOTING(TSThetaSetEndpoint, (TS ts, PetscBool endpoint), endpoint)
+NOTING(TSBDFSetOrder, (TS ts, PetscInt order), order)
+NOTING(TSAlphaSetParams, (TS ts, PetscReal m, PetscReal f, PetscReal gamma), m, f, gamma)
+NOTING(TSAlpha2SetParams, (TS ts, PetscReal m, PetscReal f, PetscReal gamma, PetscReal beta), m, f, gamma, beta)
+#define FOR_EACH_SETTER(DO) DO(TSThetaSetTheta) DO(TSThetaSetEndpoint) DO(TSBDFSetOrder) DO(TSAlphaSetParams) DO(TSAlpha2SetParams)
+
+#define FORGET(setter) \
+  PetscCall(PetscObjectComposeFunction((PetscObject)ts, #setter "_C", NULL)); \
+  PetscCall(PetscObjectCompose((PetscObject)ts, "paradin " #setter, NULL)); \
+  PetscCall(PetscObjectCompose((PetscObject)ts, "paradin late " #setter, NULL));
+
+#define INTERCEPT(setter) \
+  PetscCall(PetscObjectQueryFunction((PetscObject)ts, #setter "_C", &method)); \
+  if (method) { \
+    *(void (**)(void)) & stock_##setter = method; \
+    PetscCall(PetscObjectComposeFunction((PetscObject)ts, #setter "_C", Noting##setter)); \
+  }
 
 static PetscErrorCode ConstructStockType(TS ts)
 {
   TSType name;
-  IS     note;
+  void (*method)(void);
   PetscErrorCode (*construct)(TS);
 
   PetscFunctionBegin;
   PetscCall(TSGetType(ts, &name));
-  PetscCall(ISCreate(PETSC_COMM_SELF, &note));
-  PetscCall(PetscObjectSetName((PetscObject)note, name));
-  PetscCall(PetscObjectCompose((PetscObject)ts, "paradin_own_type", (PetscObject)note));
-  PetscCall(ISDestroy(&note));
+  PetscCall(Note(ts, "paradin_own_type", name));
+  FOR_EACH_SETTER(FORGET)
+  FORGET(TSAlphaSetRadius)
+  FORGET(TSAlpha2SetRadius)
   PetscCall(PetscFunctionListFind(stock_types, name, &construct));
   PetscCall(construct(ts));
+  FOR_EACH_SETTER(INTERCEPT)
   PetscFunctionReturn(0);
 }
 

@@ -12,6 +12,8 @@ import numpy as np
 
 Sizes = tuple[float, ...]  # of a step, then of the steps before it, the latest first
 HIGHEST_ORDER = 5  # BDF6 is unstable on all but nearly real spectra
+KEEP = "keep"  # in the place of a scheme's name: the program's own, which is one of these types
+KEPT_TYPES = ("beuler", "cn", "theta", "bdf", "alpha", "alpha2")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,26 @@ class Formula:
     @cached_property
     def shift(self) -> float:
         return self.rates[0] / self.theta
+
+    @cached_property
+    def stage(self) -> float:
+        """The equation is evaluated at this share of the step."""
+        return self.theta
+
+    @cached_property
+    def state_weights(self) -> tuple[float, ...]:
+        """With these weights, u1 - u, u2 - u, ... add up to the state less u."""
+        return () if self.theta == 1 else (1 - self.theta,)
+
+    @cached_property
+    def velocity_weights(self) -> tuple[float, ...]:
+        """Likewise for the velocity, if the equation is of second order. Its rate is the acceleration."""
+        return ()
+
+    @cached_property
+    def shift_ratio(self) -> float:
+        """This is the velocity's shift over the acceleration's."""
+        return 0.0
 
     @property
     def degree(self) -> int:
@@ -73,6 +95,10 @@ class Formula:
             rate += np.dot(self.rates[:0:-1], earlier[1 - degree :] - earlier[-degree:-1])
         return np.asarray(rate)
 
+    def standstill(self, earlier: np.ndarray) -> np.ndarray:
+        """Gives the level at which the state has not moved."""
+        return np.asarray(earlier[-1])
+
 
 # Not frozen: every rank makes one for each level of a window, and that would take four times as long.
 @dataclass(slots=True)
@@ -89,7 +115,7 @@ class Step:
     @property
     def time(self) -> float:
         """The equation is evaluated at this time."""
-        return self.start + self.formula.theta * self.size
+        return self.start + self.formula.stage * self.size
 
 
 def lagrange(distances: Sequence[float]) -> tuple[float, ...]:

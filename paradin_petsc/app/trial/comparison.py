@@ -17,6 +17,7 @@ from paradin_petsc.app.trial.installation import module_command
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.plugin.blas import THREAD_VARIABLES
 from paradin_petsc.plugin.names import TS_BDF, TS_PARADIN, TS_TYPES
+from paradin_petsc.schemes.formulas import KEEP, KEPT_TYPES
 
 from .projection import CROWDED, cores, project
 from .referee import SAME_ANSWER, has_fixed_steps, reference, tighter
@@ -27,11 +28,6 @@ PARADIN = module_command("paradin_petsc")
 MANY_STEPS = 100_000_000
 BY_TIME_OR_STEPS = (1, 2)  # TSConvergedReason
 ERROR_SLACK = 1.1  # an error this many times the program's counts as equal
-SCHEME_OPTIONS = {
-    "cn": "{0}scheme theta {0}theta_endpoint",
-    "theta": "{0}scheme theta",
-    "bdf": "{0}scheme bdf2",
-}
 PATIENCE, LEAST_SECONDS = 10, 60  # our runs are ended after this many times the program's own, or so long
 CLOSE, REMATCHES = 1.5, 2  # equal runs can differ by this factor, so such candidates run so often again
 
@@ -195,7 +191,9 @@ class Comparison:
         tried = [self._error_controlled()]
         ours = [tried[0].way]
         if has_fixed_steps(self._own):
-            scheme = SCHEME_OPTIONS.get(self._own.ts_type, "").format(f"{self._dash}ts_paradin_").split()
+            own, stem = self._own.ts_type, f"{self._dash}ts_paradin_"
+            # The type may have come from -ts_type, which ours overrides.
+            scheme = [f"{stem}scheme", KEEP, f"{stem}keep_type", own] if own in KEPT_TYPES else []
             way = Way(Kind.SAME_STEPS, TS_PARADIN, [f"{self._dash}ts_type", TS_PARADIN, *scheme], self._ranks)
             tried += [self._try(way), *self._until_accurate(looser(way, self._own))]
             ours.append(tried[-1].way if is_accurate(self._errors(tried[-1])) else way)
