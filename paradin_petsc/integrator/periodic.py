@@ -160,10 +160,7 @@ class Periodic:
             self._begin(ts)
             for name in _ONCE_A_SOLVE:
                 stack.enter_context(option_as(f"{ts.getOptionsPrefix() or ''}{name}", None))
-            if self._failure:
-                capi.call("TSStep", ts)  # which knows whether the program wants an error for it
-            else:
-                capi.call("TSSolve", ts, None)
+            capi.call("TSSolve", ts, None)  # whose first step tells a failure, as any solve's would
 
     def _step(self, ts: PETSc.TS) -> None:
         accessors().count(ts, *self._spent)

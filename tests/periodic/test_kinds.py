@@ -106,6 +106,16 @@ def test_a_mass_of_another_period_is_named():
     assert "does not have the period 1:" in failure(program)
 
 
+def test_the_monitors_of_a_failed_search_see_only_the_guess():
+    seen = []
+
+    def watch(ts):
+        ts.setMonitor(lambda ts, step, time, u: seen.append((time, u.array_r[0])))
+
+    failure(replace(lagging(), f=lambda t, u: np.sin(t) - u, initial=[2.0]), prepare=watch)
+    assert set(seen) == {(0.0, 2.0)}
+
+
 @GROUPS
 def test_a_wrong_period_that_only_the_orbit_shows_is_named():
     """The tide reaches the basin only once that has drained to its level."""
