@@ -49,6 +49,14 @@ def _windowed(ranks: int, longest: int) -> Iterator[tuple[str, int, int, Options
         yield f"the circulant, {each} levels a group", groups, each, kept | circulant
 
 
+def _fits(options: Options, pinned: Options) -> bool:
+    """Tells whether a candidate's method is one that the pinned options leave open."""
+    asks_for_pipeline = pinned.get("ts_paradin_pipeline", "false") not in ("false", "0", "no")
+    if "pc_type" in pinned or pc_of(pinned) != DIRECT or asks_for_pipeline:
+        return not options or pc_of(options) == pc_of(pinned)
+    return pc_of(options) != CIRCULANT or "pc_paradin_form" not in pinned
+
+
 def candidates(ranks: int, longest: int, configured: Options, pinned: Options) -> list[Candidate]:
     """No window is longer than `longest`, unless the user asks for one. Pinned options hold for all."""
     found = [
@@ -60,12 +68,9 @@ def candidates(ranks: int, longest: int, configured: Options, pinned: Options) -
     for name, groups, each, options in _windowed(ranks, longest):
         if groups > 1:
             found.append(Candidate(name, groups, {"ts_paradin_window": str(groups * each), **options}))
-    asks_for_pc = "pc_type" in pinned or pc_of(pinned) != DIRECT
-    asks_for_pipeline = pinned.get("ts_paradin_pipeline", "false") not in ("false", "0", "no")
     distinct: dict[object, Candidate] = {}
     for candidate in found:
-        fits = not (asks_for_pc or asks_for_pipeline) or pc_of(candidate.options) == pc_of(pinned)
-        if fits or not candidate.options:
+        if _fits(candidate.options, pinned):
             options = {**candidate.options, **pinned}
             groups = ranks if TIME_RANKS in pinned else candidate.groups
             options.pop(TIME_RANKS, None)

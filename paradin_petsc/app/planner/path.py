@@ -69,6 +69,11 @@ class TimedWindow:
         return self.own / self.levels
 
     @property
+    def count(self) -> int:
+        """A run reports each level that it solves by itself as a window."""
+        return self.solved if self.method is Method.IN_TURN else 1
+
+    @property
     def groups(self) -> int:
         return math.ceil(self.levels / self.own)
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from time import thread_time
 from typing import Any
+from unittest.mock import patch
 
 from paradin_petsc.app.planner import path
 from paradin_petsc.app.planner.events import listening
@@ -17,6 +18,7 @@ from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator import windows
 from paradin_petsc.integrator.controller import Controller
 from paradin_petsc.integrator.forecast import Situation
+from paradin_petsc.integrator.level_setup import LevelSetup
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.newton.rules import Order, Plan, Record
 
@@ -224,7 +226,7 @@ class Rehearsal:
 
 @contextmanager
 def rehearsing(rehearsal: Rehearsal) -> Iterator[None]:
-    """Within it, the solver's controller believes that it has the rehearsal's groups."""
+    """Within it, the solver believes that it has the rehearsal's groups."""
 
     class Rehearsed(Controller):
         def __init__(self, options: Any, choices: Any, situation: Situation, *policy: Any) -> None:
@@ -242,10 +244,12 @@ def rehearsing(rehearsal: Rehearsal) -> Iterator[None]:
             if whole := rehearsal.end(record):
                 super().hear(whole)
 
-    real = vars(windows)["Controller"]
-    vars(windows)["Controller"] = Rehearsed
-    try:
-        with listening(rehearsal.hear_event):
-            yield
-    finally:
-        vars(windows)["Controller"] = real
+    class SharedSetup(LevelSetup):
+        def expect(self, steps: float) -> None:
+            super().expect(steps / rehearsal.groups)
+
+    with (
+        patch.multiple(windows, Controller=Rehearsed, LevelSetup=SharedSetup),
+        listening(rehearsal.hear_event),
+    ):
+        yield

@@ -58,7 +58,7 @@ def _adaptive(found: TimeError, seconds: float) -> dict[str, Any] | None:
 def _counts(best: Priced, ivp: IVP) -> dict[str, Any]:
     counted = list(zip(best.windows, repeats(best.windows, ivp.steps), strict=True))
     return {
-        "windows": round(sum(times for _, times in counted)),
+        "windows": round(sum(times * window.count for window, times in counted)),
         "newton_iterations": round(sum(times * window.iterations for window, times in counted)),
         "sweeps": round(sum(times * window.sweeps for window, times in counted)),
         "jacobians": round(sum(times * window.jacobians for window, times in counted)),

@@ -16,6 +16,8 @@ from paradin_petsc.errors import ParadinError
 
 CONFIGS = Path(__file__).parents[3] / "configs"
 PARADIN = [sys.executable, "-m", "paradin_petsc"]
+# Each group decides by itself when to renew a kept Jacobian, which one process cannot foresee.
+NEW_JACOBIANS = ["-ts_paradin_reuse_jacobian", "false"]
 
 
 def sets(**values):
@@ -32,6 +34,7 @@ def answer(launch, tmp_path, arguments, ranks=None):
 def test_the_printed_command_takes_the_planned_counts_and_keeps_the_error(launch, tmp_path):
     problem = [CONFIGS / "burgers.yaml", *sets(grid_nx=11, grid_ny=11, time_steps=60)]
     pinned = ["-pc_type", "paradin_parareal", "-pc_paradin_blocks", "4", "-ts_paradin_window", "16"]
+    pinned += NEW_JACOBIANS
     plan, text = answer(
         launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 20, *pinned, "-paradin_time_ranks", 3]
     )
@@ -49,11 +52,11 @@ def test_the_printed_command_takes_the_planned_counts_and_keeps_the_error(launch
 def test_a_pipelined_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
     problem = [CONFIGS / "burgers.yaml", *sets(grid_nx=11, grid_ny=11, time_steps=60)]
     pinned = ["-ts_paradin_pipeline", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]
-    pinned += ["-snes_rtol", "0.01"]  # a looser one, which a quick machine reaches, may cut a window short
+    pinned += ["-snes_rtol", "0.01", *NEW_JACOBIANS]
     plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 20, *pinned])
     run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=3)
     assert run["method"]["pipelined_windows"] == plan["counts"]["windows"] == 10
-    # A group decides by itself when to renew, so the counts can depend a little on the ranks.
+    # A group goes on until those before it have finished, so the counts can depend a little on the ranks.
     assert run["newton_iterations"] == pytest.approx(plan["counts"]["newton_iterations"], rel=0.2)
     assert run["error"]["l2"] == pytest.approx(5.6327e-02, rel=0.02)
 
@@ -140,7 +143,7 @@ def test_a_circulant_plan_takes_its_counts_on_real_ranks(launch, tmp_path):
     problem = [CONFIGS / "advection-diffusion.yaml", *sets(grid_nx=16, grid_ny=6, time_steps=36)]
     pinned = ["-pc_type", "paradin_circulant", "-ts_paradin_window", "6", "-paradin_time_ranks", "3"]
     plan, _ = answer(launch, tmp_path, ["plan", *problem, "--ranks", 3, "--seconds", 20, *pinned])
-    assert {"averaging", "mode solves", "FFTs and transposes"} <= plan["critical_path"].keys()
+    assert {"factorization", "fine sweeps", "messages"} <= plan["critical_path"].keys()
     run, _ = answer(launch, tmp_path, ["run", *problem, *plan["options"]], ranks=3)
     counts = plan["counts"]
     assert (run["newton_iterations"], run["linear_iterations"]) == (

@@ -34,7 +34,7 @@ def test_a_rehearsal_takes_the_windows_of_real_groups_and_gives_their_answer():
         trial = run_trial(ivp, options, [steps], None, rehearsal.watch)
     windows = rehearsal.windows
     assert sum(window.solved for window in windows) == steps
-    assert abs(len(windows) - real.windows) <= 1
+    assert sum(window.count for window in windows) == real.windows
     longest = max(windows, key=lambda window: window.levels)
     assert (longest.method, longest.groups) == (Method.BLOCKS, 3) and longest.seconds[COARSE_GUESS] > 0
     assert np.abs(trial.states[0] - state).max() < 0.02 * real.error["linf"]
