@@ -25,6 +25,8 @@ from paradin_petsc.parallel.events import logged
 from paradin_petsc.schemes.formulas import lagrange
 
 SPLINE_NODES = 4
+# A rate from the window before is of other times, so it is taken to have grown by this, and to at least this.
+RATE_CHANGE, LEAST_KEPT_RATE = 3.0, 0.05
 GUESS_ROWS = 1 + KNOWN_NODES  # that each group passes on
 
 
@@ -85,6 +87,8 @@ class BlockChunk(Chunk):
         super().__init__(window, chord)
         self._coarse = coarse
         self._evidence = evidence
+        for seen in evidence:
+            seen.rate = min(SLOW_RATE, max(RATE_CHANGE * seen.seen_rate, LEAST_KEPT_RATE, seen.rate))
         self._length = window.plan.block_length
         self._count = count = len(window.levels) // self._length
         self._progress = [Progress() for _ in range(count)]

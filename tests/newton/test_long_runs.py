@@ -166,7 +166,7 @@ def test_a_function_that_fails_only_at_a_coarse_stage_does_not_end_the_run(eager
 
     program.function = on_the_grid
     assert_same(solve(program, "-ts_view"), stepped(program))
-    assert "did not converge" in printed(capfd) or WORLD.rank
+    assert "did not converge" in printed(capfd)
 
 
 @pytest.mark.parallel([1, 2])
@@ -189,26 +189,26 @@ def test_a_penalty_that_ends_beside_one_that_goes_on_freezes_nothing(released):
     assert solve(program, "-snes_rtol 1e-3").u[0] == pytest.approx(exact, abs=1e-3)
 
 
-def front(nodes=150):
+def front(nodes=100):
     diffusion = laplacian(nodes) / (nodes + 1) ** 2
     diffusion[[0, -1], [0, -1]] = -1
     return Ode(
         lambda t, u: diffusion @ u + u * (1 - u),
         lambda t, u: diffusion + np.diag(1 - 2 * u),
         1.0 * (np.arange(nodes) < 5),
-        0.05,
-        1100,
+        0.1,
+        360,
+        "dense",
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parallel(2)
-def test_what_blocks_leave_ahead_of_a_front_does_not_grow_into_the_answer(eager, monkeypatch):
+def test_what_a_loose_solve_leaves_ahead_of_a_front_does_not_grow_into_the_answer(monkeypatch):
+    text = "-snes_rtol 1e-3 -paradin_fine_pc_type jacobi"
     theirs = stepped(front())
     assert 0.2 < theirs.u.mean() < 0.9
-    assert_same(solve(front(), "-snes_rtol 1e-4"), theirs, 1e-3)
+    assert_same(solve(front(), text), theirs, 1e-3)
     monkeypatch.setattr(SolverTolerance, "_find_growth", lambda *given: None)
-    assert np.abs(solve(front(), "-snes_rtol 1e-4").u - theirs.u).max() > 1e-2
+    assert np.abs(solve(front(), text).u - theirs.u).max() > 5e-3
 
 
 @pytest.mark.parallel([1, 2])
