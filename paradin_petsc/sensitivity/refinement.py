@@ -77,7 +77,9 @@ class Refiner:
         diagonal = np.abs(matrix.diagonal)
         self._row_scales = 1 / np.where(diagonal > 0, diagonal, np.inf)
         fields = find_fields(space, matrix.csr, matrix.first_row, self._block_size, diagonal == 0)
-        if space.everywhere(fields.count <= MOST_FIELDS):
+        if self._equation.size <= MOST_FIELDS:
+            self._fields = Fields(space, np.arange(len(diagonal)), 0)  # each may have units of its own
+        elif space.everywhere(fields.count <= MOST_FIELDS):
             self._fields = fields
         elif space.alone:
             self._fields = _fields_along_flow(space, matrix, self._block_size)
