@@ -20,13 +20,8 @@ def _lag(iterations: int) -> dict[str, str]:
 
 # Each list has the cheapest first.
 PLAIN = [ONE_ITERATION, LOOSE, MODERATE, TIGHT]
-LAGGED = [
-    *(ONE_ITERATION | _lag(iterations) for iterations in (1000, 100, 30)),
-    LOOSE | _lag(100),
-    ONE_ITERATION | _lag(10),
-    MODERATE | _lag(30),
-    ONE_ITERATION | _lag(3),
-]
+LAGGED = [ONE_ITERATION | _lag(iterations) for iterations in (1000, 100, 30, 10, 3)]
+LAGGED_TO_TOLERANCE = [LOOSE | _lag(100), MODERATE | _lag(100), MODERATE | _lag(10)]
 
 
 @dataclass(frozen=True)
@@ -54,5 +49,7 @@ def baselines(ivp: IVP, reference: Reference, seconds: float) -> tuple[Baseline,
         raise ParadinError(
             f"-ts_type beuler fails on the {ivp.grid_name} grid, so there is nothing to compare with"
         )
-    lagged = _first_accurate(LAGGED, ivp, reference, seconds) or plain
-    return plain, min(lagged, plain, key=lambda baseline: baseline.seconds)
+    lagged = [
+        _first_accurate(ways, ivp, reference, seconds) or plain for ways in (LAGGED, LAGGED_TO_TOLERANCE)
+    ]
+    return plain, min(plain, *lagged, key=lambda baseline: baseline.seconds)

@@ -33,6 +33,7 @@ from paradin_petsc.plugin.names import CIRCULANT, DIRECT, PARAREAL, TS_PARADIN
 TOLERANCES = ("0.01", "0.0001", "1e-06", "1e-08")  # of -snes_rtol
 TRIALS = 24  # about as many share --seconds, with the reference and the baselines
 DEFAULT_TRIALS = 4  # the default on all ranks gets the time of so many, as it adapts to the run
+CLEAR_GAIN = 1.5  # others must beat the default by this, as the prices of their short windows run low
 FEWEST_STEPS = 16
 WINDOW_COST = 3  # a level with a Jacobian of its own costs about this many converged steps
 LEAST_ERROR_SECONDS = 10.0  # a hasty plan needs its error too
@@ -211,7 +212,8 @@ class Pricer:
 
 def _rank(priced: Priced) -> tuple[float, float]:
     """Pinned options may leave none accurate. The nearest then comes first, and the report says so."""
-    return max(priced.deviation, ERROR_MARGIN), priced.seconds
+    doubt = 1.0 if priced.candidate.name == DEFAULT else CLEAR_GAIN
+    return max(priced.deviation, ERROR_MARGIN), doubt * priced.seconds
 
 
 def make_plan(ivp: IVP, machine: Machine, configured: Options, pinned: Options, seconds: float) -> Plan:

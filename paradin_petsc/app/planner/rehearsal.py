@@ -121,7 +121,7 @@ class Rehearsal:
         self._piece = piece
         self.groups = groups
         self.memory = memory
-        self._longest = longest
+        self.longest = longest
         self._pc = pc
         self._blocks = blocks
         self.watch = Stopwatch(path.STEPPING)
@@ -147,7 +147,7 @@ class Rehearsal:
         method = METHOD_OF_ORDER.get(plan.order, self._pc)
         own = plan.levels
         if method not in (Method.IN_TURN, Method.BLOCKS):
-            if plan.levels > self._longest:
+            if plan.levels > self.longest:
                 raise ParadinError(f"windows of {plan.levels} levels take too long to try; raise --seconds")
             own = min(own, plan.stride * math.ceil(plan.levels / plan.stride / self.groups))
         blocks = self._blocks or math.isqrt(plan.levels)
@@ -230,6 +230,7 @@ def rehearsing(rehearsal: Rehearsal) -> Iterator[None]:
 
     class Rehearsed(Controller):
         def __init__(self, options: Any, choices: Any, situation: Situation, *policy: Any) -> None:
+            self._is_free = options.window == "auto"
             rehearsal.operator_bytes = situation.operator_bytes
             situation = replace(situation, groups=rehearsal.groups, memory=rehearsal.memory)
             super().__init__(options, choices, situation, *policy)
@@ -238,7 +239,11 @@ def rehearsing(rehearsal: Rehearsal) -> Iterator[None]:
             return rehearsal.next_piece() or rehearsal.begin(super().plan_blocks(*facts))
 
         def plan(self, *facts: Any) -> Plan | None:
-            return rehearsal.begin(super().plan(*facts))
+            plan = super().plan(*facts)
+            if plan and self._is_free and plan.order is not Order.STEPS:
+                # Fewer groups then work in it, so the price errs on the high side.
+                plan = replace(plan, levels=min(plan.levels, rehearsal.longest))
+            return rehearsal.begin(plan)
 
         def hear(self, record: Record) -> None:
             if whole := rehearsal.end(record):

@@ -9,7 +9,7 @@ from typing import Any
 from paradin_petsc.app.planner.baseline import Baseline
 from paradin_petsc.app.planner.ivp import IVP, Options
 from paradin_petsc.app.planner.path import Machine, repeats
-from paradin_petsc.app.planner.plan import Plan, Priced
+from paradin_petsc.app.planner.plan import CLEAR_GAIN, Plan, Priced
 from paradin_petsc.app.planner.time_error import NEGLIGIBLE, TimeError
 from paradin_petsc.app.planner.trials import COMPARED_LEVELS, ERROR_MARGIN
 
@@ -157,7 +157,7 @@ def _verdict(plan: Plan, data: dict[str, Any]) -> str:
         return f"Time parallelism does not pay here. Step on one rank, with\n  {stepping}"
     text = f"Keeping the LU gives the stepper {reuse:.1f}x by itself, and {gain:.1f}x is left beyond that."
     if used < data["ranks"]:
-        text += f" No candidate on more than {used} of the {data['ranks']} ranks was quicker."
+        text += f" No candidate on more than {used} of the {data['ranks']} ranks was clearly quicker."
     return text
 
 
@@ -181,6 +181,7 @@ def _notes(plan: Plan, ivp: IVP, data: dict[str, Any]) -> list[str]:
         f"The trials were timed on this machine, on the {ivp.grid_name} grid. Each rank is taken to have a "
         f"core like this one, and messages {network['latency'] * 1e6:g} us "
         f"and {network['bandwidth'] / 1e9:g} GB/s.",
+        f"Another candidate is chosen only if it is {CLEAR_GAIN:g} times as quick as the default.",
     ]
     if plan.longest < min(ivp.steps, 2 * data["ranks"]):
         notes.append(
@@ -198,7 +199,7 @@ def _candidates(plan: Plan) -> list[str]:
             one.candidate,
             f"{_duration(one.seconds):>12}" + ", with too large an error" * (one.deviation > ERROR_MARGIN),
         )
-        for one in plan.priced
+        for one in sorted(plan.priced, key=lambda one: one.seconds)
     ]
     rows += [(candidate, f"  dropped: {reason}") for candidate, reason in plan.dropped]
     return [f"  {candidate.name:34}{candidate.groups:6}{outcome}" for candidate, outcome in rows]

@@ -14,6 +14,7 @@ from paradin_petsc.app.planner.path import COARSE_GUESS, Method
 from paradin_petsc.app.planner.rehearsal import Rehearsal, rehearsing
 from paradin_petsc.app.planner.trials import run_trial
 from paradin_petsc.app.simulation.simulation import Simulation
+from paradin_petsc.errors import ParadinError
 
 HEAT = Path(__file__).parents[3] / "configs/heat.yaml"
 
@@ -38,6 +39,17 @@ def test_a_rehearsal_takes_the_windows_of_real_groups_and_gives_their_answer():
     longest = max(windows, key=lambda window: window.levels)
     assert (longest.method, longest.groups) == (Method.BLOCKS, 3) and longest.seconds[COARSE_GUESS] > 0
     assert np.abs(trial.states[0] - state).max() < 0.02 * real.error["linf"]
+
+
+def test_a_window_that_is_too_long_to_try_is_shortened_unless_it_was_asked_for():
+    config = replace(load_config(HEAT, ["grid.nx=6", "grid.ny=6", "time.steps=24"]), petsc={})
+    ivp = IVP(config.problem, 1.0, 24, lambda _, given: Simulation(config, MPI.COMM_SELF, given))
+    free, asked = (Rehearsal(32, 1e9, longest=8) for _ in range(2))
+    with rehearsing(free):
+        run_trial(ivp, {}, [24], None, free.watch)
+    assert max(window.levels for window in free.windows) == 8
+    with rehearsing(asked), pytest.raises(ParadinError, match="raise --seconds"):
+        run_trial(ivp, {"ts_paradin_window": "12"}, [24], None, asked.watch)
 
 
 @pytest.mark.parametrize("ranks", [1, 3, 480])
