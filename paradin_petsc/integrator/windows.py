@@ -17,6 +17,7 @@ from paradin_petsc.blocks.level_choice import Method
 from paradin_petsc.blocks.level_solver import LevelSolvers, reason_name, refuse_unsafe
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.integrator.controller import Controller, Policy
+from paradin_petsc.integrator.diagnosis import require_groups_alike
 from paradin_petsc.integrator.forecast import Outlook, Situation
 from paradin_petsc.integrator.level_setup import ITERATIVE_RTOL, LevelSetup
 from paradin_petsc.integrator.options import TSOptions, levels_choices, read_solver_choices
@@ -353,45 +354,12 @@ class WindowSolver:
         named = reason in (NOT_FINITE, Reason.DIVERGED_LINEAR_SOLVE)
         self.failure = cause_of(reason) if named else "it does not converge: check the Jacobian"
         if record.reason < 0 and self.ranks.groups > 1:
-            self._require_groups_alike(window)
+            require_groups_alike(self._program, window)
         if first_cut and self._options.window != "auto" and self.tally.cut_short <= 2:
             why = reason_name(Reason, record.reason) if record.reason < 0 else "a step has several solutions"
             self._program.say(
                 f"{record.plan.levels} levels from t = {window.steps[0].start:.6g} did not solve at once "
                 f"({why}); using shorter windows"
-            )
-
-    def _require_groups_alike(self, window: Window) -> None:
-        """A NaN may come from a wild iterate. If it comes from one time group, no retry will help."""
-        equation, faults, mine = self._equation, self._program.faults, window.layout.levels
-        what = "Jacobian" if window.record.linear_solver_failed and equation.has_matrix else "function"
-        start = window.history.states[-1]
-
-        def entries(step: Step) -> np.ndarray:
-            if what == "function":
-                return equation.residual(step.time, start, 0.0)
-            return np.asarray(equation.jacobian(Point(step.time, start, 0.0, step.formula.shift)).data)
-
-        def is_finite(step: Step) -> bool:
-            with equation.shown(step):
-                values = faults.attempt(what, step.time, partial(entries, step))
-            return values is not None and equation.space.everywhere(np.isfinite(values).all())
-
-        if what == "function" and all(map(math.isfinite, window.record.norms)):
-            return
-        first = max(mine.start, window.record.solved)
-        failed_at = next((n for n in range(first, mine.stop) if not is_finite(window.steps[n])), mine.stop)
-        faults.agree()
-        (number,) = window.layout.leading(failed_at - mine.start)
-        if number == window.layout.count:
-            return
-        step = window.steps[number]
-        failed = self.ranks.time.allgather(not is_finite(step))
-        faults.agree()
-        if any(failed) and not all(failed):
-            raise ParadinError(
-                f"the {what} returns a NaN or an infinite value at t = {step.time:.10g} on time group "
-                f"{failed.index(True)}, but not on group {failed.index(False)} for the same state"
             )
 
     def _drop_line_search(self) -> None:

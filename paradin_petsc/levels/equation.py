@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks.level_solver import set_up, use_lu
 from paradin_petsc.blocks.rows import RowReader, has_entries
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.completion import widened
@@ -22,7 +21,6 @@ from paradin_petsc.parallel.options import option_as
 from paradin_petsc.plugin.accessors import accessors
 from paradin_petsc.schemes.formulas import Step
 
-PATIENT_ITERATIONS = 500
 # Solvers that take any matrix. Others may count on the symmetry of the part that the program left in.
 _GENERAL_KSP = ("gmres", "fgmres", "lgmres", "bcgs", "preonly")
 _SYMMETRIC_PC = ("cholesky", "icc")
@@ -254,33 +252,6 @@ class Equation:
             ksp.reset()  # it may have been solving for the free unknowns alone
         ksp.setOperators(copy or self.operator, copy or self.preconditioner)
         return ksp
-
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """With the matrices as they are, at a shift that the program's solver may not be made for.
-
-        If that solver fails, an LU takes its place where there can be one. NaN after a failure.
-        """
-        ksp = self.linear_solver()
-        most = ksp.getTolerances()[3]
-        ksp.setTolerances(max_it=min(most, PATIENT_ITERATIONS))
-        found = self._solved_by(ksp, rhs)
-        ksp.setTolerances(max_it=most)
-        ksp.destroy()
-        if found is None and self.operator.getType().endswith("aij") and not self.has_null_space:
-            use_lu(ksp := PETSc.KSP().create(self.operator.comm))
-            ksp.setOperators(self.operator)
-            found = self._solved_by(ksp, rhs)
-            ksp.destroy()
-        return np.full(len(rhs), np.nan) if found is None else found
-
-    def _solved_by(self, ksp: PETSc.KSP, rhs: np.ndarray) -> np.ndarray | None:
-        if not self.space.everywhere(np.isfinite(rhs).all()):
-            return np.full(len(rhs), np.nan)
-        if not self.space.everywhere(set_up(ksp)):
-            return None
-        assign(self._f, rhs)
-        ksp.solve(self._f, self._u)
-        return values_of(self._u) if ksp.getConvergedReason() > 0 else None
 
     def entries(self, copy: PETSc.Mat | None = None) -> csr_matrix:
         return self._reader(copy or (self.preconditioner if self.matrix_free else self.operator))

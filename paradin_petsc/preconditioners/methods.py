@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from petsc4py import PETSc
 
-from paradin_petsc.blocks import conditioning, costs
+from paradin_petsc.blocks import conditioning
 from paradin_petsc.blocks.circulant import CirculantSolver, Modes
 from paradin_petsc.blocks.coarsening import Coarsening
 from paradin_petsc.blocks.forms import BlockSolver
@@ -96,7 +98,8 @@ class Parareal(BlockJacobi):
         if depth and (to_come == 1 or levels <= 2):
             return grids.add(system, None, True, "coarse")
         if self.settings.cycle_levels == 2:
-            preferred = costs.quickest_blocks(levels, system.layout.ranks.groups)
+            # An iteration takes a block's solves and then one for each block, so a square is the quickest.
+            preferred = min(levels, max(2, min(system.layout.ranks.groups, round(math.sqrt(levels)))))
         else:
             preferred = max(1, round(levels / max(2, levels ** (1 / to_come))))
         grid = "coarse" if depth else "fine"
