@@ -112,17 +112,30 @@ class Cycle:
         within = (level - first) * np.diff(bounds)[rank] + unknowns - bounds[rank]
         return np.asarray(first * layout.level_size + (stop - first) * bounds[rank] + within)
 
+    def _by_level(self, mat: PETSc.Mat) -> PETSc.IS:
+        """Lists its unknowns level by level, which is an order that our preconditioners know."""
+        levels, unknowns = np.divmod(np.arange(*mat.getOwnershipRange()), self._layout.level_size)
+        numbers = [self._numbers(level, unknowns[levels == level]) for level in np.unique(levels).tolist()]
+        listed = np.concatenate([np.empty(0, int), *numbers]).astype(PETSc.IntType)
+        return PETSc.IS().createGeneral(listed, comm=mat.comm)
+
     def _update(self, ksp: PETSc.KSP, residuals: np.ndarray) -> np.ndarray | None:
         with ExitStack() as made:
-            made.callback((mat := self._matrix()).destroy)
+            made.callback((by_rank := self._matrix()).destroy)
+            made.callback((order := self._by_level(by_rank)).destroy)
+            made.callback((mat := by_rank.createSubMatrix(order, order)).destroy)
+            made.callback((own := by_rank.createVecLeft()).destroy)
             x, rhs = mat.createVecs()
             made.callback(x.destroy)
             made.callback(rhs.destroy)
             made.callback(ksp.reset)
-            rhs.array_w[:] = -residuals.ravel()
+            made.callback((scatter := PETSc.Scatter().create(own, order, rhs, None)).destroy)
+            own.array_w[:] = -residuals.ravel()
+            scatter.scatter(own, rhs)
             ksp.setOperators(mat)
             ksp.solve(rhs, x)
-            return np.array(x.array_r).reshape(residuals.shape) if ksp.getConvergedReason() > 0 else None
+            scatter.scatter(x, own, mode=PETSc.ScatterMode.REVERSE)
+            return np.array(own.array_r).reshape(residuals.shape) if ksp.getConvergedReason() > 0 else None
 
     def solve(self, snes: PETSc.SNES, tolerance: float) -> Any:
         """Takes the limits, the monitors and the KSP of `snes`, and gives a reason of its kind."""

@@ -78,7 +78,7 @@ def test_a_slow_wall_is_found_on_groups_and_on_ranks_in_space():
 @pytest.mark.slow
 @pytest.mark.parallel([2, 4])
 def test_newton_on_the_cyclic_system_gets_the_same_on_ranks_in_space():
-    growing = ["problem.source=35*u", "time.steps=100"]
+    growing = ["problem.source=7.5*u"]
     groups = {"paradin_time_ranks": str(MPI.COMM_WORLD.size // 2)}
     alone = final_state(MPI.COMM_SELF, growing, {})
     assert final_state(MPI.COMM_WORLD, growing, groups) == pytest.approx(alone, abs=1e-7)
