@@ -56,7 +56,7 @@ static PetscErrorCode Jacobian(DMDALocalInfo *grid, PetscReal t, void *state, vo
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode Ignite(DM dm, Vec state)
+static PetscErrorCode Ignite(DM dm, TS ts, Vec state)
 {
   const PetscReal width = PetscSqrtReal(2 * DIFFUSION / GROWTH);
   DMDALocalInfo   grid;

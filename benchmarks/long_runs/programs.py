@@ -35,6 +35,7 @@ class Scheme:
 
 EULER = Scheme("-ts_type beuler", "", 1)
 MIDPOINT = Scheme("-ts_type theta", "-ts_paradin_scheme theta", 2)
+NEWMARK = Scheme("-ts_type alpha2", "", 2)
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ SMOOTH = {
 # On these, blocks in time converge slowly or not at all.
 HARD = {
     "wave": Program("wave, 80x80", (HERE / "wave.c",), "-n 80", "-n 10", 2**-10, MIDPOINT, _LINEAR),
+    "sound": Program("sound, 128x128", (HERE / "sound.c",), "-n 128", "-n 10", 2**-10, NEWMARK, _LINEAR),
     "front": Program("front, 128x128", (HERE / "front.c",), "-n 128", "-n 16", 2**-10),
 }
 

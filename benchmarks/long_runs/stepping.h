@@ -29,21 +29,21 @@ static PetscErrorCode Assemble(Mat A, Mat P)
   PetscFunctionReturn(0);
 }
 
-/* Steps from the state that `start` sets, or from 0 without one, and destroys the grid. */
-static PetscErrorCode Integrate(DM *grid, PetscErrorCode (*start)(DM, Vec))
+/* Steps from the state that `start` sets, or from 0 without one, and destroys the grid. `start` may change the TS too. */
+static PetscErrorCode Integrate(DM *grid, PetscErrorCode (*start)(DM, TS, Vec))
 {
   TS  ts;
   Vec u;
 
   PetscFunctionBeginUser;
   PetscCall(DMCreateGlobalVector(*grid, &u));
-  if (start) PetscCall(start(*grid, u));
   PetscCall(TSCreate(PETSC_COMM_WORLD, &ts));
   PetscCall(TSSetDM(ts, *grid));
   PetscCall(TSSetType(ts, TSBEULER));
   PetscCall(TSSetTimeStep(ts, 1.0 / 1024));
   PetscCall(TSSetMaxTime(ts, 1));
   PetscCall(TSSetExactFinalTime(ts, TS_EXACTFINALTIME_MATCHSTEP));
+  if (start) PetscCall(start(*grid, ts, u));
   PetscCall(TSSetFromOptions(ts));
   PetscCall(TSSolve(ts, u));
   PetscCall(TSDestroy(&ts));

@@ -101,7 +101,7 @@ def _groups(record: Record) -> Iterator[tuple[str, ...]]:
     for row in (row for row in OURS if row != "1"):
         yield from _line(TITLES[row], ratios(record, row), len(SMOOTH), *GOALS.get(row, ()))
     for row in ("2", "8"):
-        title = f"a wave and a front: {TITLES[row]}, over ours on 1"
+        title = f"two waves and a front: {TITLES[row]}, over ours on 1"
         yield from _line(title, ratios(record, row, ["1"], HARD), len(HARD), 0.9)
     if runs := record["others"].get("mgrit"):
         title = "`configs/heat.yaml` on 2 ranks, over PyMGRIT with its best step solver"

@@ -45,7 +45,7 @@ static PetscErrorCode Jacobian(DMDALocalInfo *grid, PetscReal t, void *state, vo
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode Pluck(DM dm, Vec state)
+static PetscErrorCode Pluck(DM dm, TS ts, Vec state)
 {
   DMDALocalInfo grid;
   Point       **w;
