@@ -16,6 +16,7 @@ from benchmarks.census.baseline import Baseline, LeftOut, adaptive, measure
 from benchmarks.census.programs import find_programs
 from benchmarks.census.runs import Runner
 from benchmarks.census.verdicts import Verdict, judge, last_words, single_steps
+from paradin_petsc.app.trial.comparison import SECOND_ORDER
 from paradin_petsc.app.trial.runs import Run
 from paradin_petsc.plugin.toolchain import Toolchain, find_toolchain
 
@@ -107,11 +108,11 @@ def main() -> int:
         if given.baseline:
             print(_row(name, baseline, None, 0, ""), flush=True)
             continue
-        tolerance = adaptive(None if given.as_is else baseline.tolerance)
+        control = adaptive(None if given.as_is else baseline.tolerance)
+        if baseline.shipped.ts_type == SECOND_ORDER:  # only that type solves such equations
+            control = ["-ts_type", "paradin", "-ts_adapt_type", "none"]
         start = time.monotonic()
-        run = runner.in_parallel(
-            baseline.test, [*baseline.test.arguments, *baseline.ending, *ours, *tolerance]
-        )
+        run = runner.in_parallel(baseline.test, [*baseline.test.arguments, *baseline.ending, *ours, *control])
         seconds, log = time.monotonic() - start, (runner.folder / "ours.log").read_text()
         gradient = gradients.compare(runner, baseline, plugin) if run.status == 0 else None
         (runner.folder / "ours.log").write_text(log)

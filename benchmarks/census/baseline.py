@@ -10,13 +10,13 @@ import numpy as np
 
 from benchmarks.census.programs import EXPLICIT, Test, unmet, without
 from benchmarks.census.runs import Runner
+from paradin_petsc.app.trial.comparison import SECOND_ORDER
 from paradin_petsc.app.trial.runs import Run, difference
 
 AS_ACCURATE = 3  # times the shipped error
 NOISE = 1e-8  # Newton's default tolerance: smaller errors say nothing of the scheme
 TRIED_TESTS = 4
 USEFUL = 1e-2  # a reference that still changes by more has not settled
-SECOND_ORDER = "alpha2"  # under bdf, such a program solves another equation
 BY_TIME_OR_STEPS = (1, 2)  # TSConvergedReason
 _WATCHING = ("-ts_monitor", "-snes_monitor", "-ksp_monitor", "-ts_adapt_monitor", "-ts_view", "-snes_view")
 _TIGHT = (

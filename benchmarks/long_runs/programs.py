@@ -50,6 +50,8 @@ class Program:
 
 
 _LINEAR = "-snes_type ksponly -ksp_type preonly -pc_type lu -snes_lag_jacobian -2"
+# The first Jacobians of alpha2 are those of its half steps, and must not be kept for good.
+_AFTER_HALVES = "-ksp_type preonly -pc_type lu -snes_lag_jacobian 100 -snes_rtol 1e-10 -snes_max_it 200"
 _ELEMENTS = "-sol_type trig_trig -dm_plex_simplex 0 -temp_petscspace_degree 2 -dm_plex_box_faces"
 SMOOTH = {
     "heat2d": Program(
@@ -82,7 +84,9 @@ SMOOTH = {
 # On these, blocks in time converge slowly or not at all.
 HARD = {
     "wave": Program("wave, 80x80", (HERE / "wave.c",), "-n 80", "-n 10", 2**-10, MIDPOINT, _LINEAR),
-    "sound": Program("sound, 128x128", (HERE / "sound.c",), "-n 128", "-n 10", 2**-10, NEWMARK, _LINEAR),
+    "sound": Program(
+        "sound, 128x128", (HERE / "sound.c",), "-n 128", "-n 10", 2**-10, NEWMARK, _AFTER_HALVES
+    ),
     "front": Program("front, 128x128", (HERE / "front.c",), "-n 128", "-n 16", 2**-10),
 }
 

@@ -25,6 +25,7 @@ from .runs import Run, difference, probed, read_windows
 from .ways import Kind, Way, looser, tunings, why_inaccurate
 
 PARADIN = module_command("paradin_petsc")
+SECOND_ORDER = "alpha2"  # the type of the equations that paradin_bdf cannot solve
 MANY_STEPS = 100_000_000
 BY_TIME_OR_STEPS = (1, 2)  # TSConvergedReason
 ERROR_SLACK = 1.1  # an error this many times the program's counts as equal
@@ -63,6 +64,15 @@ def _require_success(run: Run, who: str) -> Run:
         raise Failed(f"{who} ended with {how}; its output is above", run)
     if run.reason < 0:
         raise Failed(f"the TS of {who} diverged (reason {run.reason}) at t = {run.time:g}", run)
+    return run
+
+
+def _require_our_type(run: Run) -> Run:
+    if _require_success(run, "the run with paradin").status == 0 and run.ts_type not in TS_TYPES:
+        raise ParadinError(
+            f"the program kept its TS type, {run.ts_type}: it must call TSSetFromOptions, and not "
+            "TSSetType after that"
+        )
     return run
 
 
@@ -170,12 +180,7 @@ class Comparison:
         options = [f"{self._dash}ts_type", TS_BDF, *self._ending()]
         if has_fixed_steps(self._own) and (adaptor := f"{self._dash}ts_adapt_type") in self._program.own:
             options += [adaptor, "basic"]  # or the program's own option would fix our steps too
-        run = _require_success((tried := attempt()).run, "the run with paradin")
-        if run.status == 0 and run.ts_type not in TS_TYPES:
-            raise ParadinError(
-                f"the program kept its TS type, {run.ts_type}: it must call TSSetFromOptions, and not "
-                "TSSetType after that"
-            )
+        run = _require_our_type((tried := attempt()).run)
         if run.status == 0 and not self._ends_alike(run):  # it counts steps, or sets its end in code
             tried = attempt(f"{self._dash}ts_adapt_type", "none")
             _require_success(tried.run, "the run with paradin")
@@ -188,14 +193,18 @@ class Comparison:
         return tried
 
     def _try_all(self) -> list[_Tried]:
-        tried = [self._error_controlled()]
-        ours = [tried[0].way]
-        if has_fixed_steps(self._own):
+        is_second_order = self._own.ts_type == SECOND_ORDER
+        tried = [] if is_second_order else [self._error_controlled()]
+        ours = [one.way for one in tried]
+        if is_second_order or has_fixed_steps(self._own):
             own, stem = self._own.ts_type, f"{self._dash}ts_paradin_"
             # The type may have come from -ts_type, which ours overrides.
             scheme = [f"{stem}scheme", KEEP, f"{stem}keep_type", own] if own in KEPT_TYPES else []
             way = Way(Kind.SAME_STEPS, TS_PARADIN, [f"{self._dash}ts_type", TS_PARADIN, *scheme], self._ranks)
-            tried += [self._try(way), *self._until_accurate(looser(way, self._own))]
+            tried.append(self._try(way))
+            if is_second_order:
+                _require_our_type(tried[0].run)
+            tried += self._until_accurate(looser(way, self._own))
             ours.append(tried[-1].way if is_accurate(self._errors(tried[-1])) else way)
         if self._ranks > 1:
             tried += [self._try(way._replace(ranks=1)) for way in ours]
@@ -241,7 +250,7 @@ class Comparison:
         }
 
     def candidates(self) -> list[Figures]:
-        """The first is paradin_bdf on all ranks. The program's own scheme has no time groups."""
+        """The first is ours on all ranks, and paradin_bdf if that can be. The program's has no groups."""
         self._tried = self._try_all()
         if any(tried.run.seconds < self._own.seconds for tried in self._tried):  # its caches were cold
             again = self._run("the program as it is, again", self._program.own, 1, self._limit)
