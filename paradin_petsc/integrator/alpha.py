@@ -16,9 +16,9 @@ from paradin_petsc.integrator.fixed import FixedStepper
 from paradin_petsc.integrator.options import FAMILY, TSOptions
 from paradin_petsc.integrator.program import Changes, Program
 from paradin_petsc.integrator.stepper import Attempt
-from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.operator import SAME_SHIFT
-from paradin_petsc.levels.tolerances import SolverTolerance, Tolerance
+from paradin_petsc.levels.second_order import SecondOrderTolerance
+from paradin_petsc.levels.tolerances import Tolerance
 from paradin_petsc.newton.guesses import COARSE_GUESSES
 from paradin_petsc.parallel import capi
 from paradin_petsc.schemes.alpha import Alpha
@@ -27,14 +27,6 @@ from paradin_petsc.schemes.history import History
 
 # Before 3.22, PETSc takes the first rate to be twice what its two half steps give.
 START_FACTOR = 2 if PETSc.Sys.getVersion() < (3, 22) else 1
-
-
-class _SecondOrderTolerance(SolverTolerance):
-    """What Newton leaves in a level stays in the velocity. So the velocity's move is what counts."""
-
-    def weigh(self, level: Level, allowed: np.ndarray) -> None:
-        self._passes.combine(allowed, level.earlier, 1.0, (-1.0,))
-        super().weigh(Level(level.step, level.rows, level.u, allowed.copy()), allowed)
 
 
 class AlphaStepper(FixedStepper):
@@ -67,7 +59,7 @@ class AlphaStepper(FixedStepper):
     def _make_tolerance(self) -> Tolerance:
         if self._alpha.order == 1:
             return super()._make_tolerance()
-        return _SecondOrderTolerance(self.program.equation, self.program.passes)
+        return SecondOrderTolerance(self.program.equation, self.program.passes)
 
     def _velocity(self) -> PETSc.Vec | None:
         return self.program.equation.ts.getSolution2()[1] if self._alpha.order == 2 else None

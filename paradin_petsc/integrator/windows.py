@@ -136,8 +136,8 @@ class WindowSolver:
             lanes=lanes,
         )
         controller = Controller(self._options, self.choices, situation, self._policy)
-        if self._options.alpha:
-            controller.blocks = None  # a coarse step knows only the state, and not its derivatives
+        if self._options.alpha and controller.blocks:
+            controller.blocks.verdict = "a coarse step cannot follow generalized alpha"
         return controller
 
     def _level_at_rest(self, step: Step, history: History) -> Level:
@@ -190,7 +190,7 @@ class WindowSolver:
         outlook: Outlook,
     ) -> Plan | None:
         """Blocks need equal steps, and only those of the plan are looked at."""
-        if len(history) < 3 or not controller.considers_blocks(outlook):
+        if len(history) < 3 or self._options.alpha or not controller.considers_blocks(outlook):
             return None
         assert controller.blocks is not None
         bend = self._bend(steps[0], history) if controller.blocks.needs_bend else 0.0

@@ -14,8 +14,10 @@ from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
 from paradin_petsc.levels.equation import Equation, Point, callback
+from paradin_petsc.levels.level import Level
 from paradin_petsc.levels.mass import Mass
 from paradin_petsc.levels.space import Space
+from paradin_petsc.levels.tolerances import SolverTolerance
 from paradin_petsc.parallel import capi
 from paradin_petsc.parallel.capi import assign, values_of
 from paradin_petsc.schemes.formulas import Step
@@ -143,6 +145,19 @@ class SecondOrderMass(Mass):
     def destroy(self) -> None:
         super().destroy()
         self.damping.destroy()
+
+
+class SecondOrderTolerance(SolverTolerance):
+    """What Newton leaves in a level stays in the velocity. So the velocity's move is what counts."""
+
+    def weigh(self, level: Level, allowed: np.ndarray) -> None:
+        coasted = np.empty_like(allowed)
+        self._passes.combine(coasted, level.earlier, 1.0, (-1.0,))
+        super().weigh(Level(level.step, level.rows, level.u, coasted), allowed)
+
+    def weigh_by_state(self, level: Level, allowed: np.ndarray) -> None:
+        """Goes by the state's move, which stays smooth where an undamped acceleration alternates."""
+        super().weigh(level, allowed)
 
 
 def equation_of(ts: PETSc.TS, space: Space) -> Equation:

@@ -14,6 +14,7 @@ from paradin_petsc.levels.guards import beyond_rounding, jacobian_is_sound
 from paradin_petsc.levels.level import Level, Residuals
 from paradin_petsc.levels.operator import StepOperator
 from paradin_petsc.levels.roots import LINEARITY, is_steppers_root
+from paradin_petsc.levels.second_order import SecondOrderTolerance
 from paradin_petsc.levels.tolerances import Tolerance
 from paradin_petsc.newton.jacobians import Jacobians, Kept
 from paradin_petsc.parallel.faults import Breakdown
@@ -134,7 +135,9 @@ class Chord:
 
     def bend(self, level: Level) -> float:
         """Gives the second difference of the last three states, as a share of the first."""
-        self.tolerance.weigh(level, self._allowed)
+        tolerance = self.tolerance
+        weigh = tolerance.weigh_by_state if isinstance(tolerance, SecondOrderTolerance) else tolerance.weigh
+        weigh(level, self._allowed)
         self.passes.combine(self._work, level.rows, 0.0, (-2.0, 1.0))
         found = self.tolerance.measure(self._work, self._work, (self._work, 1.0), self._allowed)
         return found.size * self.tolerance.of_move

@@ -264,3 +264,10 @@ def test_one_solve_a_step_that_misses_gives_way_to_a_safer_candidate(monkeypatch
         "paradin exec app -ksp_type preonly -pc_type lu -pc_factor_mat_solver_type paradin "
         "-snes_lag_jacobian 20 -snes_lag_jacobian_persists"
     )
+
+
+def test_a_second_order_program_keeps_its_scheme(attempt, compile_program):
+    program = compile_program(Path(__file__).parents[2] / "integrator/oscillator.c")
+    first, *others = attempt(["-n", "1", *QUICK], [program, "-snes_rtol", "1e-11"])["candidates"]
+    assert "-ts_paradin_scheme keep" in first["command"] and first["difference"] < 1e-7
+    assert not any("paradin_bdf" in other["command"] for other in others)
