@@ -14,9 +14,9 @@ from paradin_petsc.app.planner.time_error import NEGLIGIBLE, TimeError
 from paradin_petsc.app.planner.trials import COMPARED_LEVELS, ERROR_MARGIN
 
 WORTHWHILE = 1.2  # a smaller gain is within the model's own error
-# How far plans were from traces: in `scripts/benchmark plan`, and in single checks of the other methods.
-MODEL_DEVIATION = (-0.22, 0.09)
-SPOT_DEVIATION = (-0.46, 0.16)
+# How far plans were from traces, for the default and for fixed windows: see benchmarks/RESULTS.md.
+MODEL_DEVIATION = (-0.35, 0.15)
+SPOT_DEVIATION = (-0.50, -0.22)
 GRID_AGREEMENT = 2.0  # the factor within which two grids' errors say something about a finer one's
 _CAUTION = " Later steps may need more work, or tighter tolerances; a larger --seconds solves more of them."
 
