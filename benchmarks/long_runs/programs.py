@@ -50,7 +50,8 @@ class Program:
 
 
 _LINEAR = "-snes_type ksponly -ksp_type preonly -pc_type lu -snes_lag_jacobian -2"
-# The first Jacobians of alpha2 are those of its half steps, and must not be kept for good.
+# PETSc's alpha2 takes the velocity from its last function call, so ksponly is wrong. Its first Jacobians
+# are those of half steps.
 _AFTER_HALVES = "-ksp_type preonly -pc_type lu -snes_lag_jacobian 100 -snes_rtol 1e-10 -snes_max_it 200"
 _ELEMENTS = "-sol_type trig_trig -dm_plex_simplex 0 -temp_petscspace_degree 2 -dm_plex_box_faces"
 SMOOTH = {

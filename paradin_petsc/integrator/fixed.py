@@ -16,6 +16,7 @@ from paradin_petsc.integrator.program import Changes, Program
 from paradin_petsc.integrator.stepper import COINCIDENT, Attempt, Stepper
 from paradin_petsc.integrator.support import scheme_notices
 from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.second_order import SecondOrderEquation, is_second_order
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.guesses import KEPT_LEVELS
 from paradin_petsc.schemes.formulas import Scheme, Sizes, Step
@@ -58,6 +59,8 @@ class FixedStepper(Stepper):
         return Memory(self.history.times[-count:], tuple(self.history.states[-count:]))
 
     def restart(self, ts: PETSc.TS, state: np.ndarray, memory: Memory) -> None:
+        if is_second_order(ts) != isinstance(self.program.equation, SecondOrderEquation):
+            raise ParadinError("the equation's order has changed since the TS's first step: call TSReset")
         for message in () if self.history else scheme_notices(ts, self.name):
             self.program.say(message)
         super().restart(ts, state, memory)

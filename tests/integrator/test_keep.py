@@ -125,11 +125,16 @@ class String:
     steps: int = 41
     dt: float = 0.02
     has_jacobian: bool = True
+    is_driven: bool = False  # its first unknown is given, by a row with no mass
 
     def __call__(self):
         x, stiffness = np.linspace(0, 1, self.size + 2)[1:-1], -laplacian(self.size)
         mass = np.eye(self.size) - stiffness / (self.size + 1) ** 2 / 6
         damping, k = self.damping * (stiffness / 10 + np.diag(10 * x)), self.nonlinear
+
+        if self.is_driven:
+            mass[0] = damping[0] = stiffness[0] = 0
+            stiffness[0, 0] = 1
 
         def function(ts, t, u, v, a, out):
             u, v, a = u.array_r, v.array_r, a.array_r
@@ -206,6 +211,18 @@ def test_second_order_equals_petscs(radius, nonlinear, capfd):
 def test_newmark_under_each_solver(ours):
     newmark = "-ts_alpha_alpha_m 1 -ts_alpha_alpha_f 1 -ts_alpha_gamma 0.6 -ts_alpha_beta 0.3025"
     assert_same_motion(String(), f"{newmark} -ts_max_time 0.59 -ts_exact_final_time matchstep", ours)
+
+
+@pytest.mark.parallel([1, 2])
+def test_one_solve_a_step_serves_a_linear_equation():
+    """PETSc's own alpha2 would then keep the velocity of its guess."""
+    assert_same_motion(String(nonlinear=0), ours="-snes_type ksponly -ksp_type preonly -pc_type lu")
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("radius", [1, 0.5])
+def test_second_order_with_a_driven_end(radius):
+    assert_same_motion(String(nonlinear=0, is_driven=True), f"-ts_alpha_radius {radius}")
 
 
 def test_second_order_by_differences():
