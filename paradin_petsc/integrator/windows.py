@@ -123,6 +123,9 @@ class WindowSolver:
             operator_bytes, costs = self.setup.sizes()
             choice = self.setup.choice()
             lanes = costs.lanes if costs else 1
+            if costs and self._options.alpha:
+                # To call the function ahead, a level must wait for the products with its bands.
+                costs = replace(costs, function=max(0.0, costs.function - self._depth * costs.passes))
             if self.ranks.on_any_rank(choice.method is not Method.LU and not choice.lu_fits)[0]:
                 self._fallback.do_without_lu()
         situation = Situation(
