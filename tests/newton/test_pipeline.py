@@ -1,4 +1,4 @@
-"""Pipelined Newton gives the stepper's answer, or hands the window to the SNES."""
+"""Pipelined Newton gives the stepper's answer, in shorter windows if it must."""
 
 import numpy as np
 import pytest
@@ -67,10 +67,11 @@ def test_random_problems():
 
 
 @pytest.mark.parallel([1, 3])
-def test_a_window_that_needs_a_line_search_goes_to_the_snes():
+def test_a_window_that_needs_a_line_search_is_shortened(capfd):
     ours = solve(robertson(), f"{PIPELINE} -ts_paradin_window 6", watch=True)
     assert_same(ours, stepped(robertson(), watch=True), 1e-7)
-    assert 0 < ours.facts["pipelined_windows"] < ours.facts["windows"]
+    assert all_pipelined(ours) and ours.facts["window"] == 6
+    assert "using shorter windows" in capfd.readouterr().err or WORLD.rank
 
 
 @pytest.mark.parallel([1, 2])
@@ -140,23 +141,24 @@ def test_the_monitor_shows_the_norms_of_the_snes(capfd):
         ("-ts_paradin_window 6", False),
     ],
 )
-def test_automatic_settings_pipeline_all_but_the_first_window(text, pipelined):
+def test_automatic_settings_pipeline_every_window(text, pipelined):
     with paper_case("burgers", 120, 18, text) as (_, ts):
         ours = result_of(ts)
     with paper_case("burgers", 120, 18, LU, kind="beuler") as (_, ts):
         assert_same(ours, result_of(ts))
-    assert ours.facts["pipelined_windows"] == pipelined * (ours.facts["windows"] - 1)
+    assert ours.facts["pipelined_windows"] == pipelined * ours.facts["windows"]
 
 
 @pytest.mark.parallel([3, 5])
 @pytest.mark.parametrize("window", [4, 11])
-def test_levels_that_were_well_predicted_are_left_alone(window):
+def test_levels_that_were_well_predicted_take_one_update(window):
     text = f"{PIPELINE} -ts_paradin_window {window} -ts_paradin_reuse_jacobian -ts_paradin_guess extrapolate"
     with paper_case("heat", 150, 18, f"{text} -snes_rtol 1e-3") as (_, ts):
         ours = result_of(ts)
     with paper_case("heat", 150, 18, LU, kind="beuler") as (_, ts):
         assert_same(ours, result_of(ts))
-    assert all_pipelined(ours) and 0 < ours.newton < ours.facts["windows"]
+    assert all_pipelined(ours)
+    assert ours.newton <= ours.facts["windows"] + 1  # one more shows the rate
 
 
 @pytest.mark.slow
