@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import partial
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
@@ -13,7 +15,8 @@ from paradin_petsc.integrator.forecast import Costs, function_cost
 from paradin_petsc.integrator.options import SolverChoices
 from paradin_petsc.integrator.program import Program
 from paradin_petsc.levels.fallback import FallbackSolver
-from paradin_petsc.levels.operator import StepOperator
+from paradin_petsc.levels.level import Level
+from paradin_petsc.levels.operator import SAME_SHIFT, StepOperator
 from paradin_petsc.levels.own_operator import OwnOperator
 from paradin_petsc.levels.program_operator import ProgramOperator
 from paradin_petsc.levels.second_order import mass_of
@@ -49,6 +52,9 @@ class LevelSetup:
         prefix = solvers.prefix.replace("paradin_fine_", "paradin_coarse_")
         self._coarse_solvers = LevelSolvers(prefix, program.faults, ITERATIVE_RTOL)
         self._coarse: CoarsePropagator | None = None
+        lu_prefix = solvers.prefix.replace("paradin_fine_", "paradin_lu_")  # which no option reaches
+        self._lu_solvers = LevelSolvers(lu_prefix, program.faults, ITERATIVE_RTOL)
+        self._by_lu: Chord | None = None
         self.jacobians = Jacobians(self._make_operator, solvers, tolerance, drift)
         self.chord = Chord(self.jacobians, tolerance, program.passes, fallback)
 
@@ -66,6 +72,23 @@ class LevelSetup:
             self.jacobians.coarse = OwnOperator(self._program.equation, self._mass, chooser)
             self._coarse = CoarsePropagator(self.chord, self.jacobians.coarse)
         return self._coarse
+
+    def surest_chord(self, level: Level) -> Chord:
+        """Gives the levels' chord if its solver is direct, and else one with an LU, where that fits."""
+        chord, equation = self.chord, self._program.equation
+        first = self.jacobians.first
+        cannot_factor = equation.matrix_free or equation.has_null_space or not equation.has_matrix
+        if cannot_factor or not first.is_assembled or first.is_direct:
+            return chord
+        if self._by_lu is None:
+            chooser = LevelChoice(self._lu_solvers, self._fine.memory, ITERATIVE_RTOL, may_iterate=False)
+            make = partial(OwnOperator, equation, mass_of(equation, converts=True), chooser)
+            jacobians = Jacobians(make, self._lu_solvers, chord.tolerance, SAME_SHIFT)
+            self._by_lu = Chord(jacobians, chord.tolerance, chord.passes, chord.fallback)
+        if self._by_lu.jacobians.renew([level]) is None:
+            return chord
+        needed = cast(OwnOperator, self._by_lu.jacobians.first).choice.bytes
+        return self._by_lu if equation.space.everywhere(needed <= self._fine.memory) else chord
 
     def expect(self, steps: float) -> None:
         """Tells the choice of a solver how many steps this group has, and how closely they are solved."""
@@ -111,5 +134,8 @@ class LevelSetup:
         return size, costs if not ranks.on_any_rank(not (can_block and math.isfinite(solve)))[0] else None
 
     def destroy(self) -> None:
+        if self._by_lu is not None:
+            self._by_lu.jacobians.destroy()
+            self._by_lu.jacobians.first.mass.destroy()
         self.jacobians.destroy()
         self._mass.destroy()

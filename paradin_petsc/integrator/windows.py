@@ -328,11 +328,10 @@ class WindowSolver:
 
     def _polished(self, step: Step, history: History, state: np.ndarray) -> np.ndarray:
         """The fallback goes by one norm, in which a large field hides a small one. Our test sees each."""
-        chord = self.setup.chord
         level = Level.of(step, np.vstack([history.last(step.formula.depth), state]))
         with self._equation.shown(step):
-            passes = chord.polish(level)
-        chord.agree_but_for_breakdowns()
+            passes = self.setup.surest_chord(level).polish(level, self._policy.most_iterations)
+        self.setup.chord.agree_but_for_breakdowns()
         state = level.u if passes else state
         self.ranks.time.Bcast(state)
         return state

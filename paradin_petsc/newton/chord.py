@@ -17,9 +17,9 @@ from paradin_petsc.levels.roots import LINEARITY, is_steppers_root
 from paradin_petsc.levels.second_order import SecondOrderTolerance
 from paradin_petsc.levels.tolerances import Tolerance
 from paradin_petsc.newton.jacobians import Jacobians, Kept
+from paradin_petsc.newton.rules import gives_up
 from paradin_petsc.parallel.faults import Breakdown
 
-POLISHING_UPDATES = 5
 FAR = 0.1  # of a step's move: a level that has travelled further needs new weights, and may have another root
 
 
@@ -83,11 +83,13 @@ class Chord:
         if not is_renewed:
             kept.wear.note(progress, not age)
 
-    def polish(self, level: Level) -> bool:
+    def polish(self, level: Level, most_iterations: int) -> bool:
         """Takes a level that is nearly solved to the test by Newton, and returns whether it passes."""
-        progress, vectors = Progress(), np.empty((3, len(level.u)))
-        update, residual, allowed = vectors
-        while not progress.passed and progress.updates < POLISHING_UPDATES:
+        progress = Progress()
+        update, residual, allowed = np.empty((3, len(level.u)))
+        sizes: list[float] = []
+        norms: list[float] = []
+        while not (progress.passed or (sizes and gives_up(sizes, norms, most_iterations))):
             self.residuals.evaluate(level, residual)
             is_finite = math.isfinite(self.equation.space.norm(residual))
             if not is_finite or (kept := self.jacobians.renew([level])) is None:
@@ -95,8 +97,8 @@ class Chord:
             kept[0].operator.solve(residual, level.step.formula.shift, self.tolerance.linear_rtol, out=update)
             level.u -= update
             self.assess(level, kept[0], progress, (update, residual, allowed), progress.updates > 0)
-            if progress.size == math.inf:
-                return False
+            sizes.append(progress.size)
+            norms.append(progress.found.norm)
         return progress.passed
 
     def size_of(self, level: Level, operator: StepOperator, residual: np.ndarray) -> float:

@@ -46,3 +46,11 @@ def test_only_a_state_at_rest_gets_a_notice():
 def test_many_more():
     for seed in range(1000 * WORLD.size, 1000 * WORLD.size + 100):
         assert_right(seed, Statement.drawn(seed))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("seed", [280, 619, 1242])
+def test_steps_that_a_krylov_method_cannot_solve_in_every_field_get_an_lu(seed):
+    how = Statement.drawn(seed)
+    assert how.decades == 19 and "jacobi" in how.solver
+    assert differentiate(seed, how).error < 1e-8
