@@ -53,11 +53,11 @@ def test_the_adaptors_monitor_names_the_order(capfd):
 
 @pytest.mark.slow
 def test_a_replay_that_runs_out_goes_on_under_error_control(launch, compile_program, loader, tmp_path):
-    """PETSc's bouncing ball replays its steps, and meets the first bounce at another of them."""
+    """PETSc's bouncing ball replays its steps, and uses them up in its search for the first bounce."""
     source = find_toolchain().directory / "share/petsc/examples/src/ts/tutorials/ex41.c"
     if not source.exists():
         pytest.skip("PETSc's examples are not installed")
-    text = f"-ts_type {BDF} {within(1e-8)} -ts_max_time 10 -ts_event_post_event_step 1e-5 -ts_dt 1e-4"
+    text = f"-ts_type {BDF} {within(1e-8)} -ts_max_time 10 -ts_event_post_event_step 3e-6 -ts_dt 1e-4"
     command = [
         compile_program(source),
         "-dll_append",
