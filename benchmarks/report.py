@@ -1,4 +1,4 @@
-"""Turns the saved results into the tables and plots of RESULTS.md and the manual."""
+"""Turns the saved results into the tables and plots of RESULTS.md."""
 
 from __future__ import annotations
 
@@ -55,6 +55,5 @@ def publish(store: Store, page: Path) -> None:
     if rows := program_tables.rows(store):
         plots.programs(rows, page.with_name("programs.png"))
     draw_long_runs(store, page.parent)
-    pages = [page, *page.parents[1].glob("docs/performance.md")]  # the manual has the headline tables
-    if unplaced := sorted(set(sections).difference(*(fill(one, sections) for one in pages))):
-        say(f"no page has a slot for {', '.join(unplaced)}")
+    if unplaced := sorted(set(sections).difference(fill(page, sections))):
+        say(f"{page.name} has no slot for {', '.join(unplaced)}")

@@ -17,7 +17,6 @@ from paradin_petsc.plugin import factor_package
 
 PART = "long-runs"
 LADDER = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # of -snes_rtol
-FIRST_RTOL = 1e-4
 GROUPS = (1, 2, 4, 8, 16, 32)
 MOST_TIMED = 2  # groups; more are traced
 RIVALS = ("rival", "factor")
@@ -94,7 +93,7 @@ def _race(
 ) -> None:
     """Puts each row's entry into `found`, as soon as it is there."""
     field = {}
-    rtol = found.get("1", {}).get("rtol", FIRST_RTOL)
+    rtol = found.get("1", {}).get("rtol", LADDER[0])
     for row in rows:
         if row in RIVALS:
             found[row] = _settle_rival(long_run, stock.kept(long_run.name)[row])

@@ -173,7 +173,7 @@ def test_answers_that_do_not_settle_give_no_reference(values):
 def test_a_pulse_that_error_control_misses_is_not_blamed_on_the_program(attempt, tmp_path):
     pulse = DECAY.replace(
         "out.waxpy(1, u, rate)",
-        "(out.waxpy(1, u, rate), out.shift(-100 * math.exp(-((t - 16) / 0.05) ** 2)))",
+        "(out.waxpy(1, u, rate), out.shift(-100 * math.exp(-((t - 16.66) / 0.05) ** 2)))",
     )
     options = "-decay_ts_type cn -decay_ts_dt 0.02 -decay_ts_max_steps 850".split()
     figures = attempt(["-n", "1", *QUICK], [script(tmp_path, f"import math{pulse}ts.solve(u)"), *options])
