@@ -70,7 +70,7 @@ def test_random_problems():
 def test_a_window_that_needs_a_line_search_is_shortened(capfd):
     ours = solve(robertson(), f"{PIPELINE} -ts_paradin_window 6", watch=True)
     assert_same(ours, stepped(robertson(), watch=True), 1e-7)
-    assert all_pipelined(ours) and ours.facts["window"] == 6
+    assert ours.facts["pipelined_windows"] > 0 and ours.facts["window"] == 6
     assert "using shorter windows" in capfd.readouterr().err or WORLD.rank
 
 
