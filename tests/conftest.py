@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-import paradin_petsc  # noqa: F401  (registers the types for every test)
+from paradin_petsc.periodic import shooting  # the package registers the types for every test
 
 pytest_plugins = ["ranks"]
 
@@ -122,3 +122,9 @@ def loader():
     printed = run_program([sys.executable, "-m", "paradin_petsc", "plugin"])
     assert printed.returncode == 0, printed.stderr
     return Path(printed.stdout.strip())
+
+
+@pytest.fixture(autouse=True)
+def no_progress_by_the_clock(monkeypatch):
+    """Keeps a busy machine from adding lines of progress to the notices that tests compare."""
+    monkeypatch.setattr(shooting, "QUIET_SECONDS", float("inf"))

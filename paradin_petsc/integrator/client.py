@@ -67,6 +67,13 @@ class Reporter:
         self._levels += [(number, *level) for number, level in enumerate(levels, last - len(levels) + 1)]
         self._newton, self._linear = self._newton + newton, self._linear + linear
 
+    def keep(self, count: int) -> None:
+        """Copies the last `count` states, which must wait. The next window may take their memory."""
+        waiting = self._levels[len(self._levels) - count :]
+        self._levels[len(self._levels) - count :] = [
+            (number, time, None if state is None else state.copy()) for number, time, state in waiting
+        ]
+
     def end(self, memory: Memory, norms: tuple[float, ...]) -> bool:
         """Returns whether the observer wants the solve to stop. Collective."""
         faults, levels, stop = self._faults, self._levels, False

@@ -310,7 +310,8 @@ class Stepper(ABC):
             return None
         found, attempt.failure = solver.fallback_step(step, history)
         self.residual_norms = (equation.snes.getFunctionNorm(),)
-        attempt.stages.append((step, capi.values_of(equation.x)))
+        stage = capi.values_of(equation.x) if found is None else step.formula.state(found, history.states)
+        attempt.stages.append((step, stage))
         if found is None:
             if not self._single_steps_because and solver.failure not in attempt.failure:
                 attempt.failure += f", as it did in a window ({solver.failure})"

@@ -75,6 +75,8 @@ class Driver:
                 stop = self._reporter.end(stepper.memory(ts.getTimeStep()), stepper.residual_norms)
                 if stop and accepted:
                     ts.setConvergedReason(Reason.CONVERGED_USER)
+            else:
+                self._reporter.keep(len(attempt.levels))
         self.program.note(ts)
 
     def follow_program(self, ts: PETSc.TS) -> Changes:

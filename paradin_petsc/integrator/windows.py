@@ -319,22 +319,29 @@ class WindowSolver:
             raise ParadinError(f"on time group {group} alone, {failures[group]}")
         self.tally.newton_iterations += fallback.newton_iterations
         self.tally.linear_iterations += fallback.linear_iterations
+        may_polish = self._has_given_up and not self._equation.has_bounds
+        self._has_given_up = False
         if state is not None:
             self.ranks.time.Bcast(state)
-            if self._has_given_up and not self._equation.has_bounds:
-                state = self._polished(step, history, state)
-        self._has_given_up = False
+            if may_polish and (polished := self._polished(step, history, state)) is not None:
+                state = polished
+        elif may_polish and self.ranks.time.bcast(fallback.has_stalled):
+            state = self._polished(step, history, history.states[-1], by_lu=False)
+            if state is not None:
+                fallback.excuse()
         return state, fallback.failure
 
-    def _polished(self, step: Step, history: History, state: np.ndarray) -> np.ndarray:
-        """The fallback goes by one norm, in which a large field hides a small one. Our test sees each."""
+    def _polished(
+        self, step: Step, history: History, state: np.ndarray, by_lu: bool = True
+    ) -> np.ndarray | None:
+        """Takes a state to our test, or gives None. In the fallback's norm, one field can hide another."""
         level = Level.of(step, np.vstack([history.last(step.formula.depth), state]))
         with self._equation.shown(step):
-            passes = self.setup.surest_chord(level).polish(level, self._policy.most_iterations)
-        self.setup.chord.agree_but_for_breakdowns()
-        state = level.u if passes else state
-        self.ranks.time.Bcast(state)
-        return state
+            chord = self.setup.surest_chord(level) if by_lu else self.setup.chord
+            passes = chord.polish(level, self._policy.most_iterations)
+        chord.agree_but_for_breakdowns()
+        self.ranks.time.Bcast(level.u)
+        return level.u if self.ranks.time.bcast(passes) else None
 
     def _complete_jacobian(self, record: Record, step: Step, history: History) -> None:
         equation, faults = self._equation, self._program.faults

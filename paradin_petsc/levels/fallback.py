@@ -130,6 +130,16 @@ class FallbackSolver:
         self.failure = ""
         return state
 
+    @property
+    def has_stalled(self) -> bool:
+        """Tells whether the last solve has failed because its steps became too small to make progress."""
+        return bool(self._equation.snes.getConvergedReason() == Reason.DIVERGED_LOCAL_MIN)
+
+    def excuse(self) -> None:
+        """The step has been solved otherwise, so the TS must not reject it for this failure."""
+        self._equation.snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
+        self.failure = ""
+
     def _is_stuck(self, step: Step, state: np.ndarray, earlier: np.ndarray) -> bool:
         """A solver that does next to nothing meets -snes_stol too, but leaves far too large a residual."""
         equation = self._equation

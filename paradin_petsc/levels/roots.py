@@ -16,8 +16,8 @@ from paradin_petsc.levels.tolerances import CLOSEST_SOLVE
 
 LINEARITY = 0.25  # a step whose equation is this close to linear has no nearer solution
 FIELD_SHARE = 0.1  # of the scale against which an unknown is measured, this comes from its whole field
-# Where along a step its curvature is measured; not halfway, which a symmetric pair of roots hides.
-PROBE = 0.3
+# Where along a step its curvature is measured; at one place alone, a cubic can pass for a line.
+PROBES = 0.3, 0.7
 SAME_ROOT = 0.05  # of the step
 STILL = 1e-10  # of the state: a field that moves less than this has not left its root
 FEW = 32  # up to this many unknowns, or fields, are each looked at alone
@@ -48,6 +48,10 @@ def is_steppers_root(
         worst, size = largest(np.array([excess, whole]))
         return np.asarray((worst <= FIELD_SHARE * share * size) & (size < np.inf))
 
+    def is_straight(probe: float) -> np.ndarray:
+        bend = residuals.at(level, level.before + probe * move) - (1 - probe) * start
+        return is_small(weights * bend, weights * start, 2 * LINEARITY * probe * (1 - probe))
+
     move = level.u - level.before
     start = residuals.at(level, level.before)
     gap = start + operator.times(move, shift)
@@ -63,8 +67,7 @@ def is_steppers_root(
         if (safe := safe | is_small(operator.solve(gap, shift, CLOSEST_SOLVE), move, LINEARITY / 2)).all():
             return True
     # The Jacobian may be old or only approximate, so let the function itself decide.
-    bend = residuals.at(level, level.before + PROBE * move) - (1 - PROBE) * start
-    if (safe | is_small(weights * bend, weights * start, 2 * LINEARITY * PROBE * (1 - PROBE))).all():
+    if all((safe | is_straight(probe)).all() for probe in PROBES):
         return True
     # Take the step as the stepper would. All groups do this at the same time.
     stepped = fallback.solve(level.step, level.earlier)

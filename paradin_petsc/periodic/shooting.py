@@ -17,7 +17,7 @@ from paradin_petsc.periodic.scale import Scale
 from paradin_petsc.periodic.secants import MOST_SECANTS, Secants
 
 NUDGE = 1e-6  # of the scale, in a difference of the period map that has little noise
-CLOSELY, LOOSEST = 1e-11, 1e-4  # the rtol of the steps
+CLOSELY, LOOSEST = 1e-12, 1e-4  # the rtol of the steps
 LOOSELY = 1e-2  # of a loose tolerance for the orbit: steps are first solved only this closely
 CLEAR = 100  # a difference counts if it is this much larger than the noise
 QUIET_SECONDS = 10.0  # of processor time, between two lines of progress
@@ -48,7 +48,7 @@ class Shooting:
         self.mean = MeanJacobian(period)
         self.periods = 0
         self.tighten()
-        if LOOSELY * tolerance > CLEAR * CLOSELY:
+        if LOOSELY * tolerance > 10 * CLEAR * CLOSELY:  # else too little is saved
             self.rtol = min(LOOSELY * tolerance, NUDGE)
             self.noise = max(self.noise, self.rtol / 10)
         self.progress = ""

@@ -405,7 +405,8 @@ ts.setFromOptions()
         command, env={"XDG_CACHE_HOME": tmp_path, "PATH": f"{tmp_path}:/usr/bin:/bin"}
     ).stdout.split()[-2:]
     assert (with_compiler[0], without[0]) == ("True", "False")
-    assert with_compiler[1] == without[1]
+    # The passes in C and in NumPy round differently.
+    assert float(with_compiler[1]) == pytest.approx(float(without[1]), rel=1e-14)
 
 
 def test_repeated_solves_can_change_the_adaptor():
