@@ -215,6 +215,7 @@ class Stepper(ABC):
     def reject(self, ts: PETSc.TS, attempt: Attempt, most_rejections: int) -> bool:
         """Returns whether to try again, with the size that the TS then has."""
         self.cursor.drop()
+        self.solver.setup.jacobians.forget_after(ts.getTime())
         self._rejections += 1
         return not (ts.getConvergedReason() or attempt.limit or 0 <= most_rejections < self._rejections)
 

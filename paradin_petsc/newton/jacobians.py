@@ -117,6 +117,11 @@ class Jacobians:
         for operator in operators:
             operator.factor()
 
+    def forget_after(self, time: float) -> None:
+        """Drops those made in steps that were rejected, whose states may be far from any solution."""
+        if any(kept.operator.time > time for kept in self._of_levels):
+            self.forget()
+
     def forget(self) -> None:
         self._of_levels = []
         if self.coarse is not None:
