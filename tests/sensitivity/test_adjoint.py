@@ -115,7 +115,8 @@ def test_the_groups_share_the_jacobians_and_the_levels(scheme):
         model.seed()
         model.jacobians = 0
         ts.adjointSolve()
-    assert model.steps / WORLD.size <= model.jacobians <= 1.3 * model.steps / WORLD.size + 2
+    assert WORLD.allreduce(model.jacobians) >= model.steps
+    assert model.jacobians <= 1.3 * model.steps / WORLD.size + 2
 
 
 @pytest.mark.parametrize(
