@@ -29,7 +29,8 @@ class LevelMatrix:
     """
 
     def __init__(self, comm: MPI.Intracomm, first_row: int, csr: csr_matrix) -> None:
-        self.comm, self.first_row = comm, first_row
+        self.comm = comm
+        self.first_row = first_row
         self.ksp: PETSc.KSP | None = None
         self.factors: Factors | None = None  # the kernel's, in the place of a KSP
         self.lane = 0  # in those factors
@@ -62,7 +63,9 @@ class LevelMatrix:
             self._adopt(csr)
         elif change == 1:
             self.csr.data[:] = csr.data
-            self.factored, self._diagonal, self._norms = False, None, None
+            self.factored = False
+            self._diagonal = None
+            self._norms = None
             self._drop_absolute()
             if self._mat is not None:
                 if self.is_dense:
@@ -145,7 +148,9 @@ class LevelMatrix:
     def drop_solver(self) -> None:
         if self.ksp is not None:
             self.ksp.destroy()
-        self.ksp, self.factors, self.factored = None, None, False
+        self.ksp = None
+        self.factors = None
+        self.factored = False
 
     def destroy(self) -> None:
         self.drop_solver()
@@ -153,21 +158,26 @@ class LevelMatrix:
         for item in (*self._vectors, self._mat):
             if item is not None:
                 item.destroy()
-        self._mat, self._vectors = None, ()
+        self._mat = None
+        self._vectors = ()
 
 
 class LevelStore:
     """Recycles LevelMatrix objects from one set-up to the next: fresh solvers are what is slow."""
 
     def __init__(self, comm: MPI.Intracomm, first_row: int, share_equal: bool = True) -> None:
-        self._comm, self._first_row, self._share_equal = comm, first_row, share_equal
+        self._comm = comm
+        self._first_row = first_row
+        self._share_equal = share_equal
         self._matrices: list[LevelMatrix] = []
 
     def load(self, matrices: Iterable[csr_matrix]) -> list[LevelMatrix]:
         loaded: list[LevelMatrix] = []
-        used, before = 0, None
+        used = 0
+        before = None
         for csr in matrices:
-            same, before = csr is before and self._comm.size == 1, csr
+            same = csr is before and self._comm.size == 1
+            before = csr
             if not (self._share_equal and loaded and (same or loaded[-1].equals(csr))):
                 if used == len(self._matrices):
                     self._matrices.append(LevelMatrix(self._comm, self._first_row, csr))

@@ -133,7 +133,9 @@ class LevelSolvers:
     """Factors and solves LevelMatrix objects with KSPs under one prefix. All ranks make it at once."""
 
     def __init__(self, prefix: str, faults: Faults, iterative_rtol: float) -> None:
-        self.prefix, self.faults, self.iterative_rtol = prefix, faults, iterative_rtol
+        self.prefix = prefix
+        self.faults = faults
+        self.iterative_rtol = iterative_rtol
         self.chosen_pc = option_text(f"{prefix}pc_type")
         has_own = tuning_options(prefix) or faults.ranks.space_ranks > 1
         self.kernel = None if has_own else agreed_kernel(faults.ranks.world)
@@ -235,10 +237,12 @@ class LevelSolvers:
             if self.is_watched and matrix.ksp is None:
                 self._create(matrix, lambda ksp: use_python_pc(ksp, KernelPC(matrix)))
             return
-        place, matrix.factors = (label, level), None
+        place = (label, level)
+        matrix.factors = None
         kind: type[Breakdown]
         if not _everywhere(matrix, np.isfinite(matrix.csr.data.sum())):
-            kind, cause = Breakdown, "the matrix has a NaN or an infinite entry"
+            kind = Breakdown
+            cause = "the matrix has a NaN or an infinite entry"
         else:
             if self.chosen_pc is None and configure is None:
                 matrix.factored = self._set_up_lu(matrix, place)
@@ -246,7 +250,8 @@ class LevelSolvers:
                 matrix.factored = self._set_up(matrix, configure or use_lu, place)
             if matrix.factored:
                 return
-            kind, cause = ZeroPivot, "zero pivot: the matrix of this level is singular"
+            kind = ZeroPivot
+            cause = "zero pivot: the matrix of this level is singular"
             if self.chosen_pc is not None:
                 cause = f"zero pivot: check the matrix, or try another -{self.prefix}pc_type"
             if label.startswith("coarse"):
@@ -258,7 +263,8 @@ class LevelSolvers:
     def factor_all(self, system: Bidiagonal, abreast: Sequence[Sequence[LevelMatrix]] = ()) -> None:
         """The matrices in each of `abreast` are going to be solved at once, by `solve_many`."""
         with logged("Factor"):
-            place, taken = (system.label, system.layout.levels.start), {a for team in abreast for a in team}
+            place = (system.label, system.layout.levels.start)
+            taken = {a for team in abreast for a in team}
             for team in abreast:
                 self.use_kernel(team, *place, together=True)
             self.use_kernel((a for a in system.a if a not in taken), *place)
@@ -316,9 +322,11 @@ class LevelSolvers:
                 source, solution = matrix.vectors
                 capi.assign(source, rhs)
                 (ksp.solveTranspose if transpose else ksp.solve)(source, solution)
-                reason, found = ksp.getConvergedReason(), capi.values_of(solution)
+                reason = ksp.getConvergedReason()
+                found = capi.values_of(solution)
             elif isinstance(matrix, LevelMatrix) and matrix.factors:
-                reason, found = 1, solve_in_lanes([matrix], rhs[None], transpose)[0]
+                reason = 1
+                found = solve_in_lanes([matrix], rhs[None], transpose)[0]
             else:
                 raise Breakdown("its solver could not be set up")
             if reason <= 0 or not cmath.isfinite(found.sum()):

@@ -32,7 +32,8 @@ class Pattern(Analysis):
         super().__init__(kernel, csr.indptr, csr.indices, rows.getIndices())
         rows.destroy()
         columns.destroy()
-        self.csr, self.ordering = with_values(csr, np.empty(0)), ordering
+        self.csr = with_values(csr, np.empty(0))
+        self.ordering = ordering
 
     def values_of(self, csr: csr_matrix) -> np.ndarray | None:
         """The values of `csr`, with zeros for the entries that it lacks. None if it does not fit."""
@@ -54,17 +55,21 @@ _numbers = count()
 
 def analyse(kernel: Kernel, csr: csr_matrix, levels: int) -> Pattern:
     """Tries more orderings for as long as the factorizations of that many levels can repay it."""
-    has, ones = PETSc.Sys.hasExternalPackage, _ones(csr)
+    has = PETSc.Sys.hasExternalPackage
+    ones = _ones(csr)
     orderings = ["amd"] * has("suitesparse") + ["nd"] + ["metisnd"] * has("metis")
     # PETSc's orderings take a symmetric pattern with a diagonal for granted.
     graph = ones + ones.T + csr_matrix((np.ones(size := csr.shape[0]), np.arange(size), np.arange(size + 1)))
-    mat, best, least = to_petsc(graph.sorted_indices(), MPI.COMM_SELF), None, math.inf
+    mat = to_petsc(graph.sorted_indices(), MPI.COMM_SELF)
+    best = None
+    least = math.inf
     for ordering in orderings:
         if (
             least * levels > ORDERING_FLOPS * len(csr.indices)
             and (found := Pattern(kernel, csr, mat, ordering)).flops < least
         ):
-            best, least = found, found.flops
+            best = found
+            least = found.flops
     mat.destroy()
     assert best is not None
     _known[next(_numbers)] = best
@@ -82,7 +87,8 @@ def pattern_of(kernel: Kernel, csr: csr_matrix, levels: int) -> Pattern:
 def on_one_pattern(matrices: Sequence[csr_matrix]) -> tuple[csr_matrix, np.ndarray]:
     """The union of their patterns, and a row of values for each."""
     union = sum(map(_ones, matrices[1:]), _ones(matrices[0])).sorted_indices()
-    keys, values = entry_keys(union), np.zeros((len(matrices), len(union.indices)))
+    keys = entry_keys(union)
+    values = np.zeros((len(matrices), len(union.indices)))
     for row, csr in zip(values, matrices, strict=True):
         row[np.searchsorted(keys, entry_keys(csr))] = csr.data
     return union, values
@@ -101,7 +107,8 @@ def _union(matrices: Sequence[csr_matrix]) -> csr_matrix:
 def by_pattern(kernel: Kernel, matrices: Sequence[csr_matrix]) -> dict[Pattern, dict[int, np.ndarray]]:
     """For each pattern, the positions of the matrices that have it and their values in it."""
     found: dict[Pattern, dict[int, np.ndarray]] = {}
-    left, known = dict(enumerate(matrices)), [p for p in _known.values() if p.kernel is kernel]
+    left = dict(enumerate(matrices))
+    known = [p for p in _known.values() if p.kernel is kernel]
     while left:
         pattern = known.pop() if known else analyse(kernel, _union(list(left.values())), len(left))
         for position, csr in list(left.items()):

@@ -60,7 +60,8 @@ class BdfStepper(Stepper):
     start_fractions: tuple[int, ...] = (128, 128, 64, 32, 16, 8, 4, 2)  # they keep a start's low orders brief
 
     def __init__(self, ts: PETSc.TS, program: Program, options: TSOptions) -> None:
-        self.program, self._control = program, StepControl(options.max_order)
+        self.program = program
+        self._control = StepControl(options.max_order)
         norm = option_text(f"{ts.getOptionsPrefix() or ''}ts_adapt_wnormtype") or ""
         self._largest = norm.lower().endswith("infinity")
         self._norm = self._read_norm(ts, None)
@@ -90,7 +91,9 @@ class BdfStepper(Stepper):
 
     def attempt(self, ts: PETSc.TS, may_skip: bool) -> Attempt:
         """A stop that is only a rounding away is reached with no step."""
-        time, size, history = ts.getTime(), ts.getTimeStep(), self.history
+        time = ts.getTime()
+        size = ts.getTimeStep()
+        history = self.history
         if not (size < least_step(time) and self._timeline.left(time) <= size):
             return super().attempt(ts, may_skip)
         times = (*history.times[:-1], self._timeline.landing(time, size))
@@ -128,10 +131,12 @@ class BdfStepper(Stepper):
     def _estimate(self, history: History, order: int, other_orders: bool) -> tuple[np.ndarray, Errors]:
         """Gives the last level's error, and its norm at each order. The first group's norms hold for all."""
         orders = self._control.orders_to_estimate(order, len(history) - 1) if other_orders else [order]
-        weights, sizes = np.zeros((len(orders), orders[-1] + 2)), history.sizes
+        weights = np.zeros((len(orders), orders[-1] + 2))
+        sizes = history.sizes
         for row, q in zip(weights, orders, strict=True):
             row[-q - 2 :] = error_weights(q, sizes)[::-1]
-        errors, size_of = weights @ history.last(orders[-1] + 2), self._norm.near(history.states[-1])
+        errors = weights @ history.last(orders[-1] + 2)
+        size_of = self._norm.near(history.states[-1])
         found = np.array([size if (size := size_of(error)) < math.inf else math.inf for error in errors])
         self.program.ranks.time.Bcast(found)
         return errors[orders.index(order)], dict(zip(orders, found.tolist(), strict=True))
@@ -139,7 +144,8 @@ class BdfStepper(Stepper):
     def _watch_stability(self, order: int) -> None:
         """Looks for an underdamped mode now and then, while the size stands still."""
         history = self.history
-        time, sizes = history.times[-1], history.sizes[: order + 3]
+        time = history.times[-1]
+        sizes = history.sizes[: order + 3]
         if time > self._mode_verdict[0]:
             # A forced oscillation looks the same, but does not fade at a lower order.
             if sizes[0] < self._mode_verdict[1]:
@@ -154,9 +160,11 @@ class BdfStepper(Stepper):
             gram = self._norm.space.reduced(differences @ differences.T)
             mode = self.program.ranks.time.bcast(underdamped_mode(gram, order, sizes[0]))
             # Any smooth solution can look like a mode for a few steps, but not like the same one twice.
-            before, self._suspect = self._suspect, mode
+            before = self._suspect
+            self._suspect = mode
             if mode and before and cmath.isclose(mode, before, rel_tol=0.1):
-                self._control.mode, self._mode_verdict = mode, (time + FADING_STEPS * sizes[0], 2 * sizes[0])
+                self._control.mode = mode
+                self._mode_verdict = (time + FADING_STEPS * sizes[0], 2 * sizes[0])
 
 
 class AdaptiveStepper(BdfStepper):
@@ -191,11 +199,13 @@ class AdaptiveStepper(BdfStepper):
 
     def restart(self, ts: PETSc.TS, state: np.ndarray, memory: Memory) -> None:
         super().restart(ts, state, memory)
-        self._index, self._origin = 0, ts.getTime()
+        self._index = 0
+        self._origin = ts.getTime()
 
     def follow(self, ts: PETSc.TS, changes: Changes) -> None:
         super().follow(ts, changes)
-        self._first_size, self._sought_jump = ts.getTimeStep(), False
+        self._first_size = ts.getTimeStep()
+        self._sought_jump = False
         self._rejected_error = math.inf
 
     def attempt(self, ts: PETSc.TS, may_skip: bool) -> Attempt:
@@ -236,7 +246,8 @@ class AdaptiveStepper(BdfStepper):
             return again
         if not self._index or attempt.rejections == SUSPICIOUS_REJECTIONS:
             self._find_index(ts)
-        before, self._rejected_error = self._rejected_error, attempt.errors.get(attempt.degree, math.inf)
+        before = self._rejected_error
+        self._rejected_error = attempt.errors.get(attempt.degree, math.inf)
         if self._sought_jump or (again and (len(self.history) > 1 or self._rejected_error < before / 2)):
             return again
         self._sought_jump = True
@@ -282,7 +293,9 @@ class AdaptiveStepper(BdfStepper):
         return self._timeline.landing(step.start, step.size)
 
     def _control_next(self, ts: PETSc.TS, attempt: Attempt, step: Step) -> None:
-        order, limits, last = attempt.degree, self._limits, attempt.ends_window
+        order = attempt.degree
+        limits = self._limits
+        last = attempt.ends_window
         if attempt.errors[order] > 2:  # the adaptor's norm differs a little from ours
             option = "dt_min" if self._is_least(attempt.size) else "always_accept"
             self.program.say(f"-ts_adapt_{option} lets steps pass that miss the tolerance")
@@ -294,7 +307,9 @@ class AdaptiveStepper(BdfStepper):
         self._set_size(ts)
 
     def _shorten(self, ts: PETSc.TS, attempt: Attempt) -> None:
-        size, state, again = attempt.size, self.history.states[-1], max(0, attempt.rejections - 1)
+        size = attempt.size
+        state = self.history.states[-1]
+        again = max(0, attempt.rejections - 1)
         if self.program.ranks.time.bcast(self._norm.near(state)(8 * _EPSILON * state)) > 1:
             attempt.limit = "-ts_rtol and -ts_atol ask for more digits than the state has"
         elif self._is_least(size):
@@ -311,7 +326,8 @@ class AdaptiveStepper(BdfStepper):
 
     def _ask_constraints(self, ts: PETSc.TS, question: Callable[[Constraints], Found]) -> Found | None:
         """Asks just after the TS's time, where a load may have switched on. The first group answers."""
-        program, size = self.program, self._first_size
+        program = self.program
+        size = self._first_size
         time = ts.getTime() + self._rounding(max(abs(ts.getTime()), size))
 
         def ask() -> Found:
@@ -333,7 +349,9 @@ class AdaptiveStepper(BdfStepper):
 
     def _jump(self, ts: PETSc.TS) -> bool:
         """Starts afresh, if constraints make the state jump at the step's beginning."""
-        given, time, ranks = self.history.states[-1], ts.getTime(), self.program.ranks
+        given = self.history.states[-1]
+        time = ts.getTime()
+        ranks = self.program.ranks
         state = self._ask_constraints(ts, lambda dae: dae.consistent(given))
         self.doubt = "Newton found no state that meets the equation's constraints" if state is None else ""
         if self._index > 1:
@@ -342,5 +360,6 @@ class AdaptiveStepper(BdfStepper):
             return False
         self._control.restart(1, max(self._first_size, 4 * self._rounding(time)))
         self._set_size(ts)
-        self.history, self._rejections = History(self.history.kept, [time], [state]), 0
+        self.history = History(self.history.kept, [time], [state])
+        self._rejections = 0
         return True

@@ -72,7 +72,8 @@ class Delivery:
         return self.is_new or ts.getTime() < self._end
 
     def _sample(self) -> np.ndarray:
-        period, state = self._period, self._start[-1]
+        period = self._period
+        state = self._start[-1]
         rate = self._search.shooting.scale.values / period.length
         samples = [
             period.function(period.time + share * period.length, state, rate) for share in (0.1, 0.4, 0.7)
@@ -89,11 +90,13 @@ class Delivery:
 
     def step(self, ts: PETSc.TS) -> str:
         """Says why the period is not the orbit's, once that shows."""
-        period, search = self._period, self._search
+        period = self._period
+        search = self._search
         if not self.is_new:
             self._watch_program(ts)
         self.is_new = False
-        most, taken = ts.getMaxSteps(), ts.getStepNumber() - self._first
+        most = ts.getMaxSteps()
+        taken = ts.getStepNumber() - self._first
         if self._stride < period.count:
             ts.setMaxSteps(self._first + (taken // self._stride + 1) * self._stride)
         self._driver.step(ts)
@@ -164,22 +167,29 @@ class Periodic:
 
     def _step(self, ts: PETSc.TS) -> None:
         accessors().count(ts, *self._spent)
-        failure, self._failure, self._spent = self._failure, "", (0, 0)
+        failure = self._failure
+        self._failure = ""
+        self._spent = (0, 0)
         if not failure and self._delivery and self._delivery.goes_on(ts):
             failure = self._delivery.step(ts)
         elif not failure:
             self._driver.step(ts)
         if failure:
             ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
-            self._driver.failure, self._delivery = failure, None
+            self._driver.failure = failure
+            self._delivery = None
             if self._program.client.observer is None:
                 notice(self._program.ranks.world, failure)
 
     def _begin(self, ts: PETSc.TS) -> None:
         """Puts the periodic state in the TS, or else notes the failure for the first step."""
-        program, scheme = self._program, self.options.fixed_scheme
-        time, number, start = ts.getTime(), ts.getStepNumber(), capi.values_of(ts.getSolution())[None]
-        count, tally = self._fit_steps(ts), replace(self._driver.stepper.tally)
+        program = self._program
+        scheme = self.options.fixed_scheme
+        time = ts.getTime()
+        number = ts.getStepNumber()
+        start = capi.values_of(ts.getSolution())[None]
+        count = self._fit_steps(ts)
+        tally = replace(self._driver.stepper.tally)
         formula = scheme.formula((self._size,) * scheme.depth)
         advance = PeriodMap(ts, self._driver, count, scheme.depth)
         period = Period(
@@ -194,7 +204,8 @@ class Periodic:
             advance.may_factor,
         )
         self.search = search = Search(period)
-        self._delivery, self._failure = None, ""
+        self._delivery = None
+        self._failure = ""
         try:
             search.run(start[-1])
         except (NoPeriodicState, Breakdown) as failure:
@@ -217,7 +228,9 @@ class Periodic:
     def _fit_steps(self, ts: PETSc.TS) -> int:
         """Sets the TS for one period, and gives the number of its steps."""
         name = f"-{ts.getOptionsPrefix() or ''}ts_paradin_period"
-        time, size, period = ts.getTime(), ts.getTimeStep(), self.options.period or 0.0
+        time = ts.getTime()
+        size = ts.getTimeStep()
+        period = self.options.period or 0.0
         sensitive = capi.pointer("TSForwardGetSensitivities", ts, None) or ts.getCostGradients()[0]
         if sensitive or capi.pointer("TSGetTrajectory", ts) or capi.pointer("TSGetQuadratureTS", ts, None):
             raise ParadinError(

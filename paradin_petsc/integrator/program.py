@@ -90,7 +90,8 @@ def time_group_of(ts: PETSc.TS) -> int:
 def schedule_of(ts: PETSc.TS) -> tuple[float, int, bool, list[float]]:
     """Reads the numbers that make a `Timeline`."""
     matches = capi.get("TSGetExactFinalTime", ctypes.c_int, ts) == PETSc.TS.ExactFinalTime.MATCHSTEP
-    count, times = capi.Int(), ctypes.POINTER(ctypes.c_double)()
+    count = capi.Int()
+    times = ctypes.POINTER(ctypes.c_double)()
     getter = "TSGetEvaluationTimes" if capi.has("TSGetEvaluationTimes") else "TSGetTimeSpan"
     capi.call(getter, ts, ctypes.byref(count), ctypes.byref(times))
     return ts.getMaxTime(), ts.getMaxSteps(), matches, times[: count.value] if times else []
@@ -112,12 +113,16 @@ class Program:
     """Links the copies of a TS, one on each time group. `say` gives a notice once."""
 
     def __init__(self, ts: PETSc.TS, chose_solver: bool) -> None:
-        self.client, self.ranks, self.chose_solver = client_of(ts), _find_ranks(ts), chose_solver
+        self.client = client_of(ts)
+        self.ranks = _find_ranks(ts)
+        self.chose_solver = chose_solver
         self.equation, self.faults = equation_of(ts, Space(self.ranks.space)), Faults(self.ranks)
         self.kernel = agreed_kernel(self.ranks.world)
         self.passes = passes_for(self.kernel, self.equation.x.getLocalSize())
         self.say = cache(partial(notice, self.ranks.world))
-        self._size, self._end, self._state_number = 0.0, 0.0, -1
+        self._size = 0.0
+        self._end = 0.0
+        self._state_number = -1
         self._was_opened = False
 
     def require_same(self, what: str, *values: float) -> None:
@@ -133,12 +138,14 @@ class Program:
 
     def note(self, ts: PETSc.TS) -> None:
         """Remembers how a step leaves the TS."""
-        self._size, self._end = ts.getTimeStep(), ts.getMaxTime()
+        self._size = ts.getTimeStep()
+        self._end = ts.getMaxTime()
         self._state_number = ts.getSolution().stateGet()
 
     def changes(self, ts: PETSc.TS, history: History, altered: bool, runs_code: bool) -> Changes:
         """Compares the TS with `history` and the last note. One reduction also spreads the two flags."""
-        hooks, solution = accessors().hooks(ts), ts.getSolution()
+        hooks = accessors().hooks(ts)
+        solution = ts.getSolution()
         same = history and ts.getTime() == history.times[-1] and self.equation.is_prepared
         moved, restart, opened, *rest = self.ranks.on_any_rank(
             not (same and capi.holds(solution, history.states[-1])),
@@ -153,7 +160,8 @@ class Program:
             hooks & Hook.STAGE_CHECK,
             self.faults,
         )
-        hidden, self._was_opened = restart and opened and self._was_opened, restart and opened
+        hidden = restart and opened and self._was_opened
+        self._was_opened = restart and opened
         changes = Changes(moved, restart and not hidden, hidden, *rest)
         if changes.failed:
             self.faults.agree()
@@ -161,7 +169,10 @@ class Program:
 
     def reads_solution(self, ts: PETSc.TS, or_number: bool) -> bool:
         """Finds whether the function reads the TS's solution, or else its step number. Collective."""
-        solution, time, size, number = ts.getSolution(), ts.getTime(), ts.getTimeStep(), ts.getStepNumber()
+        solution = ts.getSolution()
+        time = ts.getTime()
+        size = ts.getTimeStep()
+        number = ts.getStepNumber()
         state = capi.values_of(solution)
         ramp = np.linspace(1, 2, len(state))
         function = partial(self.equation.residual, time + size, state, ramp)

@@ -40,14 +40,18 @@ class Driver:
     """Takes one step for TSStep: it follows the program, has the stepper attempt the step, and delivers."""
 
     def __init__(self, program: Program, stepper: Stepper) -> None:
-        self.program, self.stepper, self.adaptor = program, stepper, Adaptor(program)
+        self.program = program
+        self.stepper = stepper
+        self.adaptor = Adaptor(program)
         self.derivatives = Derivatives(program, stepper)
         self.failure = ""  # why the last step could not be taken
         self._reporter: Reporter | None = None
 
     def step(self, ts: PETSc.TS) -> None:
-        stepper, tally = self.stepper, self.stepper.tally
-        newton, linear = tally.newton_iterations, tally.linear_iterations
+        stepper = self.stepper
+        tally = self.stepper.tally
+        newton = tally.newton_iterations
+        linear = tally.linear_iterations
         changes = self.follow_program(ts)
         may_skip = not (changes.looks or changes.runs_code or self.derivatives.wanted)
         if may_skip and stepper.skips_steps and not self._reporter:
@@ -102,12 +106,17 @@ class Driver:
 
     def _restart(self, ts: PETSc.TS) -> None:
         """The state, the time or the matrices are new to us."""
-        program, stepper, is_first = self.program, self.stepper, not self.stepper.history
+        program = self.program
+        stepper = self.stepper
+        is_first = not self.stepper.history
         support.refuse_unsupported(ts, stepper.follows_adaptors)
-        state, client = capi.values_of(ts.getSolution()), program.client
+        state = capi.values_of(ts.getSolution())
+        client = program.client
         checksum = np.abs(state) @ np.linspace(1, 2, len(state))
         program.require_same("the state or the time", ts.getTime(), ts.getTimeStep(), checksum)
-        memory, client.memory, self.failure = client.memory or Memory((), ()), None, ""
+        memory = client.memory or Memory((), ())
+        client.memory = None
+        self.failure = ""
         stepper.restart(ts, state, memory)
         # The TS's solution and count lag behind such parts, as they do in PETSc's own start.
         in_parts = len(stepper.start_fractions) > 1 and not stepper.options.halves_first_step
@@ -217,7 +226,8 @@ class Paradin(Context):
         """The equation has the TS only for this work: a lasting reference would keep it alive."""
         if (program := self.program) is None:
             raise ParadinError("the TS has taken no step yet")
-        outer, program.equation.ts = program.equation.ts, ts
+        outer = program.equation.ts
+        program.equation.ts = ts
         try:
             work(program)
         finally:
@@ -226,7 +236,9 @@ class Paradin(Context):
     def step(self, ts: PETSc.TS) -> None:
         if self.driver is None or self._late_calls != own_scheme.late_calls:
             self._find_scheme(ts)
-        kind, sizes, driver = self.stepper_class(ts), ts.getSolution().getSizes(), self.driver
+        kind = self.stepper_class(ts)
+        sizes = ts.getSolution().getSizes()
+        driver = self.driver
         if driver is None or type(driver.stepper) is not kind or driver.program.equation.x.sizes != sizes:
             driver = self._start(ts, kind)
         if self.options.period and not (self._periodic and self._periodic.options == self._in_force):

@@ -48,7 +48,9 @@ class Analysis:
     """The fronts of a square pattern in compressed rows, whose unknowns are eliminated in the given order."""
 
     def __init__(self, kernel: Kernel, indptr: np.ndarray, indices: np.ndarray, order: np.ndarray) -> None:
-        self.kernel, self.size, self.entries = kernel, len(order), len(indices)
+        self.kernel = kernel
+        self.size = len(order)
+        self.entries = len(indices)
         arrays = [np.ascontiguousarray(part, np.intc) for part in (indptr, indices, order)]
         self._handle = kernel.symbolic.analyse(self.size, *map(address, arrays))
         if not self._handle:
@@ -70,12 +72,14 @@ class Analysis:
     def _factor(
         self, values: Sequence[np.ndarray], lanes: int, targets: Sequence[np.ndarray], apart: int
     ) -> None:
-        dtype, sizes = values[0].dtype, self._sizes
+        dtype = values[0].dtype
+        sizes = self._sizes
         if dtype not in (float, complex) or any(
             v.dtype != dtype or v.shape != (self.entries,) for v in values
         ):
             raise ValueError(f"each matrix must have {self.entries} values, all real or all complex")
-        parts, held = dtype.itemsize // 8, [np.ascontiguousarray(v) for v in values]
+        parts = dtype.itemsize // 8
+        held = [np.ascontiguousarray(v) for v in values]
         if len(self._work) < (needed := 2 * (sizes.panel + sizes.stack) * parts * lanes):
             self._work = aligned(needed)  # kept, as the first write to fresh memory is slow
         waiting = np.empty(sizes.count + 1, np.intc)
@@ -107,7 +111,8 @@ class Analysis:
         found += [
             Factors(self, row, 1) for row in np.empty((len(values) - len(found), self.factor_entries), dtype)
         ]
-        start, most = 0, self.lanes(dtype) if self.fits_lanes else 1
+        start = 0
+        most = self.lanes(dtype) if self.fits_lanes else 1
         while left := len(values) - start:
             lanes = most if 2 * left >= most else 1
             batch = slice(start, start + min(left, lanes))
@@ -120,12 +125,16 @@ class Factors:
     """L, D and U of one matrix, or of one in each lane. A pivot of zero gives NaNs in its lane alone."""
 
     def __init__(self, analysis: Analysis, values: np.ndarray, lanes: int) -> None:
-        self.analysis, self.values, self.lanes, self.dtype = analysis, values, lanes, values.dtype
+        self.analysis = analysis
+        self.values = values
+        self.lanes = lanes
+        self.dtype = values.dtype
         self.filled = 1  # the lanes that hold a matrix of the caller's
         self._address = address(values)
 
     def __str__(self) -> str:
-        analysis, kind = self.analysis, "complex " * (self.dtype == complex)
+        analysis = self.analysis
+        kind = "complex " * (self.dtype == complex)
         layout = "apart" if self.lanes == 1 else f"{self.lanes} side by side"
         return (
             f"kernel: {analysis.kernel}; {kind}factors of {analysis.factor_entries} entries, stored {layout}"
@@ -133,9 +142,11 @@ class Factors:
 
     def solve(self, rhs: np.ndarray, transpose: bool = False, out: np.ndarray | None = None) -> np.ndarray:
         """`rhs` is a vector, or a row for each lane's matrix, or any number of rows for the only one."""
-        analysis, dtype = self.analysis, self.dtype
+        analysis = self.analysis
+        dtype = self.dtype
         rhs = np.ascontiguousarray(rhs, dtype)
-        count, shared = len(rhs) if rhs.ndim == 2 else 1, self.lanes == 1
+        count = len(rhs) if rhs.ndim == 2 else 1
+        shared = self.lanes == 1
         if rhs.size != count * analysis.size or not (shared or count <= self.lanes):
             raise ValueError(f"right-hand sides of shape {rhs.shape} do not fit these factors")
         x = np.empty_like(rhs) if out is None else out
@@ -144,7 +155,8 @@ class Factors:
         most = analysis.lanes(dtype)
         start = 0
         while left := count - start:
-            lanes, offset = 1 if shared and left == 1 else most, start * analysis.size * dtype.itemsize
+            lanes = 1 if shared and left == 1 else most
+            offset = start * analysis.size * dtype.itemsize
             ends = address(rhs) + offset, address(x) + offset
             analysis.kernel.numeric[dtype.itemsize // 8, lanes].solve(
                 analysis._handle,

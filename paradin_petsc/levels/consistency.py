@@ -20,7 +20,8 @@ from paradin_petsc.schemes.formulas import Formula, Step
 
 INSTANT = 1e-5  # of the equation's shortest time scale
 SETTLED = 0.01  # of the tolerance
-MOST_ITERATIONS, MOST_HALVINGS = 100, 40
+MOST_ITERATIONS = 100
+MOST_HALVINGS = 40
 
 
 class Constraints:
@@ -54,7 +55,9 @@ class Constraints:
 
     def _fastest_rate(self, u: np.ndarray) -> float:
         """The largest ratio of stiffness to mass in a row."""
-        nudge, residual, shift = self._nudge(u), self._equation.residual, 1 / (INSTANT * self._size)
+        nudge = self._nudge(u)
+        residual = self._equation.residual
+        shift = 1 / (INSTANT * self._size)
         mass = np.abs(self._inertia(u, nudge, shift)) / shift
         stiffness = np.abs(residual(self._time, u + nudge, 0.0) - residual(self._time, u, 0.0))
         known = (mass > 0) & np.isfinite(stiffness)
@@ -65,7 +68,8 @@ class Constraints:
 
         It gives the factor for each, and 0 for the rest. None says that some have a mass, as at index 3.
         """
-        nudge, rate = self._nudge(u), self._fastest_rate(u)
+        nudge = self._nudge(u)
+        rate = self._fastest_rate(u)
 
         def answer(shift: float) -> np.ndarray:
             rhs = self._inertia(u, nudge, shift)
@@ -108,7 +112,9 @@ class Constraints:
 
         The first step finds how long an instant is. That may be quite different at the given state.
         """
-        equation, u, settled = self._equation, start, False
+        equation = self._equation
+        u = start
+        settled = False
 
         def correction_at(v: np.ndarray) -> np.ndarray:
             with self._in_step(self._shift):
@@ -118,7 +124,8 @@ class Constraints:
             if is_first:
                 wanted = self._fastest_rate(np.where(self._index_two, start, u)) / INSTANT
                 if not wanted / 10 < self._shift < 10 * wanted:
-                    self._shift, settled = wanted, False
+                    self._shift = wanted
+                    settled = False
             if settled:
                 return u
             if fresh := is_first or iteration > 0:
@@ -150,9 +157,11 @@ def _search(
     else:
         return None
     # Down the wall of an exponential, Newton's own steps are far too short.
-    best, slow = trial, not halvings and left > length / 4
+    best = trial
+    slow = not halvings and left > length / 4
     for doublings in range(MOST_HALVINGS if slow else 0):
         if not (further := size_of(correction_at(trial + following * 2**doublings))) < left:
             break
-        best, left = trial + following * 2**doublings, further
+        best = trial + following * 2**doublings
+        left = further
     return best, False

@@ -67,7 +67,8 @@ class Unproven:
 
     def first_unsound(self, is_window_end: bool) -> int | None:
         """Runs the guard on the last of them. If that fails, it gives the index of the first."""
-        last, self._last = self._last, None
+        last = self._last
+        self._last = None
         if last is None or (is_window_end and self._count <= self._most):
             return None
         self._count = 0
@@ -135,7 +136,9 @@ class LevelChunk(Chunk):
         )
 
     def _supply_jacobians(self) -> bool:
-        jacobians, plan, kept = self.chord.jacobians, self.window.plan, self._kept
+        jacobians = self.chord.jacobians
+        plan = self.window.plan
+        kept = self._kept
         if not kept and plan.keeps_jacobians:
             kept = jacobians.attach(self._levels) or []
         if not (kept and plan.keeps_jacobians) or self._needs_renewal(kept):
@@ -158,7 +161,9 @@ class LevelChunk(Chunk):
         return False
 
     def propagate(self, earlier: np.ndarray | None) -> np.ndarray:
-        window, depth, drops = self.window, self.window.depth, self._drops
+        window = self.window
+        depth = self.window.depth
+        drops = self._drops
         stop = window.halo + self._start
         has_moved = earlier is not None
         self._squares = 0.0
@@ -179,8 +184,10 @@ class LevelChunk(Chunk):
         return window.states[stop + self._length - depth : stop + self._length]
 
     def _update(self, i: int, earlier_drops: np.ndarray | None) -> None:
-        level, operator = self._levels[i], self._kept[i].operator
-        formula, space = level.step.formula, operator.equation.space
+        level = self._levels[i]
+        operator = self._kept[i].operator
+        formula = level.step.formula
+        space = operator.equation.space
         update, residual, _ = self._vectors[i]
         along: np.ndarray | float = 0.0
         if self._is_ahead:
@@ -222,7 +229,9 @@ class LevelChunk(Chunk):
         size = 0.0
         self.passed = True
         for i in range(self._closed, self._length):
-            level, kept, progress = self._levels[i], self._kept[i], self._progress[i]
+            level = self._levels[i]
+            kept = self._kept[i]
+            progress = self._progress[i]
             if i < self._first:
                 follow(progress, chord.measure(level, kept.operator, *self._vectors[i]).size)
             else:
@@ -237,7 +246,8 @@ class LevelChunk(Chunk):
         return self.passed or not gives_up(self.sizes, self.norms, self.window.plan.most_iterations)
 
     def trusted(self) -> int:
-        chord, window = self.chord, self.window
+        chord = self.chord
+        window = self.window
         for i, (level, kept, progress) in enumerate(
             zip(self._levels, self._kept, self._progress, strict=False)
         ):

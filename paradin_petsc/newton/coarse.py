@@ -77,7 +77,8 @@ class CoarsePropagator:
 
     def first_state(self, history: History, step: Step, state: np.ndarray) -> None:
         """Starts the rows that `guess` passes on: a stage's offset, and nodes by extrapolating back."""
-        times, states = history.times[-EXTRAPOLATED_LEVELS:], history.states[-EXTRAPOLATED_LEVELS:]
+        times = history.times[-EXTRAPOLATED_LEVELS:]
+        states = history.states[-EXTRAPOLATED_LEVELS:]
         span = self._length * step.size
         (degree,) = trusted_degrees(self._chord.equation.space, times, states, [step.start + span])
         degree = min(max(degree, 1), KNOWN_NODES - 1, len(times) - 1)
@@ -91,13 +92,16 @@ class CoarsePropagator:
 
         `rows` has the offset of the first stage from its prediction, the known nodes, and room for the ends.
         """
-        gamma, passes = self._gamma, self._chord.passes
-        offset, nodes = rows[0], rows[1:]
+        gamma = self._gamma
+        passes = self._chord.passes
+        offset = rows[0]
+        nodes = rows[1:]
         stage, predicted, base = self._rows[:3]
         weights = [lagrange([at + back for back in range(KNOWN_NODES)])[1:] for at in (gamma, 1.0)]
         with logged("CoarseSolve"):
             for block, first in enumerate(range(0, len(steps), self._length)):
-                known, end = nodes[block : block + KNOWN_NODES], nodes[block + KNOWN_NODES]
+                known = nodes[block : block + KNOWN_NODES]
+                end = nodes[block + KNOWN_NODES]
                 last = steps[first + self._length - 1]
                 span = last.end - steps[first].start
                 passes.combine(predicted, known, 1.0, weights[0])
@@ -120,7 +124,9 @@ class CoarsePropagator:
         self, step: Step, time: float, u: np.ndarray, base: np.ndarray, start: np.ndarray
     ) -> bool:
         """Takes chord updates on F(time, u, shift (u - base)) = 0, in the block from `start`."""
-        chord, operator, progress = self._chord, self.operator, Progress()
+        chord = self._chord
+        operator = self.operator
+        progress = Progress()
         rate, residual, update, allowed = self._rows[3:7]
         level = Level(step, u[None], u, start)
         scale = min(1.0, chord.tolerance.of_move / self._stage_share)
@@ -150,7 +156,8 @@ class CoarsePropagator:
 
     def carry(self, change: np.ndarray, at_stage: np.ndarray, at_end: np.ndarray) -> None:
         """Gives what a `change` of a block's start becomes in the linearized step."""
-        operator, gamma = self.operator, self._gamma
+        operator = self.operator
+        gamma = self._gamma
         operator.solve(operator.mass.times(change), self._shift, COARSE_RTOL, out=at_stage)
         at_stage *= self._shift
         operator.solve(operator.mass.times(at_stage), self._shift, COARSE_RTOL, out=at_end)

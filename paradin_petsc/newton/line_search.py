@@ -33,7 +33,8 @@ from paradin_petsc.preconditioners.context import TimePC
 from paradin_petsc.preconditioners.iteration import mean_norm
 from paradin_petsc.schemes.alpha import AlphaFormula
 
-Reason, LinearReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
+Reason = PETSc.SNES.ConvergedReason
+LinearReason = PETSc.KSP.ConvergedReason
 LEAST_REDUCTION = 0.1  # of a linear residual; before that, the iterate says little about the solution's size
 RESTART = 100
 KEPT_JACOBIAN_RTOL = 0.1
@@ -83,7 +84,8 @@ class LineSearchNewton:
         self._was_renewed = False
         self._solved = 0
         self._configure()
-        prefix, pc = snes.getOptionsPrefix() or "", context_of(snes.ksp.pc)
+        prefix = snes.getOptionsPrefix() or ""
+        pc = context_of(snes.ksp.pc)
         ours = isinstance(pc, TimePC) and pc.settings.space_ranks in (None, layout.ranks.space_ranks)
         assembled = not ours or any(option_text(prefix + name) is not None for name in _INSPECTING)
         assembled |= isinstance(window.steps[0].formula, AlphaFormula)
@@ -92,20 +94,24 @@ class LineSearchNewton:
         snes.setConvergenceTest(self._test)
 
     def _configure(self) -> None:
-        snes, equation = self.snes, self._chord.equation
+        snes = self.snes
+        equation = self._chord.equation
         stepping = equation.snes
         snes.setType("newtonls")
         if stepping.getType() == "newtonls":
             search = capi.type_name(capi.pointer("SNESGetLineSearch", stepping)) or "bt"
             capi.call("SNESLineSearchSetType", capi.pointer("SNESGetLineSearch", snes), search.encode())
         if PETSc.Sys.getVersion() < (3, 24):  # its line search cuts any update down to a norm of 1e8
-            kept, search_tolerances = float(PETSc.DEFAULT), capi.pointer("SNESGetLineSearch", snes)
+            kept = float(PETSc.DEFAULT)
+            search_tolerances = capi.pointer("SNESGetLineSearch", snes)
             limits = kept, 1e300, kept, kept, kept, capi.Int(PETSc.DEFAULT)
             capi.call("SNESLineSearchSetTolerances", search_tolerances, *limits)
-        ksp, prefix = snes.getKSP(), snes.getOptionsPrefix() or ""
+        ksp = snes.getKSP()
+        prefix = snes.getOptionsPrefix() or ""
         ksp.pc.setType(option_text(f"{prefix}pc_type") or DIRECT)
         ksp.pc.setFromOptions()
-        pc, matrix_free = context_of(ksp.pc), equation.matrix_free
+        pc = context_of(ksp.pc)
+        matrix_free = equation.matrix_free
         if isinstance(pc, Direct) and self._is_one_step and not matrix_free:
             ksp.setType("preonly")
         elif isinstance(pc, TimePC):
@@ -154,7 +160,8 @@ class LineSearchNewton:
         self._window.fill_halo()
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        window, chord = self._window, self._chord
+        window = self._window
+        chord = self._chord
         self._load(x)
         rows = f.array_w.reshape(self.layout.shape)
         with logged("Residual"), chord.equation.shown(window.steps[0]):
@@ -185,7 +192,8 @@ class LineSearchNewton:
         return needs_renewal(wear, progress, self._window.plan.most_iterations - progress.updates)
 
     def _renew(self) -> None:
-        window, chord = self._window, self._chord
+        window = self._window
+        chord = self._chord
         stride = 1 if stalls(self._norms, 1) else window.plan.stride
         if not window.levels:
             kept: list[Kept] | None = []
@@ -222,7 +230,8 @@ class LineSearchNewton:
 
     def _assess(self, iteration: int) -> None:
         """Counts the leading levels that pass, at the iterate and residual that the SNES holds."""
-        window, count = self._window, 0
+        window = self._window
+        count = 0
         self._load(self._x)
         if self._kept is None and iteration:
             self._renew()
@@ -236,7 +245,8 @@ class LineSearchNewton:
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._norms.append(norms[2])
-        count, test = self.layout.count, self._update_test
+        count = self.layout.count
+        test = self._update_test
         if test is None or not norms[2]:
             self._assess(iteration)
         elif iteration:
@@ -248,7 +258,9 @@ class LineSearchNewton:
         return int(Reason.DIVERGED_DTOL if stalls(self._norms) else 0)
 
     def solve(self, window: Window) -> Record:
-        snes, chord, layout = self.snes, self._chord, self.layout
+        snes = self.snes
+        chord = self._chord
+        layout = self.layout
         self._window = window
         self._norms = []
         self._solved = 0
@@ -292,7 +304,8 @@ class LineSearchNewton:
 
     def _scale_trust_region(self) -> None:
         """Newer PETSc gives its radii in absolute units, which need not be the program's."""
-        snes, setter = self.snes, "SNESNewtonTRSetTolerances"
+        snes = self.snes
+        setter = "SNESNewtonTRSetTolerances"
         if snes.getType() == "newtontr" and capi.has(setter) and 0 < (size := self._x.norm()) < np.inf:
             options = PETSc.Options(snes.getOptionsPrefix())
             capi.call(setter, snes, *(options.getReal(name, share * size) for name, share in _RADII.items()))

@@ -26,7 +26,8 @@ from paradin_petsc.schemes.formulas import lagrange
 
 SPLINE_NODES = 4
 # A rate from the window before is of other times, so it is taken to have grown by this, and to at least this.
-RATE_CHANGE, LEAST_KEPT_RATE = 3.0, 0.05
+RATE_CHANGE = 3.0
+LEAST_KEPT_RATE = 0.05
 GUESS_ROWS = 1 + KNOWN_NODES  # that each group passes on
 
 
@@ -44,7 +45,8 @@ def _interpolation(length: int, blocks: int, halo: int, first_node: int) -> np.n
 
 def coarse_guess(window: Window, coarse: CoarsePropagator, link: Link, memory: Rows) -> bool:
     """Fills the group's levels, and those before them, from coarse steps. It is pipelined through `link`."""
-    length, mine = window.plan.block_length, window.layout.levels
+    length = window.plan.block_length
+    mine = window.layout.levels
     blocks = len(mine) // length
     steps = window.steps[mine.start : mine.stop]
     rows = memory.take(GUESS_ROWS + blocks)
@@ -124,14 +126,17 @@ class BlockChunk(Chunk):
 
     def _sweep(self, operator: StepOperator) -> list[Measures] | None:
         """Moves each level along with the one before it, and then gives it a chord update."""
-        window, chord, length = self.window, self.chord, self._length
+        window = self.window
+        chord = self.chord
+        length = self._length
         blocks = range(self._count)
         for block in blocks:
             chord.tolerance.weigh(self._whole(block), self._allowed[block])
         sizes = [0.0] * self._count
         squares = [0.0] * self._count
         worst = 0.0
-        shift, rtol = window.levels[0].step.formula.shift, chord.tolerance.linear_rtol
+        shift = window.levels[0].step.formula.shift
+        rtol = chord.tolerance.linear_rtol
         self._drops.fill(0)
         for j in range(length):
             abreast = window.u[j::length]
@@ -161,7 +166,9 @@ class BlockChunk(Chunk):
         ]
 
     def propagate(self, earlier: np.ndarray | None) -> np.ndarray:
-        window, starts, ends = self.window, self._starts, self._ends
+        window = self.window
+        starts = self._starts
+        ends = self._ends
         halo = window.states[window.halo - window.depth : window.halo]
         starts[0] = 0
         if earlier is not None:
@@ -192,7 +199,8 @@ class BlockChunk(Chunk):
         for block, progress in enumerate(self._progress):
             if block < self._count - 1:
                 self._spread(block)
-            start, level = self._starts[block], self.window.levels[0]
+            start = self._starts[block]
+            level = self.window.levels[0]
             size = self.chord.measure(level, self._operator, start, start, self._allowed[block]).size
             if self._swept is None:
                 follow(progress, size)
@@ -217,7 +225,9 @@ class BlockChunk(Chunk):
         return rate >= 1 or self.sizes[-1] * rate ** (self.window.plan.most_iterations - done) > 1
 
     def trusted(self) -> int:
-        levels, chord, operator = self.window.levels, self.chord, self._operator
+        levels = self.window.levels
+        chord = self.chord
+        operator = self._operator
         if operator is None or not self.passed:
             return 0
         for index in sorted({0, self._suspect, len(levels) - 1}):

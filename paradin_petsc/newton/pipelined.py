@@ -107,16 +107,19 @@ class Newton:
         self._chord = chord
         self._make_coarse = make_coarse
         self._unproven = Unproven(chord, most_unproven)
-        equation, ranks = chord.equation, chord.faults.ranks
+        equation = chord.equation
+        ranks = chord.faults.ranks
         rows = equation.x.getLocalSize()
-        self._memory, self._messages = Rows(rows), Rows(rows)
+        self._memory = Rows(rows)
+        self._messages = Rows(rows)
         self._evidence: dict[int, list[Evidence]] = {}  # of each block, by the length of the blocks
         self._x = PETSc.Vec().createMPI((rows, ranks.groups * equation.size), comm=ranks.world)
         self._f = self._x.duplicate()
         self.snes = snes = create_snes(equation, ranks.world)
         snes.setFunction(_no_function, self._f)
         snes.setType(SNES_PARADIN)
-        prefix, ksp = snes.getOptionsPrefix() or "", snes.getKSP()
+        prefix = snes.getOptionsPrefix() or ""
+        ksp = snes.getKSP()
         ksp.setOptionsPrefix(f"{prefix}paradin_unused_")
         ksp.setType("preonly")
         ksp.pc.setType("none")
@@ -146,8 +149,10 @@ class Newton:
         return window.record
 
     def _run(self, window: Window) -> Record:
-        equation, outcome = self._chord.equation, _Outcome()
-        assemblies, linear = equation.assemblies, self._linear_iterations()
+        equation = self._chord.equation
+        outcome = _Outcome()
+        assemblies = equation.assemblies
+        linear = self._linear_iterations()
         if window.levels:
             with equation.shown(window.levels[0].step):
                 if window.plan.order is Order.STEPS:
@@ -163,7 +168,8 @@ class Newton:
         return sum(operator.linear_iterations for operator in self._chord.jacobians.operators)
 
     def _level_by_level(self, window: Window, outcome: _Outcome) -> None:
-        chord, link = self._chord, Link()
+        chord = self._chord
+        link = Link()
         chunk = LevelChunk(window, chord, self._unproven, 1, self._memory)
         extrapolator = Extrapolator(chord.equation.space, chord.passes, window.history)
         is_in_doubt = True
@@ -182,7 +188,8 @@ class Newton:
         self._prove(chunk, outcome)
 
     def _with_other_groups(self, window: Window, outcome: _Outcome) -> None:
-        link, earlier = Link(window.layout), self._messages.take(window.depth)
+        link = Link(window.layout)
+        earlier = self._messages.take(window.depth)
         chunk = self._blocks(window, link) if window.plan.order is Order.BLOCKS else self._levels(window)
         outcome.gave_up = chunk is None or not converge(chunk, link, earlier)
         is_final = not (link.is_live or link.has_failed)
@@ -205,7 +212,8 @@ class Newton:
         return chunk
 
     def _blocks(self, window: Window, link: Link) -> BlockChunk | None:
-        coarse, plan = self._make_coarse(), window.plan
+        coarse = self._make_coarse()
+        plan = window.plan
         if not coarse_guess(window, coarse, link, self._memory):
             return None
         evidence = self._evidence.get(plan.block_length, [])
@@ -222,7 +230,9 @@ class Newton:
 
     def _conclude(self, window: Window, outcome: _Outcome, assembled: bool, linear: int) -> Record:
         """One exchange among the groups tells all how the window went."""
-        layout, plan, chord = window.layout, window.plan, self._chord
+        layout = window.layout
+        plan = window.plan
+        chord = self._chord
         is_short = outcome.solved < len(layout.levels)
         stop = layout.levels.start + outcome.solved if is_short else layout.count
         facts: list[float] = [

@@ -106,7 +106,8 @@ class Anderson:
         """The `monitor` sees the iterate after each leap, and says whether to stop."""
         scale = self._scale
         while True:
-            gap, self.state = scale.largest(self.shot.gap), self.shot.end
+            gap = scale.largest(self.shot.gap)
+            self.state = self.shot.end
             if gap <= max(goal.floor, goal.margin * self._shooting.noise):
                 return End.SETTLED
             leaps = self._plain <= 0
@@ -115,7 +116,8 @@ class Anderson:
                 proposal = self._propose(self._renewed_leap() if is_fresh else self._leap(), is_fresh)
                 if gap <= goal.margin * self._shooting.noise:  # which new secants have measured
                     return End.SETTLED
-                leap, self.state = proposal.leap, self.shot.start + proposal.update
+                leap = proposal.leap
+                self.state = self.shot.start + proposal.update
                 if gap <= goal.gap and not leap.limit and scale.largest(proposal.update) <= goal.update:
                     return End.SETTLED
             if not leaps:
@@ -160,7 +162,9 @@ class Anderson:
         return self._scale.norm(self._reach) or FIRST_REACH * self._scale.norm(self.shot.gap)
 
     def _leap(self) -> Leap:
-        shooting, scale, gap = self._shooting, self._scale, self.shot.gap
+        shooting = self._shooting
+        scale = self._scale
+        gap = self.shot.gap
         reach = self._reach_now()
         growth = self._growth if self._departing else 0.0
         longest = MOST_BLUR / shooting.noise
@@ -171,7 +175,8 @@ class Anderson:
 
     def _renewed_leap(self) -> Leap:
         """Replaces the secants by short ones from the present start, which makes it Newton's method."""
-        shooting, shot = self._shooting, self.shot
+        shooting = self._shooting
+        shot = self.shot
         if (gap := self._scale.largest(shot.gap)) < math.sqrt(shooting.noise):
             shooting.measure_noise(shot)
         # Narrower differences would magnify their noise more than stepping does.
@@ -210,7 +215,8 @@ class Anderson:
 
     def _go_to(self, shot: Shot) -> None:
         shooting = self._shooting
-        move, change = shot.start - self.shot.start, shot.gap - self.shot.gap
+        move = shot.start - self.shot.start
+        change = shot.gap - self.shot.gap
         self.shot = shot
         self._scale.follow(shot.sizes)
         is_clear = not self._wary_for and self._scale.largest(change) > shooting.least_move
@@ -230,7 +236,8 @@ class Anderson:
 
     def _take(self, proposal: Proposal, is_fresh: bool) -> None:
         """Makes the leap, or takes it back if it was long and went astray."""
-        scale, before = self._scale, self.shot
+        scale = self._scale
+        before = self.shot
         leap, move, expected, _ = proposal
         allowed = 2 * max(scale.norm(before.gap), scale.norm(expected))
         is_long = scale.largest(move) > SAFE_MOVE

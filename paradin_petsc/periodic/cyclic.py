@@ -59,17 +59,22 @@ class Cycle:
 
     def _points(self) -> list[tuple[int, Point, Point]]:
         """Gives each local step's number, the point of its equation, and that of its explicit part."""
-        formula, depth, points = self._period.formula, self._depth, []
+        formula = self._period.formula
+        depth = self._depth
+        points = []
         states = np.concatenate([start := self.before(0), self.levels])
         self._layout.fill_earlier(states, start)
         for index, number in enumerate(self._layout.levels):
-            step, earlier, u = self._period.step(number), states[index : index + depth], states[index + depth]
+            step = self._period.step(number)
+            earlier = states[index : index + depth]
+            u = states[index + depth]
             own = Point(step.time, formula.state(u, earlier), formula.rate(u, earlier), formula.shift)
             points.append((number, own, Point(step.start, earlier[-1], 0.0, 0.0)))
         return points
 
     def _residuals(self) -> tuple[np.ndarray, float]:
-        period, residuals = self._period, np.empty_like(self.levels)
+        period = self._period
+        residuals = np.empty_like(self.levels)
         for residual, (number, own, explicit) in zip(residuals, self._points(), strict=True):
             with period.equation.shown(period.step(number)):
                 residual[:] = period.function(*own[:3])
@@ -80,7 +85,8 @@ class Cycle:
 
     def _blocks(self, own: Point, explicit: Point) -> list[csr_matrix]:
         """Gives the derivatives of a step's equation by its own level, by the one before, and so on."""
-        period, formula = self._period, self._period.formula
+        period = self._period
+        formula = self._period.formula
         carried = formula.explicit * period.jacobian(explicit) if formula.explicit else 0
         steady, mass = period.linearized(own)
         blocks = [formula.alpha * weight * mass for weight in (1, *np.negative(formula.memory))]
@@ -90,8 +96,11 @@ class Cycle:
 
     def _matrix(self) -> PETSc.Mat:
         """Numbers the unknowns rank by rank, and then level by level."""
-        period, layout = self._period, self._layout
-        rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+        period = self._period
+        layout = self._layout
+        rows = [np.empty(0, int)]
+        columns = [np.empty(0, int)]
+        values = [np.empty(0)]
         for index, (number, own, explicit) in enumerate(self._points()):
             with period.equation.shown(period.step(number)):
                 blocks = [block.tocoo() for block in self._blocks(own, explicit)]
@@ -106,7 +115,8 @@ class Cycle:
         return PETSc.Mat().createAIJ((shape, shape), csr=arrays, comm=period.ranks.world)
 
     def _numbers(self, level: int, unknowns: np.ndarray) -> np.ndarray:
-        layout, bounds = self._layout, self._layout.row_bounds
+        layout = self._layout
+        bounds = self._layout.row_bounds
         first, stop = np.searchsorted(layout.owners, [layout.owner(level), layout.owner(level) + 1])
         rank = np.searchsorted(bounds, unknowns, "right") - 1
         within = (level - first) * np.diff(bounds)[rank] + unknowns - bounds[rank]
@@ -139,7 +149,8 @@ class Cycle:
 
     def solve(self, snes: PETSc.SNES, tolerance: float) -> Any:
         """Takes the limits, the monitors and the KSP of `snes`, and gives a reason of its kind."""
-        world, scale = self._period.ranks.world, None
+        world = self._period.ranks.world
+        scale = None
         residuals, norm = self._residuals()
         for iteration in range(snes.getTolerances()[3] + 1):
             snes.setIterationNumber(iteration)
@@ -150,7 +161,8 @@ class Cycle:
                 break
             if (update := self._update(snes.getKSP(), residuals)) is None:
                 return Reason.DIVERGED_LINEAR_SOLVE
-            before, norm_before = self.levels, norm
+            before = self.levels
+            norm_before = norm
             self.levels = before + update
             scale = scale or Scale(self._period, self.before(0)[-1], self.sizes)
             scale.follow(self.sizes)
@@ -168,7 +180,8 @@ class Cycle:
 
 def set_up_ksp(snes: PETSc.SNES, levels: int) -> None:
     """Gives the SNES the default solver of the cyclic system, and reads its options."""
-    ksp, prefix = snes.getKSP(), snes.getOptionsPrefix()
+    ksp = snes.getKSP()
+    prefix = snes.getOptionsPrefix()
     ksp.setType("gmres")
     ksp.setGMRESRestart(100)
     ksp.setTolerances(rtol=1e-6, atol=0, max_it=300)

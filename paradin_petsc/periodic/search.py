@@ -151,7 +151,8 @@ class Search:
 
     def _settle(self, anderson: Anderson) -> Stability | End:
         """A small gap proves little until the slowest mode is known."""
-        scale, tolerance = self.shooting.scale, self.tolerance
+        scale = self.shooting.scale
+        tolerance = self.tolerance
         bias = min(MOST_BIAS, scale.stiffness * self._period.count * math.ulp(1))
         floor = self._atol / self._period.equation.space.norm(scale.values)
         goal = Goal(tolerance, tolerance, max(floor, bias))
@@ -178,7 +179,9 @@ class Search:
 
     def _is_reached(self, anderson: Anderson, found: Stability) -> bool:
         """Tells whether plain periods would end at the same orbit. Leaps keep only linear invariants."""
-        shooting, first, shot = self.shooting, anderson.first, anderson.shot
+        shooting = self.shooting
+        first = anderson.first
+        shot = anderson.shot
         if anderson.leapt <= SHORT_WAY:
             return True
         with self._checking():
@@ -190,7 +193,9 @@ class Search:
 
     def _step_towards(self, orbit: Orbit, first: Shot) -> Orbit:
         """Steps plainly from `first`, which may not lead to this `orbit`. It stands if they find none."""
-        shooting, found, shot = self.shooting, orbit.stability, first
+        shooting = self.shooting
+        found = orbit.stability
+        shot = first
         watch = Watch(shooting, shot, self._patience)
         try:
             for periods in range(1, PATIENCE + 1):
@@ -216,7 +221,8 @@ class Search:
 
     def _is_drawn_in(self, orbit: Orbit, shot: Shot) -> bool:
         """Tells whether stepping is heading for this orbit and no other, and has a slight enough swing."""
-        scale, found = self.shooting.scale, orbit.stability
+        scale = self.shooting.scale
+        found = orbit.stability
         is_near = scale.norm(shot.end - orbit.start) * found.decay <= 2 * scale.norm(shot.gap)
         return is_near and draws_in(self.shooting, orbit.shot, found.ringing, shot.gap)
 
@@ -237,7 +243,8 @@ class Search:
 
     def _require_period(self, start: np.ndarray) -> bool:
         """Tells whether there is any forcing. It looks near the orbit, as forcing may vanish on it."""
-        forcing, scale = Forcing(self._period, start[-1]), self.shooting.scale
+        forcing = Forcing(self._period, start[-1])
+        scale = self.shooting.scale
         with self._checking():
             self.shooting.shoot(start, lambda number, state: forcing(number, state + NUDGE * scale.values))
         return forcing.require_period()
@@ -248,7 +255,8 @@ class Search:
         self.notices += notices(orbit, is_forced)
 
     def _find_any(self, guess: np.ndarray, cause: str) -> None:
-        period, shooting = self._period, self.shooting
+        period = self._period
+        shooting = self.shooting
         needed = CYCLE_BYTES * period.count * period.equation.size / period.ranks.world.size
         if not period.equation.has_matrix or needed > available_bytes(period.ranks.world):
             raise NoPeriodicState(cause)

@@ -43,7 +43,9 @@ class _Picked:
         self, rows: np.ndarray, columns: np.ndarray, sources: np.ndarray, shape: tuple[int, int]
     ) -> None:
         keys = rows * shape[1] + columns
-        self._sources, self._slots, self._offset = sources, None, 0
+        self._sources = sources
+        self._slots = None
+        self._offset = 0
         if (np.diff(keys) <= 0).any():
             keys, self._slots = np.unique(keys, return_inverse=True)
             rows, columns = np.divmod(keys, shape[1])
@@ -79,7 +81,9 @@ class Extraction:
     """
 
     def __init__(self, mat: PETSc.Mat, csr: csr_matrix, ordering: Ordering, ranks: RankGrid) -> None:
-        self.ordering, self.pattern, self.outside = ordering, with_values(csr, np.empty(0)), 0
+        self.ordering = ordering
+        self.pattern = with_values(csr, np.empty(0))
+        self.outside = 0
         self.layout = layout = Layout.balanced(
             ranks, ordering.levels, even_bounds(ordering.size, ranks.space_ranks)
         )
@@ -88,7 +92,8 @@ class Extraction:
         self._further: list[dict[int, _Picked]] = []
         self._world = world = ranks.world
         self._send_order: np.ndarray | slice = slice(None)
-        first, lengths = mat.getOwnershipRange()[0], np.diff(csr.indptr)
+        first = mat.getOwnershipRange()[0]
+        lengths = np.diff(csr.indptr)
         original: np.ndarray | range
         if ordering.name == IN_TURN and ranks.space_ranks == 1:  # rows move in runs, and keep their order
             firsts = np.searchsorted(layout.owners, np.arange(world.size + 1)) * ordering.size
@@ -102,7 +107,8 @@ class Extraction:
                 self._exchange(lengths, row_counts),
                 range(*firsts[world.rank : world.rank + 2]),
             )
-            starts, in_place = np.cumsum(lengths) - lengths, self._stays
+            starts = np.cumsum(lengths) - lengths
+            in_place = self._stays
         else:
             starts, lengths, original = self._route(csr, first, lengths)
             in_place = world.allreduce(
@@ -124,7 +130,8 @@ class Extraction:
         self, csr: csr_matrix, first: int, lengths: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row that this rank solves: where its entries arrive, their count, and its old number."""
-        layout, size = self.layout, self._world.size
+        layout = self.layout
+        size = self._world.size
         original = np.arange(first, first + len(lengths))
         located = self.ordering.locate(original)
         level = located // layout.level_size
@@ -182,7 +189,8 @@ class Extraction:
             sources = _runs(row_starts, row_lengths)
             rows = np.repeat(np.arange(shape[0]), row_lengths)
             level = columns[sources] // layout.level_size
-            lag, position = n - level, columns[sources] - level * layout.level_size
+            lag = n - level
+            position = columns[sources] - level * layout.level_size
             for plans, chosen in ((a, lag == 0), (b, (lag > 0) & (lag <= LONGEST_MEMORY))):
                 plans.append(_Picked(rows[chosen], position[chosen], sources[chosen], shape))
             outside.append(sources[(lag < 0) | (lag > 1)])

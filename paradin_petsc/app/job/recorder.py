@@ -77,7 +77,8 @@ class Recorder(Observer):
                 notice(
                     self.comm, "checkpoints come at window ends, so -ts_paradin_window all has none midway"
                 )
-        header, kept = None, None
+        header = None
+        kept = None
         with together(self.comm):
             if self.comm.rank == 0:
                 for path in self.files().values():
@@ -199,7 +200,9 @@ class Recorder(Observer):
 
     def _is_chosen(self, step: int, now: float) -> bool:
         assert self.output
-        every, levels, moments = self.output.every, self.output.levels, self.simulation.moments
+        every = self.output.every
+        levels = self.output.levels
+        moments = self.simulation.moments
         if levels is not None:
             return step in levels
         if self.output.times:
@@ -210,9 +213,11 @@ class Recorder(Observer):
     def level(self, step: int, time: float, state: np.ndarray) -> None:
         if not (self.results and self._is_chosen(step, time)):
             return
-        problem, space = self.simulation.problem, self.simulation.space_comm
+        problem = self.simulation.problem
+        space = self.simulation.space_comm
         title = f"paradin step {step} time {float(time)!r}"
-        state, exact = problem.completed(time, state), problem.exact(time)
+        state = problem.completed(time, state)
+        exact = problem.exact(time)
         exact = None if exact is None else problem.completed(time, exact)
         parts = level_parts(title, problem.axes, problem.spec.names, state, exact)
         with together(space), streamed(space, parts) as chunks:
@@ -247,7 +252,8 @@ class Recorder(Observer):
                     self._write_index(self.results)
 
     def _write_index(self, results: Results) -> None:
-        lines, self._new_history = self._new_history, []
+        lines = self._new_history
+        self._new_history = []
         results.append_history(lines)
         results.write_index(self.index)
         self._index_written = time.monotonic()
@@ -255,10 +261,12 @@ class Recorder(Observer):
     def _write_checkpoint(self, end: WindowEnd) -> None:
         if not self.checkpoint:
             return
-        simulation, memory = self.simulation, end.memory
+        simulation = self.simulation
+        memory = end.memory
         assert memory
         copies = 2 if len(memory.times) == 1 else 1  # the format has at least two levels
-        times, states = [float(time) for time in memory.times[::-1]] * copies, memory.states[::-1] * copies
+        times = [float(time) for time in memory.times[::-1]] * copies
+        states = memory.states[::-1] * copies
         header = Header(
             run=self.run,
             config=self.config,

@@ -80,7 +80,8 @@ def is_accurate(figures: Figures) -> bool:
     """Tells whether a candidate is known to be as accurate as the program."""
     if figures["difference"] is not None and figures["difference"] <= SAME_ANSWER:
         return True
-    own, error = figures["own_error"], figures["paradin_error"]
+    own = figures["own_error"]
+    error = figures["paradin_error"]
     return own is not None and error is not None and bool(error <= ERROR_SLACK * own)
 
 
@@ -88,7 +89,9 @@ class Comparison:
     """Runs the program as it is, and then each candidate to replace that."""
 
     def __init__(self, program: Program, ranks: int, announce: Callable[[str], None]) -> None:
-        self._program, self._ranks, self._announce = program, ranks, announce
+        self._program = program
+        self._ranks = ranks
+        self._announce = announce
         self._variables: dict[str, str] = {}
         self._tried: list[_Tried] = []
         self._own = _require_success(
@@ -106,7 +109,8 @@ class Comparison:
 
     def _ending(self) -> list[str]:
         """We take other steps, so the end must be given as a time."""
-        own, dash = self._own, self._dash
+        own = self._own
+        dash = self._dash
         if own.facts["calls"] != "1" or own.reason not in BY_TIME_OR_STEPS:
             return []
         options = [f"{dash}ts_exact_final_time", "matchstep"]
@@ -197,7 +201,8 @@ class Comparison:
         tried = [] if is_second_order else [self._error_controlled()]
         ours = [one.way for one in tried]
         if is_second_order or has_fixed_steps(self._own):
-            own, stem = self._own.ts_type, f"{self._dash}ts_paradin_"
+            own = self._own.ts_type
+            stem = f"{self._dash}ts_paradin_"
             # The type may have come from -ts_type, which ours overrides.
             scheme = [f"{stem}scheme", KEEP, f"{stem}keep_type", own] if own in KEPT_TYPES else []
             way = Way(Kind.SAME_STEPS, TS_PARADIN, [f"{self._dash}ts_type", TS_PARADIN, *scheme], self._ranks)
@@ -269,7 +274,8 @@ class Comparison:
         """Traces the candidate of that title on other numbers of groups."""
         tried = next(tried for tried in self._tried if tried.way.title == title)
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        found, gaps = [], []
+        found = []
+        gaps = []
         for groups in counts if tried.run.status == 0 else ():
             try:
                 if groups > self._ranks and groups * tried.run.peak_bytes > memory / 2:
@@ -285,7 +291,8 @@ class Comparison:
 
 
 def window_share(run: Run) -> float | None:
-    windows, steps = read_windows(run.view), re.match(r"after (\d+) steps", run.view)
+    windows = read_windows(run.view)
+    steps = re.match(r"after (\d+) steps", run.view)
     if windows is None or steps is None or not int(steps[1]):
         return None
     return max(0.0, 1 - windows.single_steps / int(steps[1]))
