@@ -3,16 +3,38 @@
 SciPy takes longer to load than all the rest, and a run on the program's own solver never calls it.
 """
 
+import gc
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["connected_components", "csr_matrix", "dgbtrf", "dgbtrs", "identity", "kron", "vstack"]
+__all__ = [
+    "connected_components",
+    "csr_matrix",
+    "dgbtrf",
+    "dgbtrs",
+    "identity",
+    "import_quickly",
+    "kron",
+    "vstack",
+]
+
+
+def import_quickly(name: str) -> ModuleType:
+    """Imports a large package with garbage collection paused. It would find nothing, in a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _deferred(module: str, name: str) -> Callable[..., Any]:
-    load = cache(lambda: getattr(import_module(module), name))
+    load = cache(lambda: getattr(import_quickly(module), name))
     return lambda *args, **kwargs: load()(*args, **kwargs)
 
 

@@ -15,8 +15,9 @@ from paradin_petsc.blocks.patterns import Pattern, pattern_of
 from paradin_petsc.lanes.ilu import IncompleteLU
 
 SMALLEST_TO_ITERATE = 2000  # unknowns; below, an LU takes less time than Python does
-FACTOR_ENTRY, SPARSE_ENTRY = 0.7, 1.3  # the cost of an entry in a solve with the kernel, and with indices
+FACTOR_ENTRY, SPARSE_ENTRY = 0.7, 1.3  # the cost of an entry in a solve with the kernel, and with PETSc
 FLOP = 0.1  # of a factorization
+INCOMPLETE_ENTRY = 16.0  # what an incomplete one takes for each entry that it keeps
 FURTHER_LANE = 0.15  # of a solve: what each right-hand side beside the first adds
 SOLVES_A_FACTOR = 64  # that a factorization is expected to serve
 SLOWEST_RICHARDSON = 0.7  # a contraction past this needs a Krylov method, and is not estimated well
@@ -56,7 +57,7 @@ class Choice:
 
 
 def _iterations(contraction: float, rtol: float) -> int:
-    return 1 if contraction <= rtol else math.ceil(math.log(rtol, contraction))
+    return 1 if contraction <= rtol else max(1, round(math.log(rtol, contraction)))
 
 
 def unanalysed(rows: int, size: int, entries: int, is_dense: bool = False) -> Choice:
@@ -84,9 +85,12 @@ class LevelChoice:
         if old is not None and not old.fits(matrix.csr.indptr, matrix.csr.indices):
             old = last = None
         if last and is_alike and (last.method is Method.LU or self.trusts_iterations):
-            if old is not None:
-                old.factor(matrix.csr.data)
-            return last
+            if old is None:
+                return last
+            had_fill = old.has_fill
+            old.factor(matrix.csr.data)
+            if old.has_fill == had_fill:
+                return last
         kernel, (rows, size) = self.solvers.kernel, matrix.csr.shape
         if kernel is None or not self.solvers.suits_kernel(matrix):
             return unanalysed(rows, size, len(matrix.csr.indices), matrix.is_dense)
@@ -114,23 +118,21 @@ class LevelChoice:
         csr, kernel, entries = matrix.csr, self.solvers.kernel, matrix.entries
         assert kernel is not None
         incomplete = old or IncompleteLU(kernel, csr.indptr, csr.indices)
-        contraction = math.inf
-        if incomplete.has_diagonal:
-            incomplete.factor(csr.data)
-            contraction = incomplete.contraction(csr.dot)
-        once, set_up = SPARSE_ENTRY * entries, 30.0 * entries
+        incomplete.factor(csr.data)
+        contraction = incomplete.contraction(csr.dot)
+        set_up = INCOMPLETE_ENTRY * incomplete.entries
         if contraction <= SLOWEST_RICHARDSON:
-            cost = (2 * _iterations(contraction, self.rtol) - 1) * once
+            iterations = _iterations(contraction, self.rtol)
             return Choice(
                 Method.RICHARDSON,
-                cost,
-                set_up,
-                64 * entries,
-                kernel.width,
-                incomplete,
+                solve_cost=FACTOR_ENTRY * (iterations * incomplete.entries + (iterations - 1) * entries),
+                factor_cost=set_up,
+                bytes=32 * entries + 24 * incomplete.entries,
+                lanes=kernel.width,
+                incomplete=incomplete,
                 contraction=contraction,
             )
         # A Krylov method takes the square root of the gap, of which the power method sees only so much.
         gap = math.sqrt(max(1 - contraction, 0) / 4)
-        cost = 4 * once * -math.log(self.rtol) / (2 * gap) if gap else math.inf
+        cost = 4 * SPARSE_ENTRY * entries * -math.log(self.rtol) / (2 * gap) if gap else math.inf
         return Choice(Method.GMRES, min(cost, 1e30), set_up, 48 * entries + 8 * KRYLOV_VECTORS * csr.shape[0])

@@ -4,26 +4,45 @@ from __future__ import annotations
 
 import math
 
+from paradin_petsc.blocks.level_choice import KRYLOV_VECTORS
 from paradin_petsc.integrator import forecast
-from paradin_petsc.integrator.forecast import LONG_RUN, LONGEST, Blocks, Costs, Outlook, Situation, Smoothness
+from paradin_petsc.integrator.forecast import (
+    BLOCK_LENGTHS,
+    LONG_RUN,
+    LONGEST,
+    WORTHWHILE_GAIN,
+    Blocks,
+    Costs,
+    Outlook,
+    Room,
+    Situation,
+    Smoothness,
+)
 from paradin_petsc.newton.rules import Order, Record
 
-WORTHWHILE_GAIN = 1.1  # of blocks, which may fail
 TRIAL_SHARE = 0.03  # of a run's time, failed blocks may take this
+FIRST_ROOM = Room(in_all=math.inf, a_group=32)
+AIMED_RATE = 0.35  # of the sweeps, which grows in proportion to a window
+GROWTH = (1.1, 4.0)  # from one window to the next: after a failure, and at most
 
 
 class BlockPlanner:
-    """Says when Parareal's blocks are worth a try, and how long they should be."""
+    """Says when Parareal's blocks are worth a try, and how long they should be.
 
-    def __init__(self, situation: Situation, costs: Costs, vectors: int) -> None:
-        """The solver holds so many `vectors` for each level."""
-        self._vectors = vectors
+    Windows start short, so that a try costs little, and grow for as long as their sweeps converge quickly.
+    """
+
+    def __init__(self, situation: Situation, costs: Costs, by_petsc: bool) -> None:
+        """If the windows are solved `by_petsc`, they hold Krylov vectors, and tell nothing of their sweeps."""
+        self._vectors = KRYLOV_VECTORS if by_petsc else 1
         self._situation = situation
         self.costs = costs
         self._smoothness: Smoothness | None = None  # as the last window of blocks has shown it
         self._expected = Smoothness(0.0, 0.0)  # for the last plan
+        self._room = Room(math.inf, math.inf) if by_petsc else FIRST_ROOM
+        self._growth = GROWTH[1]
         self._pause = 0.0  # steps before the next look
-        self._caution = 1.0  # times the bend, after failures
+        self._failures = 0  # in a row
         self._undisturbed = 0  # steps since the program last stepped in
         self._reach = math.inf  # the steps between its last two such changes
         self.was_cut = False
@@ -42,24 +61,33 @@ class BlockPlanner:
         return int(min(outlook.steps + 1e-6, max(self._reach, self._undisturbed), LONGEST))
 
     def choose(self, steps: int, outlook: Outlook, bend: float, rival: float) -> Blocks | None:
-        """Gives blocks that should be clearly quicker than `rival` for each level, if there are any."""
+        """Gives the next blocks, if those that they can grow into should be clearly quicker than `rival`."""
         situation = self._situation
         level_bytes = 8 * max(situation.rows, 1) * (self._vectors + 3 * outlook.is_watched)
-        fit = int((situation.memory / 2 - 2 * situation.operator_bytes) / level_bytes)
-        self._expected = smoothness = self._smoothness or Smoothness.from_bend(self._caution * bend)
-        blocks = forecast.quickest_blocks(
-            self.costs, situation.groups, steps, fit, smoothness, outlook.of_move
-        )
-        if blocks is not None and WORTHWHILE_GAIN * blocks.cost < rival:
+        fit = (situation.memory / 2 - 2 * situation.operator_bytes) / level_bytes
+        self._expected = smoothness = self._smoothness or Smoothness.from_bend(bend)
+
+        def quickest(growth: float) -> Blocks | None:
+            room = Room(growth * self._room.in_all, min(fit, growth * self._room.a_group))
+            return forecast.quickest_blocks(
+                self.costs, situation.groups, steps, room, smoothness, outlook.of_move
+            )
+
+        blocks = quickest(1)
+        grown = quickest(GROWTH[1] if self._smoothness is None else 2)
+        if blocks and grown and blocks.cost < math.inf and WORTHWHILE_GAIN * grown.cost < rival:
             return blocks
         if blocks is None and steps < outlook.steps - 1:
             self.verdict = "events, output times or changes by the program come too often"
-        elif blocks is None and fit < 2 * forecast.BLOCK_LENGTHS[0]:
+        elif blocks is None and fit < 2 * BLOCK_LENGTHS[0]:
             self.verdict = "they do not fit in memory"
         elif blocks is not None and steps >= LONG_RUN:
             self.verdict = "they would need too many sweeps to pay"
-        self.was_cut |= self._smoothness is not None and steps >= LONG_RUN
-        self._pause = forecast.BLOCK_LENGTHS[0] if self._smoothness is None else LONG_RUN
+        if self._smoothness is not None and steps >= LONG_RUN:
+            self.was_cut = True
+            self._pause = max(LONG_RUN, self._undisturbed)
+        else:
+            self._pause = BLOCK_LENGTHS[0]
         self._smoothness = None
         return None
 
@@ -70,22 +98,42 @@ class BlockPlanner:
         self._undisturbed += record.solved
         if not plan.block_length:
             return
-        if record.complete and plan.order is Order.PETSC:
-            self._smoothness = None  # it does not see the sweeps
-            return
-        if record.complete:
-            seen = Smoothness.seen(plan.block_length, record.first_size, record.rate)
+        self._resize(record)
+        if not record.complete:
+            self._back_off(record, rival)
+        elif plan.order is Order.BLOCKS:
+            seen = Smoothness.seen(record)
             # One sweep shows no rate.
             self._smoothness = seen if record.rate else seen._replace(rate=self._expected.rate)
-            self._caution = max(1.0, self._caution / 2)
-            return
+        self._growth = min(GROWTH[1], self._growth**1.5) if record.complete else GROWTH[0]
+        self._failures = 0 if record.complete else self._failures + 1
+
+    def _resize(self, record: Record) -> None:
+        """A group's levels share one Jacobian, and the errors of all groups add up. Either may be the limit."""
+        plan = record.plan
+        a_group = plan.block_length * plan.blocks_a_group
+        if record.complete:
+            growth = min(AIMED_RATE / record.rate if record.rate else 2, self._growth)
+            room = Room(growth * plan.levels, growth * a_group)
+            if growth >= 1:
+                room = Room(*map(max, room, self._room))
+        elif record.solved > a_group:
+            room = self._room._replace(in_all=record.solved)
+        else:
+            room = Room(plan.levels / 2, a_group / 2)
+        self._room = Room(max(room.in_all, 2 * BLOCK_LENGTHS[0]), max(room.a_group, 2 * BLOCK_LENGTHS[0]))
+
+    def _back_off(self, record: Record, rival: float) -> None:
+        """Waits until the time that was lost is a small share of the run's, but not after a first failure."""
+        plan = record.plan
         self.verdict = f"blocks of {plan.block_length} levels did not converge"
         self.was_cut = True
         self._smoothness = None
-        self._caution *= 2
         sweeps = max(record.iterations, 1)
-        spent = forecast.window_cost(self.costs, plan.block_length, plan.blocks_a_group, plan.levels, sweeps)
-        self._pause = (spent / rival - record.solved) / TRIAL_SHARE * (1 - 2 / self._caution)
+        spent = forecast.window_cost(
+            self.costs, plan.block_length, plan.blocks_a_group, record.guess_updates, sweeps
+        )
+        self._pause = (spent / rival - record.solved) / TRIAL_SHARE * (1 - 0.5**self._failures)
 
     def interrupted(self, steps_since: int) -> None:
         self._reach = steps_since

@@ -9,10 +9,9 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
-from paradin_petsc.blocks.level_choice import KRYLOV_VECTORS
 from paradin_petsc.integrator import forecast
 from paradin_petsc.integrator.block_planner import BlockPlanner
-from paradin_petsc.integrator.forecast import LONG_RUN, LONGEST, Costs, Outlook, Situation
+from paradin_petsc.integrator.forecast import LONG_RUN, LONGEST, WORTHWHILE_GAIN, Costs, Outlook, Situation
 from paradin_petsc.integrator.options import SolverChoices, TSOptions
 from paradin_petsc.levels.operator import SAME_SHIFT
 from paradin_petsc.newton.guesses import COARSE_GUESSES
@@ -97,7 +96,7 @@ class Controller:
         may_block = is_free and (self.pipelines or choices.takes_blocks)
         self.blocks: BlockPlanner | None = None
         if may_block and situation.costs:
-            self.blocks = BlockPlanner(situation, situation.costs, 1 if self.pipelines else KRYLOV_VECTORS)
+            self.blocks = BlockPlanner(situation, situation.costs, by_petsc=not self.pipelines)
         self._circulant_longest = LONGEST
         unless_given = situation.groups * policy.levels_a_group if policy.levels_a_group else LONGEST
         self.asked = unless_given if isinstance(options.window, str) else options.window
@@ -144,7 +143,7 @@ class Controller:
             return self._may_step
         if costs is None or outlook.steps + self._steps_done < LONG_RUN:
             return False
-        return forecast.step_cost(costs, self._updates) < self._pipeline_cost(costs)
+        return forecast.step_cost(costs, self._updates) < WORTHWHILE_GAIN * self._pipeline_cost(costs)
 
     def _pipeline_cost(self, costs: Costs) -> float:
         """A guess that lies further ahead takes another iteration."""

@@ -7,17 +7,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
-from paradin_petsc.newton.rules import RENEWAL_COST
+from paradin_petsc.newton.rules import RATE_CHANGE, RENEWAL_COST, Record
 
 LONGEST = 1_000_000  # levels in a window of `all`
+WORTHWHILE_GAIN = 1.2  # by forecast, of sharing the steps: it may fail, and messages take time too
 LONG_RUN = 256  # steps. A shorter run has no time to repay a trial of another order.
-STENCIL_ENTRY, ELEMENT_ENTRY = 2.0, 60.0  # the function's cost for each entry of its Jacobian
+STENCIL_ENTRY, ELEMENT_ENTRY = 1.0, 60.0  # the function's cost for each entry of its Jacobian
+ASSEMBLY_ENTRY = 40.0  # the Jacobian's, with the copies of it
 UPDATE, UPDATE_ROW = 50e3, 5.0  # what Python and the passes add to an update, and for each unknown
 WINDOW = 600e3  # planning and concluding one
-COARSE_UPDATES = 4.0  # in the two stages of a block's guess
-BLOCK_LENGTHS = (8, 12, 16, 24, 32, 48, 64)
+BLOCK_LENGTHS = (8, 12, 16, 24, 32, 48, 64, 96, 128)
 # Until a window has shown them: the first sweep's update, and the sweeps' rate, if a block turns by a radian.
 FIRST_SIZE, RATE = 0.15, 0.1
 BEST_RATE = 0.04
@@ -33,6 +35,7 @@ class Costs:
     solve: float
     lane_solve: float  # of one right-hand side in full lanes
     coarse_solve: float
+    renewal: float = 0.0  # of the fine and the coarse matrix, beside the calls that it is worth
     lanes: int = 1
 
     @property
@@ -81,6 +84,7 @@ class Smoothness(NamedTuple):
 
     first_size: float  # of the first sweep's change, as a share of a block's move, over the length squared
     rate: float  # what each level of a block adds to the rate of the sweeps
+    effort: float = 1.0  # the updates in a block's guess, over the root of its length
 
     @classmethod
     def from_bend(cls, bend: float) -> Smoothness:
@@ -88,8 +92,11 @@ class Smoothness(NamedTuple):
         return cls(FIRST_SIZE * bend**2, RATE * bend)
 
     @classmethod
-    def seen(cls, length: int, first_size: float, rate: float) -> Smoothness:
-        return cls(first_size / length**2, max(rate - BEST_RATE, 0) / length)
+    def seen(cls, record: Record) -> Smoothness:
+        length = record.plan.block_length
+        updates = record.guess_updates * length / record.plan.levels
+        rate = max(record.rate - BEST_RATE, 0)
+        return cls(record.first_size / length**2, rate / length, updates / math.sqrt(length))
 
     def sweeps(self, length: int, of_move: float) -> float:
         """Forecasts their number, if Newton may leave this share `of_move`."""
@@ -97,11 +104,22 @@ class Smoothness(NamedTuple):
         first_size = self.first_size * length**2
         if rate >= 1 or first_size > 1:
             return math.inf
-        return max(1, math.log(max(first_size / of_move, 1), 1 / rate) + 0.5)
+        return max(1, math.log(max(RATE_CHANGE * first_size / of_move, 1), 1 / rate) + 0.5)
+
+    def guess_updates(self, length: int) -> float:
+        """Forecasts those of a block's two stages."""
+        return max(2, self.effort * math.sqrt(length))
 
     def stage_share(self, length: int) -> float:
         """A stage of the guess may leave about as much as the coarse step errs by."""
         return min(max(self.first_size * length**2 / 4, STAGE_SHARES[0]), STAGE_SHARES[1])
+
+
+class Room(NamedTuple):
+    """Gives the most levels that a window of blocks may have."""
+
+    in_all: float
+    a_group: float
 
 
 class Blocks(NamedTuple):
@@ -127,37 +145,30 @@ def pipeline_cost(costs: Costs, groups: int, levels: int, iterations: float) -> 
     return costs.solve + costs.passes + beside / levels
 
 
-def window_cost(costs: Costs, length: int, a_group: int, levels: int, sweeps: float) -> float:
-    """The coarse steps of the guess follow one another. The sweeps and their corrections go side by side."""
-    guess = levels / length * COARSE_UPDATES * (costs.function + costs.coarse_solve + costs.passes)
+def window_cost(costs: Costs, length: int, a_group: int, guess_updates: float, sweeps: float) -> float:
+    """The updates of the guess follow one another. The sweeps and their corrections go side by side."""
+    guess = guess_updates * (costs.function + costs.coarse_solve + costs.passes)
     level = costs.function + costs.solve_among(a_group) + costs.passes
     sweep = a_group * (length * level + 2 * costs.coarse_solve)
-    return guess + sweeps * sweep + 2 * RENEWAL_COST * costs.update + WINDOW
+    return guess + sweeps * sweep + RENEWAL_COST * costs.update + costs.renewal + WINDOW
 
 
 def quickest_blocks(
-    costs: Costs, groups: int, steps: int, levels_that_fit: int, smoothness: Smoothness, of_move: float
+    costs: Costs, groups: int, steps: int, room: Room, smoothness: Smoothness, of_move: float
 ) -> Blocks | None:
-    """Plans the first of as many equal windows as take up these `steps`. A group holds `levels_that_fit`."""
+    """Plans the first of as many equal windows as take up these `steps`."""
     found = []
-    for longest in BLOCK_LENGTHS:
-        for a_group in {1, max(1, costs.lanes // 2), costs.lanes, 4}:
-            if a_group * longest > levels_that_fit:
-                continue
-            windows = math.ceil(steps / (groups * a_group * longest))
-            length = max(BLOCK_LENGTHS[0], math.ceil(steps / (windows * groups * a_group)))
-            count = min(groups * a_group, steps // length)
-            if count > 1:
-                sweeps = smoothness.sweeps(length, of_move)
-                cost = window_cost(costs, length, min(a_group, count), count * length, sweeps)
-                found.append(
-                    Blocks(
-                        length,
-                        min(a_group, count),
-                        count,
-                        sweeps,
-                        smoothness.stage_share(length),
-                        cost / (count * length),
-                    )
-                )
+    for longest, a_group in product(BLOCK_LENGTHS, {1, 2, 4, costs.lanes}):
+        count = int(min(groups * a_group, room.in_all / longest))
+        if a_group * longest > room.a_group or count < 2:
+            continue
+        windows = math.ceil(steps / (count * longest))
+        length = max(BLOCK_LENGTHS[0], math.ceil(steps / (windows * count)))
+        if (count := min(count, steps // length)) < 2:
+            continue
+        a_group = min(a_group, count)
+        sweeps = smoothness.sweeps(length, of_move)
+        cost = window_cost(costs, length, a_group, count * smoothness.guess_updates(length), sweeps)
+        share = smoothness.stage_share(length)
+        found.append(Blocks(length, a_group, count, sweeps, share, cost / (count * length)))
     return min(found, key=lambda blocks: (blocks.cost, blocks.length, blocks.a_group), default=None)

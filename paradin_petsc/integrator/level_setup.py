@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from paradin_petsc.blocks.level_choice import Choice, LevelChoice, Method, unanalysed
 from paradin_petsc.blocks.level_solver import LevelSolvers
-from paradin_petsc.integrator.forecast import Costs, function_cost
+from paradin_petsc.integrator.forecast import ASSEMBLY_ENTRY, Costs, function_cost
 from paradin_petsc.integrator.options import SolverChoices
 from paradin_petsc.integrator.program import Program
 from paradin_petsc.levels.fallback import FallbackSolver
@@ -115,19 +115,21 @@ class LevelSetup:
         equation, choice, ranks = self._program.equation, self.choice(), self._program.ranks
         entries = self._entries()
         has_elements = equation.implicit and not self._mass.is_diagonal
-        # The coarse matrix is stiffer, so it takes an LU or several iterations.
-        coarse_solve = choice.solve_cost * (1 if choice.method is Method.LU else 3)
+        # The coarse matrix is stiffer, so it takes more fill, or an LU.
+        coarse_solve = choice.solve_cost * (1 if choice.method is Method.LU else 2)
         mine = [choice.bytes, function_cost(entries, has_elements), choice.solve_cost, choice.lane_cost]
-        mine += [coarse_solve, equation.x.getLocalSize(), -choice.lanes, not self._mass.is_exact]
+        mine += [coarse_solve, ASSEMBLY_ENTRY * entries + 2 * choice.factor_cost]
+        mine += [equation.x.getLocalSize(), -choice.lanes, not self._mass.is_exact]
         agreed = np.array(mine, float)
         ranks.world.Allreduce(MPI.IN_PLACE, agreed, MPI.MAX)
-        size, function, solve, lane_solve, coarse_solve, rows, lanes, lacks_mass = agreed.tolist()
+        size, function, solve, lane_solve, coarse_solve, renewal, rows, lanes, lacks_mass = agreed.tolist()
         costs = Costs(
             rows=int(rows),
             function=function,
             solve=solve,
             lane_solve=lane_solve,
             coarse_solve=coarse_solve,
+            renewal=renewal,
             lanes=int(-lanes),
         )
         can_block = equation.has_matrix and not (lacks_mass or equation.has_null_space or equation.has_bounds)

@@ -91,8 +91,9 @@ class Kernel:
             lanes: ctypes.CDLL(str(path)) for lanes, path in _incomplete_parts(self.width, flags).items()
         }
         for library in self.incomplete.values():
-            library.factor.argtypes = [number, *[pointer] * 5]
-            library.solve.argtypes = [pointer, number, pointer, pointer, number, pointer]
+            library.factor.argtypes = [pointer, ctypes.c_double, pointer, pointer]
+            library.schedule.argtypes = [number, pointer, pointer, number, pointer]
+            library.solve.argtypes = [pointer, number, number, pointer, pointer, number, pointer]
 
     def __str__(self) -> str:
         return f"multifrontal LU in {self.width} vector lanes ({FORMS[self.width][0]})"

@@ -1,4 +1,4 @@
-"""An incomplete LU, which solves a mild level by a few of Richardson's iterations."""
+"""An incomplete LU, which solves a mild level by one or a few of Richardson's iterations."""
 
 from __future__ import annotations
 
@@ -9,33 +9,36 @@ from collections.abc import Callable
 import numpy as np
 
 from paradin_petsc.lanes.build import Kernel
-from paradin_petsc.lanes.lu import address, aligned
+from paradin_petsc.lanes.lu import MOST_ENTRIES, address, aligned
 
 POWER_ITERATIONS = 4
+DROP = 0.02  # of a row's sum. In diffusion, an iteration then leaves less than a tenth of an error.
+MOST_FILL = 5  # times the matrix's entries; where the factors would need more, they get no fill
 
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # compressed: starts, columns and values
+
+class _Rows(ctypes.Structure):
+    """Holds the arrays of a Rows in incomplete.c."""
+
+    _fields_ = [("addresses", ctypes.c_void_p * 4)]
+
+    def __init__(self, *arrays: np.ndarray) -> None:
+        super().__init__(tuple(map(address, arrays)))
+        self.arrays = arrays
+
+    @classmethod
+    def empty(cls, size: int, entries: int) -> _Rows:
+        starts, order = np.empty((2, size + 1), np.intc)
+        return cls(starts, np.empty(entries, np.intc), np.empty(entries), order)
 
 
 class _Factors(ctypes.Structure):
     """The Factors of incomplete.c."""
 
-    _fields_ = [("size", ctypes.c_int64), ("arrays", ctypes.c_void_p * 10)]
-
-
-def _starts(rows: np.ndarray, size: int) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=size))]).astype(np.intc)
-
-
-class _Part:
-    """Picks some entries of a pattern, as compressed rows."""
-
-    def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, places: np.ndarray) -> None:
-        self._starts = _starts(rows[places], size)
-        self._columns = columns[places].astype(np.intc)
-        self._places = places
-
-    def of(self, values: np.ndarray) -> Rows:
-        return self._starts, self._columns, values.take(self._places)
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("size", "capacity")),
+        *((name, _Rows) for name in ("matrix", "lower", "upper")),
+        ("inverse_diagonal", ctypes.c_void_p),
+    ]
 
 
 class IncompleteLU:
@@ -43,64 +46,66 @@ class IncompleteLU:
 
     def __init__(self, kernel: Kernel, indptr: np.ndarray, indices: np.ndarray) -> None:
         self.kernel = kernel
-        self.size = len(indptr) - 1
+        self.size = size = len(indptr) - 1
+        self.entries = 0  # of the factors
+        self.has_fill = False
         self._starts = np.ascontiguousarray(indptr, np.intc)
         self._columns = np.ascontiguousarray(indices, np.intc)
-        self._rows = np.repeat(np.arange(self.size, dtype=np.intc), np.diff(indptr))
-        self._diagonal = np.flatnonzero(self._rows == self._columns).astype(np.intc)
-        self.has_diagonal = len(self._diagonal) == self.size
-        self._parts: dict[bool, list[_Part]] = {}
-        self._loaded: dict[bool, tuple[_Factors, list[np.ndarray]]] = {}
-        self._values = self._factored = np.empty(0)
-        self._work = aligned(2 * self.size * kernel.width)
+        self._values = np.empty(len(indices))
+        self._inverse_diagonal = np.empty(size)
+        self._work = aligned(2 * size * kernel.width)
+        # The pages that the factors do not reach are never touched, and take no memory.
+        capacity = min(MOST_FILL * len(indices) // 2, MOST_ENTRIES)
+        self._triangles = [_Rows.empty(size, capacity) for _ in range(4)]
+        matrix = _Rows(self._starts, self._columns, self._values)
+        diagonal = address(self._inverse_diagonal)
+        self._by_rows = _Factors(size, capacity, matrix, *self._triangles[:2], diagonal)
+        self._by_wavefronts = _Factors(size, capacity, matrix, *self._triangles[2:], diagonal)
 
     def __str__(self) -> str:
-        return f"kernel: incomplete LU in {self.kernel.width} vector lanes, under Richardson's iteration"
+        return (
+            f"kernel: incomplete LU of {self.entries} entries in {self.kernel.width} vector lanes, "
+            "under Richardson's iteration"
+        )
 
     def fits(self, indptr: np.ndarray, indices: np.ndarray) -> bool:
         return np.array_equal(indptr, self._starts) and np.array_equal(indices, self._columns)
 
     def factor(self, values: np.ndarray) -> None:
         """A pivot of zero gives NaNs in the solves."""
-        self._values = values
-        self._factored = np.array(values, float)
-        self._loaded = {}
-        places = np.full(self.size, -1, np.intc)
-        arrays = self._starts, self._columns, self._diagonal, self._factored, places
-        self.kernel.incomplete[1].factor(self.size, *map(address, arrays))
+        self._values[:] = values
+        self.has_fill = self._eliminate(DROP)
+        if not self.has_fill:
+            self._eliminate(math.inf)
+        self.entries = self.size
+        for is_upper in (False, True):
+            by_rows, by_wavefronts = self._triangles[is_upper::2]
+            self.kernel.incomplete[1].schedule(
+                self.size, ctypes.byref(by_rows), ctypes.byref(by_wavefronts), is_upper, address(self._work)
+            )
+            self.entries += int(by_rows.arrays[0][-1])
 
-    def _split(self, transpose: bool) -> list[_Part]:
-        """Gives the whole pattern, or its transpose, and the two triangles of that."""
-        if transpose not in self._parts:
-            rows, columns = (self._columns, self._rows) if transpose else (self._rows, self._columns)
-            order = np.argsort(rows, kind="stable") if transpose else np.arange(len(rows))
-            below = (rows > columns)[order]
-            above = (rows < columns)[order]
-            picks = order, order[below], order[above]
-            self._parts[transpose] = [_Part(self.size, rows, columns, places) for places in picks]
-        return self._parts[transpose]
-
-    def _load(self, transpose: bool) -> _Factors:
-        if transpose not in self._loaded:
-            whole, lower, upper = self._split(transpose)
-            arrays = [*whole.of(self._values), *lower.of(self._factored), *upper.of(self._factored)]
-            arrays.append(self._factored.take(self._diagonal))
-            self._loaded[transpose] = _Factors(self.size, tuple(map(address, arrays))), arrays
-        return self._loaded[transpose][0]
+    def _eliminate(self, drop: float) -> bool:
+        """Returns whether the factors fit."""
+        lists = np.zeros(2 * self.size + 1, np.intc)
+        factors = ctypes.byref(self._by_rows)
+        return bool(self.kernel.incomplete[1].factor(factors, drop, address(lists), address(self._work)))
 
     def solve(self, rhs: np.ndarray, iterations: int, transpose: bool, out: np.ndarray) -> None:
         """`rhs` is a vector, or any number of rows. `out` is another array of its shape."""
         if rhs.shape != out.shape or rhs.shape[-1] != self.size:
             raise ValueError(f"right-hand sides of shape {rhs.shape} do not fit these factors")
-        factors = ctypes.byref(self._load(transpose))
+        factors = ctypes.byref(self._by_wavefronts)
         count = rhs.size // self.size
-        for start in range(0, count, self.kernel.width):
-            left = min(count - start, self.kernel.width)
+        width = self.kernel.width
+        start = 0
+        while left := count - start:
+            lanes = width if 2 * left > width else 1  # a few are quicker one by one
             offset = 8 * start * self.size
-            library = self.kernel.incomplete[1 if left == 1 else self.kernel.width]
-            library.solve(
-                factors, iterations, address(rhs) + offset, address(out) + offset, left, address(self._work)
-            )
+            ends = address(rhs) + offset, address(out) + offset
+            solve = self.kernel.incomplete[lanes].solve
+            solve(factors, iterations, transpose, *ends, min(left, lanes), address(self._work))
+            start += min(left, lanes)
 
     def contraction(self, times: Callable[[np.ndarray], np.ndarray]) -> float:
         """Estimates what share of an error each iteration leaves. `times` multiplies by the matrix.

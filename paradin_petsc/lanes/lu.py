@@ -44,6 +44,10 @@ def aligned(doubles: int) -> np.ndarray:
     return block[-address(block) % CACHE_LINE // 8 :][:doubles]
 
 
+def aligned_rows(count: int, length: int) -> np.ndarray:
+    return aligned(count * length).reshape(count, length)
+
+
 class Analysis:
     """The fronts of a square pattern in compressed rows, whose unknowns are eliminated in the given order."""
 

@@ -1,6 +1,7 @@
 // The passes over a level that Newton makes in every update, fused. passes.py has the same in NumPy.
 #include <math.h>
 #include <stdint.h>
+#include <string.h>
 
 #define EACH(i, first, stop) _Pragma("omp simd") for (int64_t i = first; i < stop; i++)
 
@@ -10,40 +11,45 @@ static inline double larger(double a, double b) { return a > b ? a : b; }
 static inline double smaller(double a, double b) { return a < b ? a : b; }
 
 // out = keep x_0 + the sum of weights[k - 1] (x_k - x_0), where x_k is the k-th row before `latest`.
-void combine(int64_t size, double *restrict out, const double *latest, double keep, int count,
-             const double *weights) {
-    for (int64_t first = 0; first < size; first += STRIP) {
-        int64_t stop = first + STRIP < size ? first + STRIP : size;
-        EACH(i, first, stop) out[i] = 0;
-        for (int k = count; k > 0; k--) {
-            const double *row = latest - k * size, weight = weights[k - 1];
-            if (weight != 0) EACH(i, first, stop) out[i] += weight * (row[i] - latest[i]);
+// Each pass takes three terms. One that is missing is x_0 - x_0.
+void combine(int64_t size, double *out, const double *latest, double keep, int count, const double *weights) {
+    const double *kept = latest;
+    do {
+        const double *x[] = {latest, latest, latest};
+        double w[] = {0, 0, 0};
+        for (int terms = 0; count > 0 && terms < 3; count--) {
+            if (weights[count - 1] == 0) continue;
+            x[terms] = latest - count * size;
+            w[terms++] = weights[count - 1];
         }
-        if (keep != 0) EACH(i, first, stop) out[i] += keep * latest[i];
-    }
+        EACH(i, 0, size) {
+            double sum = w[0] * (x[0][i] - latest[i]) + w[1] * (x[1][i] - latest[i]) + w[2] * (x[2][i] - latest[i]);
+            out[i] = sum + keep * kept[i];
+        }
+        while (count > 0 && weights[count - 1] == 0) count--;
+        kept = out;
+        keep = 1;
+    } while (count > 0);
 }
 
-// The largest of_move |u - before| + of_size |u| in each field. Without `labels` there is one field.
+// The largest of_move |u - before| + of_size |u| in each field. The `labels` repeat with this `period`,
+// and `maxima` has room for one period.
 void field_scales(int64_t size, const double *u, const double *before, double of_move, double of_size,
-                  const int *labels, double *scales) {
-    if (!labels) {
-        double scale = *scales;
-#pragma omp simd reduction(max : scale)
-        for (int64_t i = 0; i < size; i++)
-            scale = larger(scale, of_move * fabs(u[i] - before[i]) + of_size * fabs(u[i]));
-        *scales = scale;
-        return;
+                  const int *labels, int period, double *restrict maxima, double *scales) {
+    EACH(i, 0, period) maxima[i] = 0;
+    for (int64_t first = 0; first < size; first += period, u += period, before += period) {
+        int64_t length = first + period < size ? period : size - first;
+        EACH(i, 0, length) maxima[i] = larger(of_move * fabs(u[i] - before[i]) + of_size * fabs(u[i]), maxima[i]);
     }
-    for (int64_t i = 0; i < size; i++) {
-        double own = of_move * fabs(u[i] - before[i]) + of_size * fabs(u[i]);
-        if (__builtin_expect(own > scales[labels[i]], 0)) scales[labels[i]] = own;
-    }
+    for (int64_t i = 0; i < period; i++)
+        if (__builtin_expect(maxima[i] > scales[labels[i]], 0)) scales[labels[i]] = maxima[i];
 }
 
 // Gives each unknown its field's scale.
-void spread(int64_t size, const double *scales, const int *labels, double *restrict out) {
-    if (labels) EACH(i, 0, size) out[i] = scales[labels[i]];
-    else EACH(i, 0, size) out[i] = *scales;
+void spread(int64_t size, const double *scales, const int *labels, int period, double *restrict out) {
+    EACH(i, 0, period) out[i] = scales[labels[i]];
+    for (int64_t done = period; done < size; done *= 2)
+        memcpy(out + done, out, (2 * done < size ? done : size - done) * sizeof(double));
 }
 
 // Lowers `allowed` to its `share`, but not below the scale of the unknown itself.

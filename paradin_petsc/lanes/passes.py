@@ -1,6 +1,7 @@
 """The passes over a level that Newton makes in every update: fused in C, or else in NumPy.
 
 All arrays are contiguous, writable doubles, but for the labels of the fields, which are C ints.
+Those may be fewer than the unknowns, and then repeat.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from paradin_petsc.lanes.build import Kernel
+from paradin_petsc.lanes.lu import aligned
 
 TINY = float(np.finfo(float).tiny)
 MAXIMA, SUMS = slice(0, 3), slice(3, 6)  # of what `measure` gives
@@ -32,25 +34,20 @@ class Passes:
             out += keep * latest
 
     def field_scales(
-        self,
-        u: np.ndarray,
-        before: np.ndarray,
-        shares: Sequence[float],
-        labels: np.ndarray | None,
-        count: int,
+        self, u: np.ndarray, before: np.ndarray, shares: Sequence[float], labels: np.ndarray, count: int
     ) -> np.ndarray:
         """Gives the largest shares[0] |u - before| + shares[1] |u| in each field. It is never 0."""
         own = shares[0] * np.abs(u - before) + shares[1] * np.abs(u)
         scales = np.full(count, TINY)
-        if labels is None:
+        if count == 1:
             scales[0] = np.fmax.reduce(own, initial=TINY)
         else:
-            np.fmax.at(scales, labels, own)
+            np.fmax.at(scales, np.resize(labels, len(u)), own)
         return scales
 
-    def spread(self, scales: np.ndarray, labels: np.ndarray | None, out: np.ndarray) -> None:
+    def spread(self, scales: np.ndarray, labels: np.ndarray, out: np.ndarray) -> None:
         """Gives each unknown its field's scale."""
-        out[:] = scales[0] if labels is None else scales[labels]
+        out[:] = np.resize(scales[labels], len(out))
 
     def tighten(
         self,
@@ -85,9 +82,13 @@ class Passes:
             row += (1 - share) * start + share * end
 
 
+_byref = ctypes.byref
+_first_byte = ctypes.c_char.from_buffer
+
+
 def _at(array: Any) -> object:
     """Gives the address three times as quickly as NumPy does, and refuses an array that has gaps."""
-    return None if array is None else ctypes.byref(ctypes.c_char.from_buffer(array))
+    return _byref(_first_byte(array))
 
 
 @lru_cache(maxsize=64)
@@ -103,6 +104,7 @@ class FusedPasses(Passes):
         self._size = ctypes.c_int64(size)
         self._found = np.zeros(6)
         self._found_at = _at(self._found)
+        self._maxima_at = _at(aligned(size))
 
     def combine(self, out: np.ndarray, rows: np.ndarray, keep: float, weights: tuple[float, ...]) -> None:
         if len(rows) <= len(weights) or not rows.flags.c_contiguous:
@@ -111,21 +113,16 @@ class FusedPasses(Passes):
         self._c.combine(self._size, _at(out), _at(rows[-1]), ctypes.c_double(keep), count, _doubles(weights))
 
     def field_scales(
-        self,
-        u: np.ndarray,
-        before: np.ndarray,
-        shares: Sequence[float],
-        labels: np.ndarray | None,
-        count: int,
+        self, u: np.ndarray, before: np.ndarray, shares: Sequence[float], labels: np.ndarray, count: int
     ) -> np.ndarray:
         scales = np.empty(count)
         scales.fill(TINY)
-        of_move, of_size = map(ctypes.c_double, shares)
-        self._c.field_scales(self._size, _at(u), _at(before), of_move, of_size, _at(labels), _at(scales))
+        fields = _at(labels), len(labels), self._maxima_at, _at(scales)
+        self._c.field_scales(self._size, _at(u), _at(before), *map(ctypes.c_double, shares), *fields)
         return scales
 
-    def spread(self, scales: np.ndarray, labels: np.ndarray | None, out: np.ndarray) -> None:
-        self._c.spread(self._size, _at(scales), _at(labels), _at(out))
+    def spread(self, scales: np.ndarray, labels: np.ndarray, out: np.ndarray) -> None:
+        self._c.spread(self._size, _at(scales), _at(labels), len(labels), _at(out))
 
     def tighten(
         self,

@@ -16,6 +16,7 @@ from paradin_petsc.lazy import connected_components, csr_matrix
 from paradin_petsc.levels.space import Space
 
 STRONG = 1e-4  # of the diagonal entry
+PATTERN = 32  # unknowns of each field that a pass takes at a time
 LONG_RUN = 16  # of unknowns of one field, which are quicker to add up first
 
 
@@ -34,6 +35,12 @@ class Fields:
     def members(self) -> list[np.ndarray]:
         """The local unknowns of each field."""
         return [np.flatnonzero(self.labels == field) for field in range(self.count)]
+
+    @cached_property
+    def pattern(self) -> np.ndarray:
+        """The first labels, if all others repeat them, and else all. Passes over a level are then quicker."""
+        first = self.labels[: self.count * PATTERN]
+        return first if np.array_equal(self.labels, np.resize(first, len(self.labels))) else self.labels
 
     def spread_maxima(self, maxima: np.ndarray) -> np.ndarray:
         """Turns this rank's largest value in each field into that of all ranks, in place."""

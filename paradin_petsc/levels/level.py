@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from paradin_petsc.lanes.lu import aligned_rows
 from paradin_petsc.lanes.passes import Passes
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.parallel.faults import Faults
@@ -30,6 +31,7 @@ class Level:
     rows: np.ndarray
     u: np.ndarray
     before: np.ndarray
+    span: int = 1  # the steps since `before`, if a whole block is judged as one level
 
     @classmethod
     def of(cls, step: Step, rows: np.ndarray) -> Level:
@@ -51,7 +53,8 @@ class Residuals:
         self._equation = equation
         self._faults = faults
         self._passes = passes
-        rows = np.zeros((5, equation.x.getLocalSize()))
+        rows = aligned_rows(5, equation.x.getLocalSize())
+        rows.fill(0)
         self._stage, self._explicit, self._at_rest, self._rate = rows[:4]
         self._rates = rows[3:]  # of a second-order equation
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from paradin_petsc.blocks.level import LevelMatrix
 from paradin_petsc.blocks.level_choice import Choice, LevelChoice, Method
 from paradin_petsc.blocks.level_solver import use_gmres
-from paradin_petsc.blocks.rows import places_in, with_values
+from paradin_petsc.blocks.rows import places_in, same_pattern, with_values
 from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import Equation, Point
 from paradin_petsc.levels.mass import Mass
@@ -34,6 +34,7 @@ class OwnOperator(StepOperator):
         self._solvers = chooser.solvers
         self._matrix: LevelMatrix | None = None
         self._given_shift = 0.0
+        self._placed: tuple[csr_matrix, csr_matrix, np.ndarray | None] | None = None
         self._choice: Choice | None = None  # of a solver for the matrix as it is
         self._last_choice: Choice | None = None
         self._chosen_shift = 0.0
@@ -74,13 +75,23 @@ class OwnOperator(StepOperator):
         return False
 
     def _shift_to(self, shift: float) -> None:
-        jacobian, mass, more = self.jacobian, self.mass_entries, shift - self._given_shift
-        if (places := places_in(jacobian, mass)) is None:
+        jacobian = self.jacobian
+        mass = self.mass_entries
+        more = shift - self._given_shift
+        if (places := self._places_of_mass()) is None:
             self._hold((jacobian + scaled(mass, more)).sorted_indices())
             return
         values = jacobian.data.copy()
         values[places] += more * mass.data
         self._hold(with_values(jacobian, values))
+
+    def _places_of_mass(self) -> np.ndarray | None:
+        """Finds the mass's entries among the Jacobian's, unless both patterns are those of the last time."""
+        jacobian = self.jacobian
+        mass = self.mass_entries
+        if not (self._placed and self._placed[1] is mass and same_pattern(self._placed[0], jacobian)):
+            self._placed = with_values(jacobian, np.empty(0)), mass, places_in(jacobian, mass)
+        return self._placed[2]
 
     def _hold(self, jacobian: csr_matrix) -> None:
         """A matrix that has not changed keeps its factors."""

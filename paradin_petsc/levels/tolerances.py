@@ -80,7 +80,6 @@ class SolverTolerance(Tolerance):
         super().__init__(equation, passes)
         self.steps_ahead = 1.0  # for how long an error can grow
         self.fields = fields_by_block(self._space, equation.x.getLocalSize(), equation.x.getBlockSize())
-        self._labels: np.ndarray | None = self.fields.labels
         self._stol = 0.0
         self._lessons = self._next_search = 0
         self._growth: tuple[np.ndarray, float] | None = None  # see `_find_growth`
@@ -106,35 +105,51 @@ class SolverTolerance(Tolerance):
         if not is_declared and (matrix := operator.entries()) is not None:
             massless = operator.mass.inverse_lumped == 0
             self.fields = find_fields(self._space, matrix.csr, matrix.first_row, 1, massless)
-        self._labels = self.fields.labels if self.fields.count > 1 else None
 
     def _find_growth(self, operator: StepOperator, level: Level) -> tuple[np.ndarray, float] | None:
         """Finds where an even error in a field grows tenfold in the rest of the run.
 
         It gives the inverse of each unknown's growth, and the mean gain a step of those that grow.
         """
-        formula, labels, mass = level.step.formula, self.fields.labels, operator.mass
+        least = math.log(10) / self.steps_ahead
+        gain = self._gain(operator, level, transpose=False)
+        grows = gain > least
+        total, count = self._space.reduced(np.array([gain[grows].sum(), np.count_nonzero(grows)]))
+        if not count:
+            return None
+        # The rows bound the growth of an error's maximum, and the columns that of its integral. A conserved
+        # quantity can gather in one place, but only by what it loses elsewhere.
+        if not self._equation.matrix_free:
+            if self._space.everywhere((self._gain(operator, level, transpose=True) <= least).all()):
+                return None
+        return np.exp(-np.where(grows, self.steps_ahead * gain, 0)), total / count
+
+    def _gain(self, operator: StepOperator, level: Level, transpose: bool) -> np.ndarray:
+        """Gives the sums of -dF/du over each unknown's field, for one step and one unit of mass."""
+        formula = level.step.formula
+        labels = self.fields.labels
+        mass = operator.mass
         colours = int(self._space.reduced(np.array([min(self.fields.count, GROWTH_COLOURS)]), MPI.MAX)[0])
         gain = np.zeros(len(labels))
         for colour in range(colours if mass.is_exact else 0):
             even = 1.0 * (labels % GROWTH_COLOURS == colour)
-            stiffness = operator.times(even, formula.shift) / formula.theta - formula.shift * mass.times(even)
+            stiffness = operator.times(even, formula.shift, transpose) / formula.theta
+            stiffness -= formula.shift * mass.times(even, transpose)
             gain -= even * stiffness * mass.inverse_lumped * level.step.size
-        grows = gain > math.log(10) / self.steps_ahead
-        total, count = self._space.reduced(np.array([gain[grows].sum(), np.count_nonzero(grows)]))
-        if not count:
-            return None
-        return np.exp(-np.where(grows, self.steps_ahead * gain, 0)), min(1.0, total / count)
+        return gain
 
     def weigh(self, level: Level, allowed: np.ndarray) -> None:
-        passes, of_move = self._passes, self.of_move
+        passes = self._passes
+        fields = self.fields
+        of_move = self.of_move
         scales = passes.field_scales(
-            level.u, level.before, (of_move, ROUND_OFF), self._labels, self.fields.count
+            level.u, level.before, (of_move, ROUND_OFF), fields.pattern, fields.count
         )
-        passes.spread(self.fields.spread_maxima(scales), self._labels, allowed)
+        passes.spread(fields.spread_maxima(scales), fields.pattern, allowed)
         if self._growth is not None:
             # Ahead of a front, values far below the field's size decide where the front will be.
             part, gain = self._growth
+            gain = min(1.0, gain * level.span)
             passes.tighten(level.u, level.before, (of_move, of_move * gain + ROUND_OFF), part, allowed)
 
     def is_settled(self, level: Level, update: np.ndarray) -> bool:

@@ -71,9 +71,14 @@ class Chord:
         judge(
             progress, self.measure(level, operator, update, residual, allowed), kept.evidence, age, is_renewed
         )
-        if not progress.passed and SLOW_RATE < progress.rate < math.inf:
-            is_settled = not age and self.tolerance.is_settled(level, update)
-            if is_settled or self.size_of(level, operator, beyond_rounding(operator, level, residual)) <= 1:
+        if SLOW_RATE < progress.rate < math.inf and (not progress.passed or (age and progress.doubtful)):
+            # Either rounding has ended the iteration, or the Jacobian is worn out.
+            unexplained = self.size_of(level, operator, beyond_rounding(operator, level, residual))
+            if progress.passed:
+                progress.passed = unexplained <= progress.size / 2
+            elif unexplained * progress.share_left <= 1 or (
+                not age and self.tolerance.is_settled(level, update)
+            ):
                 progress.passed = True
                 progress.doubtful = progress.found.may_hide_error
                 progress.size = progress.rate = 0.0

@@ -18,7 +18,7 @@ from paradin_petsc.levels.operator import StepOperator
 from paradin_petsc.levels.own_operator import OwnOperator
 from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.guesses import EXTRAPOLATED_LEVELS, trusted_degrees
-from paradin_petsc.newton.rules import GOOD_RATE, Plan
+from paradin_petsc.newton.rules import GOOD_RATE, RENEWAL_COST, Plan
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.schemes.formulas import Formula, Step, lagrange
 from paradin_petsc.schemes.history import History
@@ -41,14 +41,15 @@ class CoarsePropagator:
         self._chord = chord
         self.operator = operator
         self._evidence = Evidence()
-        self._length = 1
+        self.updates = 0.0  # in the last guess, with what its new Jacobians are worth
+        self._length = self._blocks = 1
         self._gamma = self._shift = self._stage_share = 1.0
         self._rows = np.empty((7, chord.equation.x.getLocalSize()))
 
     @property
     def is_current(self) -> bool:
-        """Tells whether its Jacobian has served the last guess as well as a new one would have."""
-        return self._evidence.age > 0 and self._evidence.seen_rate <= GOOD_RATE
+        """Tells whether its Jacobian is as good as a new one. Its faults add up over the window's blocks."""
+        return self._evidence.age > 0 and self._evidence.seen_rate * self._blocks <= GOOD_RATE
 
     @property
     def has_failed(self) -> bool:
@@ -57,7 +58,9 @@ class CoarsePropagator:
     def begin(self, step: Step, plan: Plan, history: History) -> None:
         """Gets ready for the plan's blocks of such steps, before another group's guess is waited for."""
         self._length = length = plan.block_length
+        self._blocks = plan.levels // length
         self._stage_share = plan.stage_share
+        self.updates = 0.0
         self._gamma = stage_fraction(step.formula, length)
         self._shift = 1 / (self._gamma * length * step.size)
         if not self.operator.adapt(Formula((self._shift,))):
@@ -128,7 +131,7 @@ class CoarsePropagator:
         operator = self.operator
         progress = Progress()
         rate, residual, update, allowed = self._rows[3:7]
-        level = Level(step, u[None], u, start)
+        level = Level(step, u[None], u, start, self._length)
         scale = min(1.0, chord.tolerance.of_move / self._stage_share)
         chord.equation.show(step)
         while not progress.passed and progress.updates < MOST_STAGE_ITERATIONS:
@@ -136,6 +139,8 @@ class CoarsePropagator:
             rate *= self._shift
             if is_renewed := progress.rate > SLOW_RATE:
                 self.renew(None, Point(time, u, rate, self._shift))
+                self.updates += RENEWAL_COST
+            self.updates += 1
             chord.residuals.call(time, u, rate, residual)
             if chord.faults.in_group() or not math.isfinite(chord.equation.space.norm(residual)):
                 return False

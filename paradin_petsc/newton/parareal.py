@@ -8,6 +8,7 @@ how its start has changed, and that change is spread along the block.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -19,15 +20,13 @@ from paradin_petsc.newton.chord import Chord
 from paradin_petsc.newton.chunks import Chunk
 from paradin_petsc.newton.coarse import KNOWN_NODES, CoarsePropagator
 from paradin_petsc.newton.link import Link
-from paradin_petsc.newton.rules import gives_up
+from paradin_petsc.newton.rules import RATE_CHANGE, gives_up
 from paradin_petsc.newton.window import Rows, Window
 from paradin_petsc.parallel.events import logged
 from paradin_petsc.schemes.formulas import lagrange
 
 SPLINE_NODES = 4
-# A rate from the window before is of other times, so it is taken to have grown by this, and to at least this.
-RATE_CHANGE = 3.0
-LEAST_KEPT_RATE = 0.05
+LEAST_KEPT_RATE = 0.05  # that is taken over from the window before
 GUESS_ROWS = 1 + KNOWN_NODES  # that each group passes on
 
 
@@ -53,8 +52,10 @@ def coarse_guess(window: Window, coarse: CoarsePropagator, link: Link, memory: R
     coarse.begin(steps[0], window.plan, window.history)
     if not mine.start:
         coarse.first_state(window.history, steps[0], rows[:GUESS_ROWS])
-    elif link.receive(rows[:GUESS_ROWS]) is None:
-        return False
+    else:
+        window.u.fill(0)  # the first write to fresh memory is slow, and now there is time for it
+        if link.receive(rows[:GUESS_ROWS]) is None:
+            return False
     if coarse.has_failed or not coarse.guess(steps, rows):
         return False
     link.send(rows[[0, *range(-KNOWN_NODES, 0)]])
@@ -83,17 +84,16 @@ class BlockChunk(Chunk):
     """Judges each block as one level is judged: by how far its states change, against the block's move."""
 
     def __init__(
-        self, window: Window, chord: Chord, coarse: CoarsePropagator, evidence: list[Evidence], memory: Rows
+        self, window: Window, chord: Chord, coarse: CoarsePropagator, evidence: Evidence, memory: Rows
     ) -> None:
-        """`evidence` has an entry for each block, from earlier windows with blocks of this length."""
+        """`evidence` is from the window before, and its age is the number of levels that a group had."""
         super().__init__(window, chord)
         self._coarse = coarse
-        self._evidence = evidence
-        for seen in evidence:
-            seen.rate = min(SLOW_RATE, max(RATE_CHANGE * seen.seen_rate, LEAST_KEPT_RATE, seen.rate))
         self._length = window.plan.block_length
         self._count = count = len(window.levels) // self._length
         self._progress = [Progress() for _ in range(count)]
+        rate = max(RATE_CHANGE * evidence.seen_rate, LEAST_KEPT_RATE, evidence.rate)
+        self._evidence = [replace(evidence, rate=min(SLOW_RATE, rate)) for _ in range(count)]
         self._operator: StepOperator | None = None
         rows = memory.take(7 * count).reshape(7, count, window.u.shape[1])
         self._residuals, self._updates, self._allowed = rows[:3]
@@ -101,17 +101,30 @@ class BlockChunk(Chunk):
         # The changes that the coarse propagator brings each block.
         self._starts, self._stages, self._ends = rows[4:]
         self._has_changed = [False] * count
-        self._swept: list[Measures] | None = None  # for each block, in this iteration
+        self._swept: dict[int, Measures] = {}  # the blocks of this iteration's sweep
+        self._norms = [0.0] * count  # of each block's residual, at its last sweep
+        self.first_size = 0.0  # the geometric mean over the blocks, in the first iteration
         self._suspect = 0  # the level with the largest residual
         self.stale = True
 
-    def _whole(self, block: int) -> Level:
-        """Gives a block as if it were one step."""
-        first, last = (self.window.levels[block * self._length + j] for j in (0, self._length - 1))
-        return Level(last.step, last.rows, last.u, first.before)
+    @property
+    def evidence(self) -> Evidence:
+        """Gives that of the block that has converged the most slowly."""
+        return max(self._evidence, key=lambda seen: (seen.answered is None, seen.seen_rate))
+
+    def _weigh(self, block: int) -> None:
+        """A block may leave as much as its two halves, each taken for one step. The state may turn back."""
+        levels = self.window.levels[block * self._length : (block + 1) * self._length]
+        middle = self._length // 2
+        allowed = self._allowed[block]
+        of_first_half = self._updates[block]
+        for half, out in ((levels[:middle], of_first_half), (levels[middle:], allowed)):
+            last = half[-1]
+            self.chord.tolerance.weigh(Level(last.step, last.rows, last.u, half[0].before, len(half)), out)
+        allowed += of_first_half
 
     def evaluate(self, is_final: bool) -> bool:
-        self._swept = None
+        self._swept = {}
         if self.passed:
             return True
         if self._operator is None:
@@ -120,50 +133,48 @@ class BlockChunk(Chunk):
                 return False
             self._operator.factor()
             self._coarse.operator.factor()
-        with logged("FineSolve", len(self.window.levels)):
-            self._swept = self._sweep(self._operator)
-        return self._swept is not None and not self.chord.faults.in_group()
+        blocks = [block for block, progress in enumerate(self._progress) if not progress.passed]
+        with logged("FineSolve", len(blocks) * self._length):
+            is_finite = self._sweep(self._operator, blocks)
+        return is_finite and not self.chord.faults.in_group()
 
-    def _sweep(self, operator: StepOperator) -> list[Measures] | None:
-        """Moves each level along with the one before it, and then gives it a chord update."""
+    def _sweep(self, operator: StepOperator, blocks: list[int]) -> bool:
+        """Moves each level of these blocks along with the one before it, and then gives it a chord update."""
         window = self.window
         chord = self.chord
-        length = self._length
-        blocks = range(self._count)
+        residuals = self._residuals[: len(blocks)]
+        updates = self._updates[: len(blocks)]
         for block in blocks:
-            chord.tolerance.weigh(self._whole(block), self._allowed[block])
-        sizes = [0.0] * self._count
-        squares = [0.0] * self._count
+            self._weigh(block)
+            self._drops[block] = 0
+        sizes = dict.fromkeys(blocks, 0.0)
+        squares = dict.fromkeys(blocks, 0.0)
         worst = 0.0
         shift = window.levels[0].step.formula.shift
-        rtol = chord.tolerance.linear_rtol
-        self._drops.fill(0)
-        for j in range(length):
-            abreast = window.u[j::length]
-            if j:
-                abreast -= self._drops
-            for block in blocks:
-                index = block * length + j
-                chord.residuals.evaluate(window.levels[index], self._residuals[block], window.sample(index))
-            if not math.isfinite(chord.equation.space.norm(self._residuals.ravel())):
-                self.norms.append(math.nan)
-                return None
-            operator.solve(self._residuals, shift, rtol, out=self._updates)
-            abreast -= self._updates
-            self._drops += self._updates
-            for block in blocks:
-                vectors = self._drops[block], self._residuals[block], self._allowed[block]
-                found = chord.measure(window.levels[block * length + j], operator, *vectors)
+        for j in range(self._length):
+            for block, residual in zip(blocks, residuals, strict=True):
+                index = block * self._length + j
+                window.levels[index].u -= self._drops[block]
+                chord.residuals.evaluate(window.levels[index], residual, window.sample(index))
+                if not math.isfinite(chord.equation.space.norm(residual)):
+                    self.norms.append(math.nan)
+                    return False
+            operator.solve(residuals, shift, chord.tolerance.linear_rtol, out=updates)
+            for block, residual, update in zip(blocks, residuals, updates, strict=True):
+                index = block * self._length + j
+                level = window.levels[index]
+                level.u -= update
+                self._drops[block] += update
+                found = chord.measure(level, operator, self._drops[block], residual, self._allowed[block])
                 if found.size == math.inf:
-                    return None
+                    return False
                 sizes[block] = max(sizes[block], found.size)
                 squares[block] += found.norm**2
                 if found.bound > worst:
                     worst = found.bound
-                    self._suspect = block * length + j
-        return [
-            Measures(size, 0.0, 0.0, math.sqrt(square)) for size, square in zip(sizes, squares, strict=True)
-        ]
+                    self._suspect = index
+        self._swept = {block: Measures(sizes[block], 0.0, 0.0, math.sqrt(squares[block])) for block in blocks}
+        return True
 
     def propagate(self, earlier: np.ndarray | None) -> np.ndarray:
         window = self.window
@@ -177,7 +188,7 @@ class BlockChunk(Chunk):
         with logged("CoarseSolve"):
             for block in range(self._count):
                 if block:
-                    swept = 0.0 if self._swept is None else self._drops[block - 1]
+                    swept = self._drops[block - 1] if block - 1 in self._swept else 0.0
                     np.subtract(ends[block - 1], swept, out=starts[block])
                 self._has_changed[block] = bool(block) or earlier is not None
                 if self._has_changed[block]:
@@ -202,16 +213,20 @@ class BlockChunk(Chunk):
             start = self._starts[block]
             level = self.window.levels[0]
             size = self.chord.measure(level, self._operator, start, start, self._allowed[block]).size
-            if self._swept is None:
+            if (found := self._swept.get(block)) is None:
                 follow(progress, size)
             else:
-                found = self._swept[block]._replace(size=max(size, self._swept[block].size))
-                judge(progress, found, self._evidence[block], 1.0, False)
+                self._norms[block] = found.norm
+                found = found._replace(size=max(size, found.size))
+                judge(progress, found, self._evidence[block], len(self.window.levels), False)
         self.passed = all(progress.passed for progress in self._progress)
-        if self._swept is None:
+        if not self._swept:
             return True
-        self.sizes.append(max(progress.size for progress in self._progress))
-        self.norms.append(math.hypot(*(found.norm for found in self._swept)))
+        sizes = [self._progress[block].size for block in self._swept]
+        if not self.sizes:
+            self.first_size = math.prod(size ** (1 / len(sizes)) for size in sizes)
+        self.sizes.append(max(sizes))
+        self.norms.append(math.hypot(*self._norms))
         return self.passed or not (
             gives_up(self.sizes, self.norms, self.window.plan.most_iterations) or self._is_slow()
         )

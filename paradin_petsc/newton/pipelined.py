@@ -68,6 +68,7 @@ class _Outcome:
     iterations: int = 0
     first_size: float = 0.0
     rate: float = 0.0
+    guess_updates: float = 0.0
     squares: list[float] = field(default_factory=list)  # of its residual before each iteration
 
     def add(self, chunk: Chunk) -> None:
@@ -112,7 +113,7 @@ class Newton:
         rows = equation.x.getLocalSize()
         self._memory = Rows(rows)
         self._messages = Rows(rows)
-        self._evidence: dict[int, list[Evidence]] = {}  # of each block, by the length of the blocks
+        self._evidence = Evidence()  # of this group's last blocks
         self._x = PETSc.Vec().createMPI((rows, ranks.groups * equation.size), comm=ranks.world)
         self._f = self._x.duplicate()
         self.snes = snes = create_snes(equation, ranks.world)
@@ -190,36 +191,36 @@ class Newton:
     def _with_other_groups(self, window: Window, outcome: _Outcome) -> None:
         link = Link(window.layout)
         earlier = self._messages.take(window.depth)
-        chunk = self._blocks(window, link) if window.plan.order is Order.BLOCKS else self._levels(window)
+        has_blocks = window.plan.order is Order.BLOCKS
+        chunk = self._blocks(window, link, outcome) if has_blocks else self._levels(window)
         outcome.gave_up = chunk is None or not converge(chunk, link, earlier)
         is_final = not (link.is_live or link.has_failed)
         link.close(not outcome.gave_up, max(window.depth, GUESS_ROWS))
         if chunk is None:
             return
         outcome.add(chunk)
-        if chunk.sizes:
-            outcome.first_size = chunk.sizes[0] * self._chord.tolerance.of_move
         if len(chunk.sizes) > 1 and chunk.sizes[0]:
             outcome.rate = (chunk.sizes[-1] / chunk.sizes[0]) ** (1 / (len(chunk.sizes) - 1))
         if is_final and not self._chord.faults.in_group():
             outcome.solved = chunk.trusted()
         if isinstance(chunk, LevelChunk):
             self._prove(chunk, outcome)
+        else:
+            outcome.first_size = chunk.first_size * self._chord.tolerance.of_move
+            self._evidence = Evidence() if outcome.gave_up else chunk.evidence
 
     def _levels(self, window: Window) -> LevelChunk:
         chunk = LevelChunk(window, self._chord, self._unproven, len(window.levels), self._memory)
         chunk.begin(0)
         return chunk
 
-    def _blocks(self, window: Window, link: Link) -> BlockChunk | None:
+    def _blocks(self, window: Window, link: Link, outcome: _Outcome) -> BlockChunk | None:
         coarse = self._make_coarse()
-        plan = window.plan
-        if not coarse_guess(window, coarse, link, self._memory):
+        has_guess = coarse_guess(window, coarse, link, self._memory)
+        outcome.guess_updates = coarse.updates
+        if not has_guess:
             return None
-        evidence = self._evidence.get(plan.block_length, [])
-        evidence += [Evidence() for _ in range(len(evidence), plan.blocks_a_group)]
-        self._evidence = {plan.block_length: evidence}
-        return BlockChunk(window, self._chord, coarse, evidence, self._memory)
+        return BlockChunk(window, self._chord, coarse, self._evidence, self._memory)
 
     def _prove(self, chunk: LevelChunk, outcome: _Outcome) -> None:
         """Gives up the levels that passed on the word of a Jacobian which the guard now finds unsound."""
@@ -244,7 +245,7 @@ class Newton:
             linear,
         ]
         facts += [outcome.iterations, outcome.first_size, outcome.rate, len(outcome.squares)]
-        facts += [chord.equation.calls, chord.jacobians.solves]
+        facts += [chord.equation.calls, chord.jacobians.solves, outcome.guess_updates]
         rows = [facts + outcome.squares]
         if layout.ranks.groups > 1:
             mine = np.zeros(len(facts) + plan.most_iterations + 1)
@@ -254,7 +255,7 @@ class Newton:
             rows = everyone.tolist()
         columns = list(zip(*rows, strict=True))
         solved, faulty, gave_up, stale, by_any, linears = columns[:6]
-        iterations, sizes, rates, counts, calls, solves = columns[6 : len(facts)]
+        iterations, sizes, rates, counts, calls, solves, guess_updates = columns[6 : len(facts)]
         norms = tuple(math.sqrt(sum(squares)) for squares in columns[len(facts) :][: int(max(counts))])
         reason = Reason.DIVERGED_DTOL if any(gave_up) else Reason.CONVERGED_SNORM_RELATIVE
         if any(faulty):
@@ -276,6 +277,7 @@ class Newton:
             solves=int(sum(solves)),
             first_size=max((sizes[group] for group in later), default=0.0),
             rate=max((rates[group] for group in later), default=0.0),
+            guess_updates=sum(guess_updates),
         )
 
     def _reason_of_fault(self, order: Order) -> int:

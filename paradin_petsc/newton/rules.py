@@ -15,6 +15,7 @@ from paradin_petsc.levels.acceptance import SLOW_RATE, Progress
 # In iterations, each a function call and a solve: an assembly with a factorization, and with a quick set-up.
 RENEWAL_COST, QUICK_RENEWAL_COST = 10.0, 2.0
 GOOD_RATE = 0.01  # a new Jacobian is not counted on to do better
+RATE_CHANGE = 3.0  # a rate from the window before is of other times, and is taken to have grown by this
 STALL_ITERATIONS = 6
 GROWTH = 2.0
 LINEAR_SOLVE_FAILED = -3  # SNESConvergedReason
@@ -61,6 +62,7 @@ class Record:
     solves: int = 0  # of a level, likewise
     first_size: float = 0.0  # of Parareal's first sweep, as a share of a step's move
     rate: float = 0.0  # of its later sweeps, if there were any
+    guess_updates: float = 0.0  # in its coarse guess, with what the new Jacobians are worth
 
     @property
     def complete(self) -> bool:

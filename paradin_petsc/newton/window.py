@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from paradin_petsc.lanes.lu import aligned_rows
 from paradin_petsc.levels.level import Level
 from paradin_petsc.newton.rules import Plan, Record
 from paradin_petsc.parallel.layout import Layout
@@ -21,7 +22,7 @@ class Rows:
 
     def take(self, count: int) -> np.ndarray:
         if count > len(self._array):
-            self._array = np.empty((count, self._array.shape[1]))
+            self._array = aligned_rows(count, self._array.shape[1])
         return self._array[:count]
 
 

@@ -4,6 +4,7 @@ import ctypes
 from functools import partial
 
 from ..errors import ParadinError
+from ..lazy import import_quickly
 from . import factor_package, library, names, own_scheme
 
 CONTEXT_CLASSES = {
@@ -36,6 +37,7 @@ def construct(kind: str, name: str, address: int) -> None:
     from ..parallel.contexts import require_real_double
 
     require_real_double()
+    import_quickly(CONTEXT_CLASSES[kind, name].rpartition(".")[0])
     handle = ctypes.c_void_p(address)
     library.call(f"{kind}SetType", handle, b"python")
     library.call(f"{kind}PythonSetType", handle, CONTEXT_CLASSES[kind, name].encode())

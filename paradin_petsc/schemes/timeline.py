@@ -86,9 +86,19 @@ class Timeline:
             return time, min(usual, left)
         return time, following
 
+    @property
+    def _has_equal_steps(self) -> bool:
+        return self.given is None
+
     def sizes(self, number: int, time: float, size: float, usual: float) -> Iterator[float]:
         """Yields the sizes from step `number` on, which has `size`. After a stop they return to `usual`."""
         while True:
+            # Far from a stop, nothing changes the size.
+            clear = self._next_stop(time) - _NEAR_STEPS * size - 2 * least_step(time)
+            while time < clear and number + 1 < self.max_steps and self._has_equal_steps:
+                yield size
+                time += size
+                number += 1
             yield size
             before, (time, size), number = size, self._following(number, time, size, usual), number + 1
             if number >= self.max_steps or time >= self.max_time or self.left(time) < least_step(time):
@@ -102,6 +112,10 @@ class FittedTimeline(Timeline):
 
     def _passed(self, time: float) -> float:
         return time
+
+    @property
+    def _has_equal_steps(self) -> bool:
+        return False
 
     def _following(self, number: int, time: float, size: float, usual: float) -> tuple[float, float]:
         return (time := self.landing(time, size)), self.fitted(time, usual)

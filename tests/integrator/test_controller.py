@@ -100,9 +100,25 @@ def test_blocks_need_a_long_smooth_run():
 
 def test_blocks_shorten_as_the_sweeps_slow_down_and_grow_again():
     control = controller(8)
-    first = window(control, LONG, first_size=0.9, rate=0.6).block_length
-    second = window(control, LONG, first_size=1e-4, rate=0.01).block_length
-    assert second < first and second < window(control, LONG).block_length
+    first = window(control, LONG, first_size=1e-3, rate=0.5)
+    second = window(control, LONG, first_size=1e-4, rate=0.01)
+    third = window(control, LONG)
+    assert first.order is second.order is third.order is Order.BLOCKS
+    assert second.levels < first.levels < third.levels
+
+
+def test_a_window_is_no_longer_than_the_part_of_the_last_that_converged():
+    control = controller(32)
+    assert window(control, LONG, solved=200).levels > 400
+    plan = window(control, LONG)
+    assert plan.order is Order.BLOCKS and 100 < plan.levels <= 200
+
+
+def test_a_guess_that_costs_as_much_as_stepping_ends_the_blocks():
+    control = controller(8)
+    plan = window(control, LONG, first_size=1e-3, rate=0.1, guess_updates=2000)
+    assert plan.order is Order.BLOCKS and plan.levels < 2000
+    assert window(control, LONG).order is not Order.BLOCKS
 
 
 def test_blocks_that_always_fail_take_a_small_share_of_the_run():

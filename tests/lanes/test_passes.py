@@ -14,15 +14,15 @@ def results(passes, size, seed):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(5, size)) * 10 ** rng.uniform(-30, 30, size)
     labels = rng.integers(3, size=size).astype(np.intc)
-    combined, one_field, allowed = np.empty((3, size))
+    combined, repeating, allowed = np.empty((3, size))
     passes.combine(combined, rows, 1.0, (0.0, -1.5, 0.25))
-    passes.spread(passes.field_scales(rows[0], rows[1], (0.1, 1e-3), None, 1), None, one_field)
+    passes.spread(passes.field_scales(rows[0], rows[1], (0.1, 1e-3), labels[:5], 3), labels[:5], repeating)
     passes.spread(passes.field_scales(rows[0], rows[1], (0.1, 1e-3), labels, 3), labels, allowed)
     passes.tighten(rows[0], rows[1], (0.1, 1e-3), rng.random(size), allowed)
     inverse_mass = rng.random(size) * (labels > 0)
     measured = passes.measure(rows[2], rows[3], inverse_mass, allowed).copy()
     passes.add_ramp(rows[:3], rows[3], rows[4])
-    return combined, one_field, allowed, measured, rows
+    return combined, repeating, allowed, measured, rows
 
 
 @pytest.mark.parametrize("width", WIDTHS)

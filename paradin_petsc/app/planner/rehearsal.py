@@ -218,6 +218,7 @@ class Rehearsal:
             iterations=max(one.iterations for one in self._records),
             first_size=max(one.first_size for one in later),
             rate=max(one.rate for one in later),
+            guess_updates=sum(one.guess_updates for one in self._records),
         )
         self._pieces = []
         self._records = []
