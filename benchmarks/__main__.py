@@ -13,7 +13,7 @@ from benchmarks.jobs import RESULTS, Store, say
 from benchmarks.lanes import races
 from benchmarks.long_runs import race as long_race
 from benchmarks.long_runs import stock as long_stock
-from benchmarks.long_runs.programs import HARD, SMOOTH, LongRun
+from benchmarks.long_runs.programs import HARD, RACED, SMOOTH, LongRun
 from benchmarks.programs import stock, timing
 from benchmarks.programs.catalog import PROGRAMS, Sized
 
@@ -84,7 +84,7 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
     for sized in programs if "stock" in chosen else ():
         stock.search(sized, arguments.budget)
     for name in arguments.program if "long-stock" in chosen else ():
-        if name in SMOOTH:
+        if name in RACED:
             long_stock.search(LongRun(name))
     if set(chosen) & set(TIMED):
         store.save("machine", parts.machine())

@@ -23,7 +23,7 @@ __all__ = [
 
 
 def import_quickly(name: str) -> ModuleType:
-    """Imports a large package with garbage collection paused. It would find nothing, in a tenth of the time."""
+    """Imports a large package without garbage collection, which would add a tenth to the time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -17,7 +17,7 @@ from benchmarks.programs.catalog import PROGRAMS, VARIABLES, compiled, digest
 from paradin_petsc.app.trial.runs import Run, difference, probed
 
 HERE = Path(__file__).parent
-STEPS, SMALL_STEPS = 4096, 64
+SMALL_STEPS = 64
 SHARE = 0.1  # of the steps' own error, by which a run may differ from the converged steps
 RUN_SECONDS = 600
 CONVERGED = (
@@ -45,6 +45,7 @@ class Program:
     arguments: str
     small_arguments: str
     step: float  # a power of 2, so that no last step is cut
+    steps: int
     scheme: Scheme = EULER
     solver: str = ""  # for the converged steps
 
@@ -54,24 +55,22 @@ _LINEAR = "-snes_type ksponly -ksp_type preonly -pc_type lu -snes_lag_jacobian -
 # are those of half steps.
 _AFTER_HALVES = "-ksp_type preonly -pc_type lu -snes_lag_jacobian 100 -snes_rtol 1e-10 -snes_max_it 200"
 _ELEMENTS = "-sol_type trig_trig -dm_plex_simplex 0 -temp_petscspace_degree 2 -dm_plex_box_faces"
+_HEAT = (HERE / "heat.c",)
+# Each has so many steps that the best stock options take 5 s or more.
 SMOOTH = {
     "heat2d": Program(
-        "heat, 128x128",
-        (HERE / "heat.c",),
-        "-n 128",
-        "-n 12",
-        2**-10,
-        solver="-pc_type lu -snes_lag_jacobian 50",
+        "heat, 128x128", _HEAT, "-n 128", "-n 12", 2**-10, 8192, solver="-pc_type lu -snes_lag_jacobian 50"
     ),
     "heat3d": Program(
-        "heat, 32x32x16", (HERE / "heat.c",), "-n 32 -layers 16 -power 100", "-n 8 -layers 4", 2**-10
+        "heat, 32x32x16", _HEAT, "-n 32 -layers 16 -power 100", "-n 8 -layers 4", 2**-10, 8192
     ),
     "ex5": Program(
         "Gray-Scott, 96x96",
         PROGRAMS["ex5"].sources,
         "-da_grid_x 96 -da_grid_y 96",
         "-da_grid_x 24 -da_grid_y 24",
-        2**-2,
+        2**-3,
+        16384,
     ),
     "ex45": Program(
         "heat, 16x16 Q2 elements",
@@ -79,17 +78,19 @@ SMOOTH = {
         f"{_ELEMENTS} 16,16",
         f"{_ELEMENTS} 3,3",
         2**-8,
+        4096,
         solver=_LINEAR,
     ),
 }
 # On these, blocks in time converge slowly or not at all.
 HARD = {
-    "wave": Program("wave, 80x80", (HERE / "wave.c",), "-n 80", "-n 10", 2**-10, MIDPOINT, _LINEAR),
+    "wave": Program("wave, 80x80", (HERE / "wave.c",), "-n 80", "-n 10", 2**-10, 16384, MIDPOINT, _LINEAR),
     "sound": Program(
-        "sound, 128x128", (HERE / "sound.c",), "-n 128", "-n 10", 2**-10, NEWMARK, _AFTER_HALVES
+        "sound, 128x128", (HERE / "sound.c",), "-n 128", "-n 10", 2**-10, 12288, NEWMARK, _AFTER_HALVES
     ),
-    "front": Program("front, 128x128", (HERE / "front.c",), "-n 128", "-n 16", 2**-10),
+    "front": Program("front, 128x128", (HERE / "front.c",), "-n 128", "-n 16", 2**-12, 16384),
 }
+RACED = (*SMOOTH, "sound")  # against PETSc's stepper
 
 
 class LongRun:
@@ -98,7 +99,7 @@ class LongRun:
     def __init__(self, name: str, small: bool = False) -> None:
         self.name = name
         self.program = (SMOOTH | HARD)[name]
-        self.steps = SMALL_STEPS if small else STEPS
+        self.steps = SMALL_STEPS if small else self.program.steps
         self.arguments = self.program.small_arguments if small else self.program.arguments
 
     @cached_property

@@ -16,7 +16,7 @@ from benchmarks.programs.timing import loosest
 from paradin_petsc.plugin import factor_package
 
 PART = "long-runs"
-LADDER = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # of -snes_rtol
+LADDER = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # of -snes_rtol
 GROUPS = (1, 2, 4, 8, 16, 32)
 MOST_TIMED = 2  # groups; more are traced
 RIVALS = ("rival", "factor")
@@ -25,7 +25,7 @@ OURS = {
     "monitor": Contender("-ts_monitor", 8, traced=True),
     "parareal": Contender("-pc_type paradin_parareal", 2),
 }
-HARD_ROWS = ("1", "2", "8")
+HARD_ROWS = {"wave": ("1", "2", "8"), "sound": ("rival", "1", "2", "8", "32"), "front": ("1", "2", "8")}
 ROWS = (*RIVALS, *OURS, *others.ROWS)
 DEFAULT_ROWS = tuple(row for row in ROWS if row not in ("4", "16"))
 
@@ -117,7 +117,7 @@ def measure(store: Store, rows: Sequence[str], programs: Sequence[str], repeats:
     others.warm_up()
     factor_package.locate()  # builds it
     for name in (name for name in SMOOTH | HARD if name in programs):
-        possible = HARD_ROWS if name in HARD else (*RIVALS, *OURS)
+        possible = HARD_ROWS.get(name, (*RIVALS, *OURS))
         if chosen := [row for row in possible if row in rows]:
             long_run = LongRun(name, small)
             found = record["programs"].setdefault(name, {})

@@ -33,13 +33,13 @@ class BlockPlanner:
     """
 
     def __init__(self, situation: Situation, costs: Costs, by_petsc: bool) -> None:
-        """If the windows are solved `by_petsc`, they hold Krylov vectors, and tell nothing of their sweeps."""
+        """Windows that are solved `by_petsc` hold Krylov vectors too."""
         self._vectors = KRYLOV_VECTORS if by_petsc else 1
         self._situation = situation
         self.costs = costs
         self._smoothness: Smoothness | None = None  # as the last window of blocks has shown it
         self._expected = Smoothness(0.0, 0.0)  # for the last plan
-        self._room = Room(math.inf, math.inf) if by_petsc else FIRST_ROOM
+        self._room = FIRST_ROOM
         self._growth = GROWTH[1]
         self._pause = 0.0  # steps before the next look
         self._failures = 0  # in a row
@@ -109,7 +109,7 @@ class BlockPlanner:
         self._failures = 0 if record.complete else self._failures + 1
 
     def _resize(self, record: Record) -> None:
-        """A group's levels share one Jacobian, and the errors of all groups add up. Either may be the limit."""
+        """Either a group's one Jacobian may be the limit, or the errors that add up over all groups."""
         plan = record.plan
         a_group = plan.block_length * plan.blocks_a_group
         if record.complete:

@@ -95,14 +95,14 @@ class Smoothness(NamedTuple):
     def seen(cls, record: Record) -> Smoothness:
         length = record.plan.block_length
         updates = record.guess_updates * length / record.plan.levels
-        rate = max(record.rate - BEST_RATE, 0)
+        rate = max(record.rate - BEST_RATE - record.first_size, 0)
         return cls(record.first_size / length**2, rate / length, updates / math.sqrt(length))
 
     def sweeps(self, length: int, of_move: float) -> float:
         """Forecasts their number, if Newton may leave this share `of_move`."""
-        rate = BEST_RATE + self.rate * length
         first_size = self.first_size * length**2
-        if rate >= 1 or first_size > 1:
+        rate = BEST_RATE + self.rate * length + first_size  # a correction errs as the guess does
+        if rate >= 1:
             return math.inf
         return max(1, math.log(max(RATE_CHANGE * first_size / of_move, 1), 1 / rate) + 0.5)
 
