@@ -69,7 +69,7 @@ SMOOTH = {
         PROGRAMS["ex5"].sources,
         "-da_grid_x 96 -da_grid_y 96",
         "-da_grid_x 24 -da_grid_y 24",
-        2**-3,
+        2**-2,
         16384,
     ),
     "ex45": Program(

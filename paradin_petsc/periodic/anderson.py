@@ -100,7 +100,7 @@ class Anderson:
         self.first = self.shot = shot
         self.state = shot.end  # the best guess at the periodic start
         self.leapt = 0.0  # the sum of the leaps, in shares of the unknowns' sizes
-        self.was_under_way = False  # its last long leap would have gone further
+        self.cut_move: np.ndarray | None = None  # of its last long leap, if that would have gone further
 
     def run(self, goal: Goal, monitor: Callable[[Shot], bool]) -> End:
         """The `monitor` sees the iterate after each leap, and says whether to stop."""
@@ -117,7 +117,7 @@ class Anderson:
                 if gap <= goal.margin * self._shooting.noise:  # which new secants have measured
                     return End.SETTLED
                 leap = proposal.leap
-                self.state = self.shot.start + proposal.update
+                self.state = self._shooting.amounts.restored(self.shot.start + proposal.update)
                 if gap <= goal.gap and not leap.limit and scale.largest(proposal.update) <= goal.update:
                     return End.SETTLED
             if not leaps:
@@ -135,6 +135,16 @@ class Anderson:
                     return End.STOPPED
             if end := self._watch(self.shot):
                 return end
+
+    def keep_amounts(self) -> None:
+        """Goes on with the conserved amounts of the first start, if they can be found."""
+        amounts = self._shooting.amounts
+        if amounts.are_kept:
+            return
+        rounding = self._shooting.least_move * self._scale.values
+        amounts.keep(self.first.start, self.first.gap, rounding, self.shot.samples)
+        if amounts.are_kept:
+            self._go_to(self._shooting.shoot(amounts.restored(self.state)))
 
     def _is_suspect(self, proposal: Proposal) -> bool:
         """Old secants can feign a growth or a drift, and can send an unknown far the wrong way."""
@@ -263,7 +273,7 @@ class Anderson:
             return
         self.leapt += scale.overall(move)
         if scale.largest(move) > MOST_BLUR:
-            self.was_under_way = bool(leap.limit)
+            self.cut_move = move if leap.limit else None
         if self._wary_for:
             self._departing = max(0, self._departing - 1)
             self._wary_for -= not (leap.limit or is_long or self._departing)

@@ -99,7 +99,9 @@ def stability(shooting: Shooting, shot: Shot) -> Stability:
     modes = _modes(shooting, shot, 0, shooting.least_nudge)
     largest = modes[0].multiplier
     growth = abs(largest) - 1
-    is_neutral = abs(growth) <= min(NEAR, modes[0].doubt)
+    is_neutral = (
+        abs(growth) <= min(NEAR, modes[0].doubt) or 0 < growth <= shooting.noise / shooting.least_nudge
+    )
     if not is_neutral and abs(growth) < max(NEAR, modes[0].doubt):
         # Noise and curvature move a multiplier off the circle, but by amounts that vary with the differences.
         again = abs(_modes(shooting, shot, 1, WIDER * shooting.least_nudge)[0].multiplier) - 1

@@ -81,14 +81,15 @@ class MeanJacobian:
                 return False
             if periods < self._due or not period.may_factor():
                 return False
-            self._renew(samples, FAR_ENOUGH / rate)
+            self.renew(samples, FAR_ENOUGH / rate)
             self.serves = misfit() <= FAIR_FIT
         except Breakdown:
             self.serves = False
         self._due = 0 if self.serves else periods + MOST_SECANTS
         return self.serves
 
-    def _renew(self, samples: np.ndarray, horizon: float) -> None:
+    def renew(self, samples: np.ndarray, horizon: float) -> None:
+        """Takes the mean at the `samples`. No move will then add up over more than `horizon` periods."""
         period, equation = self._period, self._period.equation
         times = (period.step(number).end for number in period.sampled)
         *others, last = (Point(time, state, 0.0, 0.0) for time, state in zip(times, samples, strict=True))

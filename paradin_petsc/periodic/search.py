@@ -62,6 +62,7 @@ class Search:
     def destroy(self) -> None:
         self._snes.destroy()
         self.shooting.mean.destroy()
+        self.shooting.amounts.destroy()
 
     def summary(self) -> list[str]:
         if self.orbit is None:
@@ -162,9 +163,12 @@ class Search:
                 return examined[1]
             with self._checking():
                 found = stability(self.shooting, anderson.shot)
+                if found.is_neutral and (move := anderson.cut_move) is not None:
+                    if lasts(self.shooting, anderson.shot, move):
+                        return End.DRIFT  # it has gone so far that the drift is lost in the noise
             examined = anderson.shot.start, found
-            if found.is_neutral and anderson.was_under_way:
-                return End.DRIFT  # it has gone so far that the drift is lost in the noise
+            if found.has_family:
+                anderson.keep_amounts()
             if found.is_neutral:
                 goal = Goal(tolerance, 0.0, max(floor, bias), BIAS_MARGIN)
             else:

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from paradin_petsc.parallel.faults import notice
+from paradin_petsc.periodic.amounts import Amounts
 from paradin_petsc.periodic.mean import MeanJacobian
 from paradin_petsc.periodic.model import FAR_ENOUGH, Model
 from paradin_petsc.periodic.period import Period, StepFailure, Visitor
@@ -46,6 +47,7 @@ class Shooting:
     def __init__(self, period: Period, tolerance: float) -> None:
         self.period = period
         self.mean = MeanJacobian(period)
+        self.amounts = Amounts(period)
         self.periods = 0
         self.tighten()
         if LOOSELY * tolerance > 10 * CLEAR * CLOSELY:  # else too little is saved

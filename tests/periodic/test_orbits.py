@@ -13,6 +13,18 @@ def test_a_generated_problem_gets_its_orbit_or_has_none(seed):
     assert found.verdict == ("refused" if found.error == np.inf else "right"), found
 
 
+@pytest.mark.parametrize("seed", [367, 400])
+def test_a_conserved_amount_beside_a_leap_that_was_cut_short_is_no_drift(seed):
+    assert orbits.outcome(seed).verdict == "right"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [8, 264])
+def test_long_leaps_keep_a_conserved_amount_to_the_tolerance(seed):
+    found = orbits.outcome(seed)
+    assert found.verdict == "right" and found.error < 1e-8, found
+
+
 @pytest.mark.parallel([2, 3])
 @pytest.mark.parametrize("wording", range(2))
 def test_units_order_scheme_and_groups_do_not_matter(wording):
