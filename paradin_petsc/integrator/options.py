@@ -47,6 +47,7 @@ class TSOptions:
     jacobian_stride: int
     reuse_jacobian: bool | None
     pipeline: bool | None
+    watch_function: bool
     update_tol: float | None
     update_norm: str
     safety_factor: float

@@ -82,7 +82,7 @@ class Stepper(ABC):
         self._usual_size = 0.0
         self._degree = 1  # of the polynomial within the last step
         self._rejections = 0
-        self._is_watched = False  # the program runs code between steps
+        self._is_watched = False  # the program may change its function between steps
         self._tolerance = self._make_tolerance()
         self.solver = WindowSolver(program, options, self.policy, self._tolerance, self._depth)
         self.tally = self.solver.tally
@@ -133,7 +133,7 @@ class Stepper(ABC):
     def follow(self, ts: PETSc.TS, changes: Changes) -> None:
         """Comes before each step, and drops what the program's changes have spoilt."""
         self._rejections = 0
-        self._is_watched = changes.runs_code
+        self._is_watched = changes.runs_code and self.options.watch_function
         multistep = self._depth > 1
         if not changes.moved:
             if changes.hides_restart and multistep and not self.policy.shortens_steps:

@@ -86,7 +86,7 @@ class Driver:
     def follow_program(self, ts: PETSc.TS) -> Changes:
         stepper = self.stepper
         runs_code = runs_code_between_steps(ts)
-        altered = stepper.cursor.function_changed(runs_code)
+        altered = stepper.cursor.function_changed(runs_code and stepper.options.watch_function)
         changes = self.program.changes(ts, stepper.history, altered, runs_code)
         if self.derivatives.follow(ts):
             changes = changes._replace(restarted=True)

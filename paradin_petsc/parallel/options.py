@@ -97,6 +97,11 @@ TABLES: dict[str, dict[str, tuple[Kind, Any, str]]] = {
         "jacobian_stride": (COUNT, 1, "Levels in a row that share one Jacobian and its factors"),
         "reuse_jacobian": (FLAG, None, "Keep Jacobians and their factors while Newton converges fast"),
         "pipeline": (FLAG, None, "Start each Newton iteration before the last has crossed the window"),
+        "watch_function": (
+            FLAG,
+            True,
+            "After the program's own callbacks, look whether its function has changed",
+        ),
         "update_tol": (POSITIVE, None, "Stop Newton when the norm of its update is below this"),
         "update_norm": (NORM, "l2", "Norm of Newton's update: mean or root mean square"),
         "safety_factor": (WEIGHT, 0.01, "Inner tolerance, as a share of the update tolerance"),

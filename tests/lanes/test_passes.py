@@ -51,6 +51,41 @@ def drifting_heat(stiffness, side=13):
     return (sparse.eye(side**2) + stiffness * sparse.kronsum(line, line)).tocsr().sorted_indices()
 
 
+def factored(matrix):
+    incomplete = IncompleteLU(Kernel(), matrix.indptr, matrix.indices)
+    incomplete.factor(matrix.data)
+    return incomplete
+
+
+def test_a_stiffer_level_keeps_more_fill_until_there_is_no_room():
+    mild, stiff, stiffest = (drifting_heat(stiffness, 70) for stiffness in (0.01, 2, 1e4))
+    assert factored(mild).entries == mild.nnz == factored(stiffest).entries < factored(stiff).entries
+    assert factored(stiff).contraction(stiff.dot) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("transpose", [False, True])
+def test_random_patterns_with_zeros_and_scaled_rows_are_solved(seed, transpose):
+    rng = np.random.default_rng(seed)
+    size = int(rng.choice([1, 50, 4097, 9001]))
+    places = rng.integers(size, size=(2, 3 * size))
+    others = sparse.csr_matrix((rng.normal(size=3 * size), tuple(places)), (size, size))
+    sums = abs(others).sum(0).A1 + abs(others).sum(1).A1
+    rows = 10 ** rng.uniform(-9, 9, size)
+    matrix = (sparse.diags(rows) @ (others + sparse.diags(1 + sums))).tocsr().sorted_indices()
+    matrix.data[(rng.random(matrix.nnz) < 0.2) & (matrix.tocoo().row != matrix.indices)] = 0
+    exact = rng.normal(size=size) / (rows if transpose else 1)
+    factored(matrix).solve(
+        (matrix.T if transpose else matrix) @ exact, 40, transpose, found := np.empty(size)
+    )
+    np.testing.assert_allclose(found, exact, rtol=1e-7)
+
+
+def test_a_missing_pivot_shows_as_no_contraction():
+    matrix = sparse.csr_matrix(np.array([[0.0, 1], [1, 1]]))
+    assert factored(matrix).contraction(matrix.dot) == np.inf
+
+
 @pytest.mark.parametrize("width", WIDTHS)
 @pytest.mark.parametrize("count", [1, 3, 11])
 @pytest.mark.parametrize("transpose", [False, True])

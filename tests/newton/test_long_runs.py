@@ -155,6 +155,16 @@ def test_events_output_times_and_a_changed_function_cut_blocks(eager, capfd):
 
 
 @pytest.mark.parallel([1, 2])
+def test_a_monitor_that_only_looks_need_not_cost_a_call_in_each_step(eager):
+    watched, unwatched = Medium("forced", 3), Medium("forced", 3)
+    first = solve(watched, "-snes_rtol 1e-4", watch=True)
+    second = solve(unwatched, "-snes_rtol 1e-4 -ts_paradin_watch_function false", watch=True)
+    assert_same(second, first, 1e-12)
+    saved = WORLD.allreduce(watched.calls["function"] - unwatched.calls["function"])
+    assert saved > 0.8 * watched.steps
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_function_that_fails_only_at_a_coarse_stage_does_not_end_the_run(eager, capfd):
     program = Medium("forced", 2)
     sound = program.function
@@ -209,6 +219,24 @@ def test_what_a_loose_solve_leaves_ahead_of_a_front_does_not_grow_into_the_answe
     assert_same(solve(front(), text), theirs, 1e-3)
     monkeypatch.setattr(SolverTolerance, "_find_growth", lambda *given: None)
     assert np.abs(solve(front(), text).u - theirs.u).max() > 5e-3
+
+
+def test_a_conserved_quantity_that_gathers_is_not_taken_to_grow(monkeypatch):
+    """Some rows of nonlinear diffusion have a positive sum, but no column has."""
+    diffusion = 0.05 * laplacian(30)
+    program = Ode(
+        lambda t, u: diffusion @ (u + u**3),
+        lambda t, u: diffusion * (1 + 3 * u**2),
+        2 * np.sin(np.linspace(0, np.pi, 32)[1:-1]) ** 4,
+        1e-3,
+        300,
+        "dense",
+    )
+    assert program.jacobian(0, np.asarray(program.initial)).sum(axis=1).max() > 10
+    find, found = SolverTolerance._find_growth, []
+    monkeypatch.setattr(SolverTolerance, "_find_growth", lambda *given: found.append(find(*given)))
+    assert_same(solve(program, "-snes_rtol 1e-3"), stepped(program), 1e-3)
+    assert found and not any(found)
 
 
 @pytest.mark.parallel([1, 2])
