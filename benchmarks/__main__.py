@@ -7,20 +7,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import parts, report
+from benchmarks import machine, report
 from benchmarks.cases import ROOT
 from benchmarks.jobs import RESULTS, Store, say
-from benchmarks.lanes import races
 from benchmarks.long_runs import race as long_race
 from benchmarks.long_runs import stock as long_stock
 from benchmarks.long_runs.programs import HARD, RACED, SMOOTH, LongRun
 from benchmarks.programs import stock, timing
 from benchmarks.programs.catalog import PROGRAMS, Sized
 
-SCALABLE = (long_race.PART, *races.PARTS, "programs", *report.MODULES)
-TIMED = (*SCALABLE, "product")
-PARTS = ("lanes", *TIMED, "stock", "long-stock", "report")
-SLOTS = {part: ("lanes-goals", part) for part in races.PARTS}
+TIMED = (long_race.PART, "programs", *report.MODULES)
+PARTS = (*TIMED, "stock", "long-stock", "report")
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
@@ -58,11 +55,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--page", type=Path, default=ROOT / "benchmarks/RESULTS.md", help="for report")
     arguments = parser.parse_args(argv)
     arguments.parts = arguments.parts or [long_race.PART]
-    arguments.parts += races.PARTS if "lanes" in arguments.parts else ()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}: choose from {', '.join(PARTS)}")
-    if arguments.small and not set(arguments.parts) <= {"lanes", *SCALABLE}:
-        parser.error(f"--small is for lanes, {', '.join(SCALABLE)}")
+    if arguments.small and not set(arguments.parts) <= set(TIMED):
+        parser.error(f"--small is for {', '.join(TIMED)}")
     if arguments.repeats is not None and arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
     return arguments
@@ -87,28 +83,24 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
         if name in RACED:
             long_stock.search(LongRun(name))
     if set(chosen) & set(TIMED):
-        store.save("machine", parts.machine())
+        store.save("machine", machine.describe())
     if long_race.PART in chosen:
         long_race.measure(store, arguments.rows, arguments.program, arguments.repeats or 1, small)
         report.draw_long_runs(store, store.folder)
     for sized in programs if "programs" in chosen else ():
         timing.race(store, sized, repeats)
-    alone = {name: module.measure for name, module in report.MODULES.items()}
-    for name, measure in (races.PARTS | alone).items():
+    for name, module in report.MODULES.items():
         if name in chosen:
             say(name)
-            store.save(name, measure(repeats, small))
-    if "product" in chosen:
-        parts.product(store)
+            store.save(name, module.measure(repeats, small))
 
     tables = report.tables(store)
     if "report" in chosen:
         if not tables:
             raise SystemExit(f"{store.folder} holds no results: run scripts/benchmark first")
         report.publish(store, arguments.page)
-    wanted = tuple(slot for part in chosen for slot in SLOTS.get(part, (part,)))
     for slot, text in tables.items():
-        if "report" in chosen or slot.startswith(wanted):
+        if "report" in chosen or slot.startswith(tuple(chosen)):
             print(f"{text}\n")
     return 0
 

@@ -37,7 +37,6 @@ SOLVERS = (
 class Race(NamedTuple):
     """Each side races with the quickest of its options that are accurate enough in a first run."""
 
-    goal: str
     timed: str
     size: int
     end: float
@@ -48,7 +47,6 @@ class Race(NamedTuple):
 
 RACES = {
     "the backward sweep, with LU on 10,082 unknowns": Race(
-        "4x",
         "backward",
         71,
         400,
@@ -57,11 +55,10 @@ RACES = {
         ("",),
     ),
     "the backward sweep, with the program's GMRES and ILU": Race(
-        "1.4x", "backward", 64, 200, 0.5, ("",), (OWN_SOLVER,)
+        "backward", 64, 1200, 0.5, ("",), (OWN_SOLVER,)
     ),
-    "the same against our default solver": Race("1.4x", "backward", 64, 200, 0.5, ("",), ("",)),
     "the whole process, against the best stock options": Race(
-        "1.5x", "seconds", 64, 200, 0.5, SOLVERS, ("", *(f"{OWN_SOLVER} {text}" for text in SOLVERS))
+        "seconds", 64, 700, 0.5, SOLVERS, ("", *(f"{OWN_SOLVER} {text}" for text in SOLVERS))
     ),
 }
 
@@ -123,17 +120,17 @@ def measure(repeats: int, small: bool) -> Record:
 def _row(name: str, record: Record) -> tuple[str, ...]:
     race, sides = RACES[name], record["runs"]
     if not all(run["converged"] for runs in sides.values() for run in runs):
-        return name, race.goal, *["invalid"] * 5
+        return name, *["invalid"] * 5
     theirs, one, two = seconds = [median(runs, race.timed) for runs in sides.values()]
     options = (side[2:].replace(OWN_SOLVER, "").strip() for side in sides)
     times = (
         f"{time:.2f} s" + f", `{text}`" * bool(text) for time, text in zip(seconds, options, strict=True)
     )
-    return name, race.goal, f"{theirs / two:.2f}x", f"{one / two:.2f}x", *times
+    return name, f"{theirs / two:.2f}x", f"{one / two:.2f}x", *times
 
 
 def tables(record: Record) -> dict[str, str]:
-    header = "ex5adj", "goal", "2 groups over PETSc", "over 1 group", "PETSc", "1 group", "2 groups"
+    header = "ex5adj", "2 groups over PETSc", "over 1 group", "PETSc", "1 group", "2 groups"
     sizes = [
         f"{run['rank_bytes'] / 1e6:.0f} MB" if run["converged"] else "invalid"
         for run in record["memory"].values()

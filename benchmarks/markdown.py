@@ -12,6 +12,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(str(cell).replace("|", "/") for cell in line) + " |" for line in lines)
 
 
+def without_column(text: str, title: str) -> str:
+    """Takes the column with this title out of a `table`, if it has one."""
+    rows = [line[2:-2].split(" | ") for line in text.splitlines()]
+    if title not in rows[0]:
+        return text
+    place = rows[0].index(title)
+    header, _, *body = (row[:place] + row[place + 1 :] for row in rows)
+    return table(header, body)
+
+
 def as_options(options: Mapping[str, object]) -> str:
     return " ".join(f"-{name} {value}" for name, value in options.items() if name != "ts_type")
 

@@ -4,30 +4,25 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from benchmarks import adjoint, factor_package, part_tables, plan
-from benchmarks.elements import gains
+from benchmarks import adjoint, factor_package, machine, plan
 from benchmarks.jobs import Store, say
-from benchmarks.lanes import tables as lane_tables
+from benchmarks.lanes import race as matrices
 from benchmarks.long_runs import race as long_race
 from benchmarks.long_runs import tables as long_tables
-from benchmarks.markdown import fill
+from benchmarks.markdown import fill, without_column
 from benchmarks.periodic import race
 from benchmarks.programs import tables as program_tables
 
 # Parts that stand alone. Each has measure(repeats, small) -> record, and tables(record) -> {slot: text}.
-MODULES = {"elements": gains, "adjoint": adjoint, "periodic": race, "factor": factor_package, "plan": plan}
+MODULES = {"matrices": matrices, "adjoint": adjoint, "periodic": race, "factor": factor_package, "plan": plan}
 
 
 def tables(store: Store) -> dict[str, str]:
     """By the name of their slot. Parts that have not been run have none."""
     found = long_tables.tables(record) if (record := store.load(long_race.PART)) else {}
-    found |= lane_tables.tables(store) | program_tables.tables(store)
-    for name, make_one in (
-        ("machine", part_tables.machine),
-        ("product", part_tables.product),
-    ):
-        if record := store.load(name):
-            found[name] = make_one(record)
+    found |= program_tables.tables(store)
+    if record := store.load("machine"):
+        found["machine"] = machine.sentence(record)
     for name, module in MODULES.items():
         if record := store.load(name):
             found |= module.tables(record)
@@ -51,7 +46,9 @@ def draw_long_runs(store: Store, folder: Path) -> None:
 def publish(store: Store, page: Path) -> None:
     from benchmarks import plots  # matplotlib is needed for nothing else
 
-    sections = tables(store)
+    # Goals and races against earlier commits are for developers, who see them printed.
+    sections = {slot: without_column(text, "goal") for slot, text in tables(store).items()}
+    sections = {slot: text for slot, text in sections.items() if not slot.endswith("-unpublished")}
     if rows := program_tables.rows(store):
         plots.programs(rows, page.with_name("programs.png"))
     draw_long_runs(store, page.parent)

@@ -14,10 +14,11 @@ from benchmarks.cases import ROOT, Record
 from benchmarks.census.gradients import CN
 from benchmarks.census.runs import ensure_probe
 from benchmarks.earlier import checkout, loading
-from benchmarks.elements import gains
 from benchmarks.jobs import failed, say
-from benchmarks.lanes import races
+from benchmarks.lanes import race as matrices
+from benchmarks.long_runs import mgrit_race
 from benchmarks.long_runs.programs import LongRun
+from benchmarks.programs import equal_error
 from benchmarks.programs.catalog import ELEMENTS, VARIABLES, Sized, build
 from benchmarks.programs.extras import interleaved
 from paradin_petsc.app.trial.runs import difference, probed
@@ -50,15 +51,15 @@ def _against_baseline(run: Callable[[Path], Record], repeats: int, allowed: floa
 
 
 def _bdf(names: list[str], repeats: int, small: bool) -> Record:
-    """Gives each side's runs at each tolerance, for `gains.gain`."""
+    """Gives each side's runs at each tolerance, for `equal_error.gain`."""
     if folder := checkout(BASELINE):
         warm_up(folder)
     found = {}
     for name in names:
-        run = partial(gains.timed, Sized(name, small))
+        run = partial(equal_error.timed, Sized(name, small))
         rungs = [
-            interleaved({THEN: partial(run, tol, 1, BASELINE), NOW: partial(run, tol, 1)}, repeats)
-            for tol in gains.TOLERANCES[name]
+            interleaved({THEN: partial(run, tol, BASELINE), NOW: partial(run, tol)}, repeats)
+            for tol in equal_error.TOLERANCES[name]
         ]
         found[name] = {side: [rung[side] for rung in rungs] for side in (THEN, NOW)}
     return found
@@ -66,9 +67,9 @@ def _bdf(names: list[str], repeats: int, small: bool) -> Record:
 
 def _matrices(repeats: int, small: bool) -> Record:
     found = {}
-    for title, (shape, options, _) in races.MATRICES.items():
-        run = partial(races.at_once, shape | (races.SMALL_SHAPE if small else {}), options, 1)
-        found[title] = _against_baseline(run, repeats, races.SAME)
+    for title, (shape, options) in matrices.MATRICES.items():
+        run = partial(matrices.at_once, shape | (matrices.SMALL_SHAPE if small else {}), options, 1)
+        found[title] = _against_baseline(run, repeats, matrices.SAME)
     return found
 
 
@@ -79,7 +80,7 @@ def _gradient(small: bool, folder: Path) -> Record:
     with tempfile.TemporaryDirectory() as scratch:
         record = Path(scratch, "run")
         command = [str(build("ex5adj")), *options, *problem.split()]
-        how = {"folder": record.parent, "variables": VARIABLES | variables, "seconds": races.RUN_SECONDS}
+        how = {"folder": record.parent, "variables": VARIABLES | variables, "seconds": matrices.RUN_SECONDS}
         run = probed(command, 1, record, [ensure_probe(find_toolchain())], **how)
         if run.status != 0:
             return failed(f"exit status {run.status}")
@@ -90,16 +91,11 @@ def _adjoint(repeats: int, small: bool) -> Record:
     return {"ex5adj": _against_baseline(partial(_gradient, small), repeats, SAME_GRADIENT)}
 
 
-def _mgrit(repeats: int, small: bool) -> Record:
-    field = races.heat_field(small)
-    return interleaved({"PyMGRIT": field[races.BEST_MGRIT], "ours": field["2"]}, repeats)
-
-
 ROWS: dict[str, Callable[[int, bool], Record]] = {
-    "bdf": partial(_bdf, [name for name in gains.TOLERANCES if name not in ELEMENTS]),
+    "bdf": partial(_bdf, [name for name in equal_error.TOLERANCES if name not in ELEMENTS]),
     "bdf-elements": partial(_bdf, list(ELEMENTS)),
     "cavity": factor_package.measure,
     "matrices": _matrices,
     "adjoint": _adjoint,
-    "mgrit": _mgrit,
+    "mgrit": mgrit_race.measure,
 }

@@ -56,21 +56,19 @@ _LINEAR = "-snes_type ksponly -ksp_type preonly -pc_type lu -snes_lag_jacobian -
 _AFTER_HALVES = "-ksp_type preonly -pc_type lu -snes_lag_jacobian 100 -snes_rtol 1e-10 -snes_max_it 200"
 _ELEMENTS = "-sol_type trig_trig -dm_plex_simplex 0 -temp_petscspace_degree 2 -dm_plex_box_faces"
 _HEAT = (HERE / "heat.c",)
-# Each has so many steps that the best stock options take 5 s or more.
+# Each is so large that the best stock options take 5 s or more.
 SMOOTH = {
     "heat2d": Program(
         "heat, 128x128", _HEAT, "-n 128", "-n 12", 2**-10, 8192, solver="-pc_type lu -snes_lag_jacobian 50"
     ),
-    "heat3d": Program(
-        "heat, 32x32x16", _HEAT, "-n 32 -layers 16 -power 100", "-n 8 -layers 4", 2**-10, 8192
-    ),
+    "heat3d": Program("heat, 32x32x16", _HEAT, "-n 32 -layers 16 -power 100", "-n 8 -layers 4", 2**-10, 8192),
     "ex5": Program(
-        "Gray-Scott, 96x96",
+        "Gray-Scott, 224x224",
         PROGRAMS["ex5"].sources,
-        "-da_grid_x 96 -da_grid_y 96",
+        "-da_grid_x 224 -da_grid_y 224",
         "-da_grid_x 24 -da_grid_y 24",
         2**-2,
-        16384,
+        4096,
     ),
     "ex45": Program(
         "heat, 16x16 Q2 elements",

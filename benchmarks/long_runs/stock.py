@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.cases import Record
 from benchmarks.jobs import say
 from benchmarks.long_runs.contenders import FACTOR_PACKAGE, Contender
-from benchmarks.long_runs.programs import LongRun
+from benchmarks.long_runs.programs import NEWMARK, LongRun
 from benchmarks.programs.stock import lag, load_winners
 
 LEADERS = Path(__file__).with_name("stock.json")
@@ -39,6 +39,12 @@ SOLVERS = [
     f"{_ONCE} -ksp_rtol 1e-2",
     f"-snes_rtol 1e-2 -snes_linesearch_type basic {LU}",
     "-snes_rtol 1e-2 -snes_linesearch_type basic -ksp_type preonly",
+]
+# PETSc's alpha2 takes the velocity from its last function call, so it needs Newton's test.
+CONVERGING = [
+    f"-snes_rtol {rtol} -snes_max_it 200 -snes_linesearch_type basic -ksp_type preonly -pc_type {pc}"
+    for pc in ("ilu", "jacobi", "lu")
+    for rtol in ("1e-4", "1e-6")
 ]
 
 
@@ -97,11 +103,12 @@ def _arguments(long_run: LongRun) -> str:
 
 
 def search(long_run: LongRun, path: Path = LEADERS) -> None:
-    record = {
-        "arguments": _arguments(long_run),
-        "rival": leaders(long_run, SOLVERS),
-        "factor": leaders(long_run, [f"{_ONCE} {LU} {FACTOR_PACKAGE}"]),
-    }
+    record: Record = {"arguments": _arguments(long_run)}
+    if long_run.program.scheme is NEWMARK:
+        record["rival"] = leaders(long_run, CONVERGING)
+    else:
+        record["rival"] = leaders(long_run, SOLVERS)
+        record["factor"] = leaders(long_run, [f"{_ONCE} {LU} {FACTOR_PACKAGE}"])
     path.write_text(json.dumps(load_winners(path) | {long_run.name: record}, indent=1) + "\n")
 
 

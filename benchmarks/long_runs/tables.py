@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from benchmarks import factor_package
 from benchmarks.cases import Record
-from benchmarks.elements.gains import gain
 from benchmarks.jobs import median
 from benchmarks.long_runs.others import BASELINE, NOW, THEN
 from benchmarks.long_runs.programs import HARD, SMOOTH
 from benchmarks.long_runs.race import GROUPS, OURS, RIVALS
 from benchmarks.markdown import table
+from benchmarks.programs.equal_error import gain
 
 Ratios = dict[str, float]  # by program; NaN where a run does not count
 TITLES = {
@@ -85,13 +85,16 @@ def _one_rank(record: Record) -> Iterator[tuple[str, ...]]:
     yield from _line(
         "over the best options with or without our factor package", ratios(record, "1", RIVALS), count
     )
+    if cavity := record["others"].get("cavity"):
+        found = {"ex19": _over(cavity["runs"], "petsc", factor_package.OURS)}
+        yield from _line("our factor package over PETSc's LU, in the driven cavity's 4 fields", found, 1, 3)
+
+
+def _against_baseline(record: Record) -> Iterator[tuple[str, ...]]:
     for row, kind, goal in (("bdf", "cheap functions", 1.5), ("bdf-elements", "finite elements", 1.1)):
         programs = record["others"].get(row, {})
         found = {name: gain(runs[THEN], runs[NOW]) or math.nan for name, runs in programs.items()}
         yield from _line(f"`paradin_bdf` at equal error over {BASELINE}, {kind}", found, len(found), goal)
-    if cavity := record["others"].get("cavity"):
-        found = {"ex19": _over(cavity["runs"], "petsc", factor_package.OURS)}
-        yield from _line("our factor package over PETSc's LU, in the driven cavity's 4 fields", found, 1, 3)
     for row, title in (("matrices", "the all-at-once matrices"), ("adjoint", "the adjoint of ex5adj")):
         found = {name: _over(runs, THEN, NOW) for name, runs in record["others"].get(row, {}).items()}
         yield from _line(f"{title}, over {BASELINE}", found, len(found), 1)
@@ -103,6 +106,10 @@ def _groups(record: Record) -> Iterator[tuple[str, ...]]:
     for row in ("2", "8"):
         title = f"two waves and a front: {TITLES[row]}, over ours on 1"
         yield from _line(title, ratios(record, row, ["1"], HARD), len(HARD), 0.9)
+    for row, goal in (("1", 0), ("32", 3)):
+        yield from _line(
+            f"a wave of second order: {TITLES[row]}", ratios(record, row, names=["sound"]), 1, goal
+        )
     if runs := record["others"].get("mgrit"):
         title = "`configs/heat.yaml` on 2 ranks, over PyMGRIT with its best step solver"
         yield from _line(title, {"heat": _over(runs, "PyMGRIT", "ours")}, 1, 1.2)
@@ -136,6 +143,8 @@ def tables(record: Record) -> dict[str, str]:
     found = {}
     if lines := list(_one_rank(record)):
         found["long-runs-alone"] = table(("ours on 1 rank", *columns), lines)
+    if lines := list(_against_baseline(record)):
+        found["long-runs-baseline-unpublished"] = table(("ours on 1 rank", *columns), lines)
     if lines := list(_groups(record)):
         found["long-runs-groups"] = table(("ours, over the best stock options on 1 rank", *columns), lines)
     if programs:

@@ -139,4 +139,4 @@ def tables(record: Record) -> dict[str, str]:
     header = "program", "run", "periods", "error", "seconds", "speed-up of 2 groups over it"
     rows = (row for name, race in races.items() for row in _rows(name, race))
     verdicts = "\n".join(_verdict(name, race) for name, race in races.items())
-    return {"periodic": f"{table(header, rows)}\n\n{verdicts}"}
+    return {"periodic": table(header, rows), "periodic-goals-unpublished": verdicts}

@@ -107,7 +107,7 @@ ELEMENTS = {
         "-snes_type ksponly",
     ),
     "cahn-hilliard": Program(
-        (str(ROOT / "benchmarks/elements/cahn_hilliard.c"),),
+        (str(ROOT / "benchmarks/programs/cahn_hilliard.c"),),
         "Cahn-Hilliard, finite elements",
         "-dm_plex_simplex 0 -dm_plex_box_faces {n},{n} -petscspace_degree 2 -pc_type lu -ts_dt 1e-3",
         6,

@@ -4,7 +4,7 @@ import pytest
 from reference_errors import REFERENCE
 
 from benchmarks.cases import HEAT_ERROR, deviation, keeps_error
-from benchmarks.markdown import fill
+from benchmarks.markdown import fill, table, without_column
 from benchmarks.programs.extras import interleaved
 
 CONVERGED = {"l1": 1.0, "l2": 2.0}
@@ -33,6 +33,11 @@ def test_repeats_are_interleaved():
 def test_the_converged_heat_error_is_the_reference():
     (norms,) = (row[3:6] for row in REFERENCE if tuple(row[:2]) == ("heat", 480))
     assert [HEAT_ERROR[name] for name in ("l1", "l2", "linf")] == pytest.approx(norms, 1e-4)
+
+
+def test_a_page_gets_a_table_without_its_goals():
+    with_goals = table(("row", "goal", "ratio"), [("first", "", 2), ("second", "3x", "")])
+    assert without_column(with_goals, "goal") == table(("row", "ratio"), [("first", 2), ("second", "")])
 
 
 def test_filling_a_slot_leaves_the_rest_of_the_page(tmp_path):

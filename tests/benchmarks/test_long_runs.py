@@ -12,7 +12,7 @@ from benchmarks.cases import ROOT
 from benchmarks.jobs import Store
 from benchmarks.long_runs import race, stock, tables
 from benchmarks.long_runs.contenders import Contender, attempt, counts
-from benchmarks.long_runs.programs import HARD, SMOOTH, LongRun
+from benchmarks.long_runs.programs import HARD, RACED, LongRun
 from paradin_petsc.app.trial.runs import Run
 
 
@@ -68,7 +68,7 @@ def test_the_search_finds_the_longest_lag_of_the_quickest_solver_that_counts():
     assert "good -snes_lag_jacobian 90 " in best
 
 
-@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize("name", RACED)
 def test_the_kept_options_are_for_the_programs_as_they_are_sized(name):
     kept = json.loads(stock.LEADERS.read_text())[name]
     assert kept["arguments"] == " ".join(LongRun(name).options()) and kept["rival"]

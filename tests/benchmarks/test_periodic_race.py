@@ -21,6 +21,7 @@ def test_every_stepper_settles_on_the_orbit_of_a_c_program(launch):
 def test_a_run_that_misses_the_orbit_gets_no_ratio():
     good = {"converged": True, "seconds": 2.0, "error": 1e-6, "periods": 9}
     record = {"slow": [good | {"seconds": 5.0}], "off": [good, failed("error 1e-3")], race.TWO: [good]}
-    slow, off, _, _, verdict = race.tables({"cable": record})["periodic"].splitlines()[2:]
+    table, verdict = race.tables({"cable": record}).values()
+    slow, off, _ = table.splitlines()[2:]
     assert "gains 2.5x over its best stepper, so its goal of 5x is missed" in verdict
     assert "2.50x" in slow and "invalid: error 1e-3" in off and "x |" not in off

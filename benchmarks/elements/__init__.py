@@ -1,1 +1,0 @@
-"""paradin_bdf on finite-element programs."""
