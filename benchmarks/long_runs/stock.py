@@ -68,7 +68,7 @@ def _trial(long_run: LongRun, options: str, limit: float) -> tuple[float, float]
 def _longest_lag(long_run: LongRun, solver: str, limit: float) -> tuple[str, float] | None:
     """Gives a solver's options with the longest lag that counts, and their CPU seconds to midway."""
     before = math.inf
-    for steps in LAGS:
+    for steps in LAGS[long_run.program.scheme is NEWMARK :]:  # its first Jacobian is that of half a step
         seconds, excess = _trial(long_run, _options(solver, steps), limit)
         if excess <= 1:
             break
@@ -77,12 +77,14 @@ def _longest_lag(long_run: LongRun, solver: str, limit: float) -> tuple[str, flo
         before = excess
     else:
         return None
-    while 0 < steps < long_run.steps:
-        longer = math.ceil(STRETCH * steps)
+    longer = steps
+    while 0 < longer < long_run.steps:
+        longer = math.ceil(STRETCH * longer)
         longer_seconds, excess = _trial(long_run, _options(solver, longer), limit)
         if excess > 1:
             break
-        steps = longer
+        if longer_seconds <= seconds or _ONCE in solver:  # under a test, an old Jacobian costs iterations
+            steps = longer
         seconds = min(seconds, longer_seconds)
     return _options(solver, steps), seconds
 

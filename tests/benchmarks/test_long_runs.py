@@ -12,7 +12,7 @@ from benchmarks.cases import ROOT
 from benchmarks.jobs import Store
 from benchmarks.long_runs import race, stock, tables
 from benchmarks.long_runs.contenders import Contender, attempt, counts
-from benchmarks.long_runs.programs import HARD, RACED, LongRun
+from benchmarks.long_runs.programs import HARD, RACED, SMOOTH, LongRun
 from paradin_petsc.app.trial.runs import Run
 
 
@@ -37,7 +37,7 @@ def ladder_with(monkeypatch, midway, end):
     return runs
 
 
-MADE_UP = SimpleNamespace(name="made-up", options=list, steps=4096)
+MADE_UP = SimpleNamespace(name="made-up", options=list, steps=4096, program=SMOOTH["heat2d"])
 
 
 @pytest.mark.parametrize("start", [1e-3, 1e-7])
