@@ -51,9 +51,8 @@ class Choice:
         """Gives the cost of a solve for each right-hand side, when all lanes are full."""
         return self.solve_cost * (1 + FURTHER_LANE * (self.lanes - 1)) / self.lanes
 
-    @property
-    def total_cost(self) -> float:
-        return self.factor_cost + SOLVES_A_FACTOR * self.solve_cost
+    def total_cost(self, solves: int) -> float:
+        return self.factor_cost + solves * self.solve_cost
 
 
 def _iterations(contraction: float, rtol: float) -> int:
@@ -76,6 +75,7 @@ class LevelChoice:
         self.rtol = rtol
         self.may_iterate = may_iterate
         self.trusts_iterations = True  # else they serve only where an LU does not fit
+        self.solves_a_factor = SOLVES_A_FACTOR
         self.expected_solves = SOLVES_A_FACTOR  # in all: a better ordering takes many to repay it
         self._pattern: Pattern | None = None  # it lives for as long as someone holds it
 
@@ -85,12 +85,9 @@ class LevelChoice:
         if old is not None and not old.fits(matrix.csr.indptr, matrix.csr.indices):
             old = last = None
         if last and is_alike and (last.method is Method.LU or self.trusts_iterations):
-            if old is None:
-                return last
-            had_fill = old.has_fill
-            old.factor(matrix.csr.data)
-            if old.has_fill == had_fill:
-                return last
+            if old is not None:
+                old.factor(matrix.csr.data)
+            return last
         kernel, (rows, size) = self.solvers.kernel, matrix.csr.shape
         if kernel is None or not self.solvers.suits_kernel(matrix):
             return unanalysed(rows, size, len(matrix.csr.indices), matrix.is_dense)
@@ -111,13 +108,15 @@ class LevelChoice:
             return direct
         if direct.bytes + pattern.work_bytes > self.memory:
             return replace(iterative, lu_fits=False)
-        is_quicker = iterative.total_cost * (1 if is_mild else 2) < direct.total_cost
+        solves = self.solves_a_factor
+        is_quicker = iterative.total_cost(solves) * (1 if is_mild else 2) < direct.total_cost(solves)
         return iterative if is_quicker and self.trusts_iterations else direct
 
     def _iterative(self, matrix: LevelMatrix, old: IncompleteLU | None) -> Choice:
         csr, kernel, entries = matrix.csr, self.solvers.kernel, matrix.entries
         assert kernel is not None
         incomplete = old or IncompleteLU(kernel, csr.indptr, csr.indices)
+        incomplete.try_more_fill()
         incomplete.factor(csr.data)
         contraction = incomplete.contraction(csr.dot)
         set_up = INCOMPLETE_ENTRY * incomplete.entries

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from paradin_petsc.blocks.level_choice import KRYLOV_VECTORS
 from paradin_petsc.integrator import forecast
@@ -39,6 +40,8 @@ class BlockPlanner:
         self.costs = costs
         self._smoothness: Smoothness | None = None  # as the last window of blocks has shown it
         self._expected = Smoothness(0.0, 0.0)  # for the last plan
+        self._effort = 1.0  # of the last guess, which holds until a Jacobian has lasted long
+        self._jacobian_age = 0  # in steps without blocks
         self._room = FIRST_ROOM
         self._growth = GROWTH[1]
         self._pause = 0.0  # steps before the next look
@@ -65,7 +68,7 @@ class BlockPlanner:
         situation = self._situation
         level_bytes = 8 * max(situation.rows, 1) * (self._vectors + 3 * outlook.is_watched)
         fit = (situation.memory / 2 - 2 * situation.operator_bytes) / level_bytes
-        self._expected = smoothness = self._smoothness or Smoothness.from_bend(bend)
+        self._expected = smoothness = self._smoothness or Smoothness.from_bend(bend, self._effort)
 
         def quickest(growth: float) -> Blocks | None:
             room = Room(growth * self._room.in_all, min(fit, growth * self._room.a_group))
@@ -97,12 +100,18 @@ class BlockPlanner:
         self._pause -= record.solved
         self._undisturbed += record.solved
         if not plan.block_length:
+            self._jacobian_age = 0 if record.assembled else self._jacobian_age + record.solved
+            if self._jacobian_age > LONG_RUN:
+                self._effort = min(self._effort, 1.0)
             return
+        self._jacobian_age = 0
         self._resize(record)
+        self.costs = replace(self.costs, coarse_solve=record.coarse_solve or self.costs.coarse_solve)
         if not record.complete:
             self._back_off(record, rival)
         elif plan.order is Order.BLOCKS:
             seen = Smoothness.seen(record)
+            self._effort = seen.effort
             # One sweep shows no rate.
             self._smoothness = seen if record.rate else seen._replace(rate=self._expected.rate)
         self._growth = min(GROWTH[1], self._growth**1.5) if record.complete else GROWTH[0]

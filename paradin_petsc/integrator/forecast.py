@@ -13,7 +13,7 @@ from typing import NamedTuple
 from paradin_petsc.newton.rules import RATE_CHANGE, RENEWAL_COST, Record
 
 LONGEST = 1_000_000  # levels in a window of `all`
-WORTHWHILE_GAIN = 1.2  # by forecast, of sharing the steps: it may fail, and messages take time too
+WORTHWHILE_GAIN = 1.3  # by forecast, of sharing the steps: it may fail, and messages take time too
 LONG_RUN = 256  # steps. A shorter run has no time to repay a trial of another order.
 STENCIL_ENTRY, ELEMENT_ENTRY = 1.0, 60.0  # the function's cost for each entry of its Jacobian
 ASSEMBLY_ENTRY = 40.0  # the Jacobian's, with the copies of it
@@ -87,9 +87,9 @@ class Smoothness(NamedTuple):
     effort: float = 1.0  # the updates in a block's guess, over the root of its length
 
     @classmethod
-    def from_bend(cls, bend: float) -> Smoothness:
+    def from_bend(cls, bend: float, effort: float) -> Smoothness:
         """`bend` is the second difference of the states over the first, the angle by which a step turns."""
-        return cls(FIRST_SIZE * bend**2, RATE * bend)
+        return cls(FIRST_SIZE * bend**2, RATE * bend, effort)
 
     @classmethod
     def seen(cls, record: Record) -> Smoothness:
@@ -171,4 +171,9 @@ def quickest_blocks(
         cost = window_cost(costs, length, a_group, count * smoothness.guess_updates(length), sweeps)
         share = smoothness.stage_share(length)
         found.append(Blocks(length, a_group, count, sweeps, share, cost / (count * length)))
-    return min(found, key=lambda blocks: (blocks.cost, blocks.length, blocks.a_group), default=None)
+    return min(found, key=_cost_with_risk, default=None)
+
+
+def _cost_with_risk(blocks: Blocks) -> tuple[float, int]:
+    """The more levels share a Jacobian, the more likely they fail. So twice as many must gain 7%."""
+    return blocks.cost * (blocks.length * blocks.a_group) ** 0.1, blocks.length

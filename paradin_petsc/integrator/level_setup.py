@@ -27,6 +27,7 @@ from paradin_petsc.newton.jacobians import Jacobians
 
 FACTOR_SHARE = 0.4  # of a rank's memory, one level's LU may take this
 ITERATIVE_RTOL = 1e-5
+SOLVES_A_COARSE_FACTOR = 16
 
 
 class LevelSetup:
@@ -68,6 +69,7 @@ class LevelSetup:
         """Gives the coarse propagator. PETSc cannot copy the program's PC, so its solver is always ours."""
         if self._coarse is None:
             chooser = LevelChoice(self._coarse_solvers, self._fine.memory, COARSE_RTOL)
+            chooser.solves_a_factor = SOLVES_A_COARSE_FACTOR
             chooser.expected_solves = self._fine.expected_solves
             self.jacobians.coarse = OwnOperator(self._program.equation, self._mass, chooser)
             self._coarse = CoarsePropagator(self.chord, self.jacobians.coarse)

@@ -12,8 +12,9 @@ from paradin_petsc.lanes.build import Kernel
 from paradin_petsc.lanes.lu import MOST_ENTRIES, address, aligned
 
 POWER_ITERATIONS = 4
-DROP = 0.02  # of a row's sum. In diffusion, an iteration then leaves less than a tenth of an error.
-MOST_FILL = 5  # times the matrix's entries; where the factors would need more, they get no fill
+# Fill below this share of its row's sum is dropped. The first leaves a tenth of an error in diffusion.
+DROPS = (0.02, 0.15, math.inf)
+MOST_FILL = 5  # times the matrix's entries; factors that would need more take the next of those shares
 
 
 class _Rows(ctypes.Structure):
@@ -48,7 +49,7 @@ class IncompleteLU:
         self.kernel = kernel
         self.size = size = len(indptr) - 1
         self.entries = 0  # of the factors
-        self.has_fill = False
+        self._drops = list(DROPS)  # those that have not overflowed
         self._starts = np.ascontiguousarray(indptr, np.intc)
         self._columns = np.ascontiguousarray(indices, np.intc)
         self._values = np.empty(len(indices))
@@ -71,12 +72,14 @@ class IncompleteLU:
     def fits(self, indptr: np.ndarray, indices: np.ndarray) -> bool:
         return np.array_equal(indptr, self._starts) and np.array_equal(indices, self._columns)
 
+    def try_more_fill(self) -> None:
+        self._drops = list(DROPS)
+
     def factor(self, values: np.ndarray) -> None:
         """A pivot of zero gives NaNs in the solves."""
         self._values[:] = values
-        self.has_fill = self._eliminate(DROP)
-        if not self.has_fill:
-            self._eliminate(math.inf)
+        while not self._eliminate(self._drops[0]):
+            del self._drops[0]
         self.entries = self.size
         for is_upper in (False, True):
             by_rows, by_wavefronts = self._triangles[is_upper::2]

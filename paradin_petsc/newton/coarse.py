@@ -139,13 +139,12 @@ class CoarsePropagator:
             rate *= self._shift
             if is_renewed := progress.rate > SLOW_RATE:
                 self.renew(None, Point(time, u, rate, self._shift))
-                self.updates += RENEWAL_COST
-            self.updates += 1
             chord.residuals.call(time, u, rate, residual)
             if chord.faults.in_group() or not math.isfinite(chord.equation.space.norm(residual)):
                 return False
             operator.solve(residual, self._shift, COARSE_RTOL, out=update)
             u -= update
+            self.updates += 1 + is_renewed * self._renewal_cost()
             chord.tolerance.weigh(level, allowed)
             found = chord.measure(level, operator, update, residual, allowed)
             if found.size == math.inf:
@@ -154,17 +153,26 @@ class CoarsePropagator:
             judge(progress, measures, self._evidence, abs(time - operator.time), is_renewed)
         return progress.passed
 
+    def _renewal_cost(self) -> float:
+        """Gives it in updates."""
+        choice = self.operator.choice
+        return max(RENEWAL_COST, choice.factor_cost / choice.solve_cost)
+
     @property
     def stage_levels(self) -> int:
         """Counts the levels of a block up to its first stage."""
         return round(self._gamma * self._length)
 
     def carry(self, change: np.ndarray, at_stage: np.ndarray, at_end: np.ndarray) -> None:
-        """Gives what a `change` of a block's start becomes in the linearized step."""
+        """Gives what a `change` of a block's start becomes in the linearized step.
+
+        It solves for what the stages add. An inexact solver would else damp the smooth changes, which last.
+        """
         operator = self.operator
-        gamma = self._gamma
-        operator.solve(operator.mass.times(change), self._shift, COARSE_RTOL, out=at_stage)
-        at_stage *= self._shift
-        operator.solve(operator.mass.times(at_stage), self._shift, COARSE_RTOL, out=at_end)
-        at_end *= self._shift * (1 - gamma) / gamma
-        at_end -= (1 - 2 * gamma) / gamma * at_stage
+        shift = self._shift
+        pull = shift * operator.mass.times(change) - operator.times(change, shift)
+        operator.solve(pull, shift, COARSE_RTOL, out=at_stage)
+        operator.solve(operator.mass.times(at_stage), shift, COARSE_RTOL, out=at_end)
+        at_stage += change
+        at_end *= shift * (1 - self._gamma) / self._gamma
+        at_end += at_stage

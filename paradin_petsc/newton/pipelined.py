@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from paradin_petsc.errors import ParadinError
@@ -69,6 +70,7 @@ class _Outcome:
     first_size: float = 0.0
     rate: float = 0.0
     guess_updates: float = 0.0
+    coarse_solve: float = 0.0
     squares: list[float] = field(default_factory=list)  # of its residual before each iteration
 
     def add(self, chunk: Chunk) -> None:
@@ -217,7 +219,8 @@ class Newton:
     def _blocks(self, window: Window, link: Link, outcome: _Outcome) -> BlockChunk | None:
         coarse = self._make_coarse()
         has_guess = coarse_guess(window, coarse, link, self._memory)
-        outcome.guess_updates = coarse.updates
+        costs = np.array([coarse.updates, coarse.operator.choice.solve_cost if has_guess else 0.0])
+        outcome.guess_updates, outcome.coarse_solve = self._chord.equation.space.reduced(costs, MPI.MAX)
         if not has_guess:
             return None
         return BlockChunk(window, self._chord, coarse, self._evidence, self._memory)
@@ -245,7 +248,7 @@ class Newton:
             linear,
         ]
         facts += [outcome.iterations, outcome.first_size, outcome.rate, len(outcome.squares)]
-        facts += [chord.equation.calls, chord.jacobians.solves, outcome.guess_updates]
+        facts += [chord.equation.calls, chord.jacobians.solves, outcome.guess_updates, outcome.coarse_solve]
         rows = [facts + outcome.squares]
         if layout.ranks.groups > 1:
             mine = np.zeros(len(facts) + plan.most_iterations + 1)
@@ -255,7 +258,9 @@ class Newton:
             rows = everyone.tolist()
         columns = list(zip(*rows, strict=True))
         solved, faulty, gave_up, stale, by_any, linears = columns[:6]
-        iterations, sizes, rates, counts, calls, solves, guess_updates = columns[6 : len(facts)]
+        iterations, sizes, rates, counts, calls, solves, guess_updates, coarse_solves = columns[
+            6 : len(facts)
+        ]
         norms = tuple(math.sqrt(sum(squares)) for squares in columns[len(facts) :][: int(max(counts))])
         reason = Reason.DIVERGED_DTOL if any(gave_up) else Reason.CONVERGED_SNORM_RELATIVE
         if any(faulty):
@@ -278,6 +283,7 @@ class Newton:
             first_size=max((sizes[group] for group in later), default=0.0),
             rate=max((rates[group] for group in later), default=0.0),
             guess_updates=sum(guess_updates),
+            coarse_solve=max(coarse_solves),
         )
 
     def _reason_of_fault(self, order: Order) -> int:

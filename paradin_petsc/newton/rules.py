@@ -63,6 +63,7 @@ class Record:
     first_size: float = 0.0  # of Parareal's first sweep, as a share of a step's move
     rate: float = 0.0  # of its later sweeps, if there were any
     guess_updates: float = 0.0  # in its coarse guess, with what the new Jacobians are worth
+    coarse_solve: float = 0.0  # the cost of one, as in blocks/level_choice.py, if there was a guess
 
     @property
     def complete(self) -> bool:

@@ -58,7 +58,7 @@ def factored(matrix):
 
 
 def test_a_stiffer_level_keeps_more_fill_until_there_is_no_room():
-    mild, stiff, stiffest = (drifting_heat(stiffness, 70) for stiffness in (0.01, 2, 1e4))
+    mild, stiff, stiffest = (drifting_heat(stiffness, 70) for stiffness in (0.01, 2, 1e5))
     assert factored(mild).entries == mild.nnz == factored(stiffest).entries < factored(stiff).entries
     assert factored(stiff).contraction(stiff.dot) < 0.1
 
