@@ -111,8 +111,8 @@ class Smoothness(NamedTuple):
         return max(2, self.effort * math.sqrt(length))
 
     def stage_share(self, length: int) -> float:
-        """A stage of the guess may leave about as much as the coarse step errs by."""
-        return min(max(self.first_size * length**2 / 4, STAGE_SHARES[0]), STAGE_SHARES[1])
+        """A stage of the guess may leave as much as the coarse step errs by."""
+        return min(max(self.first_size * length**2, STAGE_SHARES[0]), STAGE_SHARES[1])
 
 
 class Room(NamedTuple):

@@ -239,10 +239,7 @@ def test_a_conserved_quantity_that_gathers_is_not_taken_to_grow(monkeypatch):
     assert found and not any(found)
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("stiffness, level_pc", [(0.2, "ilu"), (200.0, "kernel")])
-def test_large_levels_get_the_solver_that_suits_them(stiffness, level_pc, eager, capfd):
-    side, steps = 46, 260
+def plate(stiffness, steps, side=46):
     line = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (side, side))
     operator = (stiffness * sparse.kronsum(line, line)).tocsr()
     load = np.outer(*[np.sin(np.linspace(0, np.pi, side))] * 2).ravel()
@@ -256,6 +253,20 @@ def test_large_levels_get_the_solver_that_suits_them(stiffness, level_pc, eager,
         ts.setRHSJacobian(lambda ts, t, u, a, p: given.copy(p), given.duplicate(copy=True))
 
     program.state_sparse = state_sparse
+    return program
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("stiffness, level_pc", [(0.2, "ilu"), (200.0, "kernel")])
+def test_large_levels_get_the_solver_that_suits_them(stiffness, level_pc, eager, capfd):
+    program = plate(stiffness, 260)
     ours = solve(program, "-snes_rtol 1e-6 -ts_view")
-    assert levels_in_blocks(printed(capfd)) > steps / 2 and ours.facts["level_pc"] == level_pc
+    assert levels_in_blocks(printed(capfd)) > program.steps / 2 and ours.facts["level_pc"] == level_pc
     assert_same(ours, stepped(program, "-snes_lag_jacobian -2 -snes_lag_jacobian_persists"), 1e-6)
+
+
+def test_an_inexact_coarse_solver_carries_a_smooth_change_through_many_blocks(eager, capfd):
+    solve(plate(0.2, 800), "-snes_rtol 1e-5 -ts_view")
+    view = printed(capfd)
+    assert levels_in_blocks(view) > 700
+    assert float(re.search(r"(\S+) sweeps a window", view)[1]) < 3
