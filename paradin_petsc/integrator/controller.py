@@ -105,6 +105,8 @@ class Controller:
             self.size = min(self.size, LONGEST_FIRST)
         self._in_turn = LONGEST_FIRST  # the length of a window whose levels are solved one by one
         self._updates = 1.0  # that a level has lately taken, or would, if solved by itself
+        self._has_stepped = False  # so that count was seen, and is no estimate from a pipeline
+        self._renewing = 0.0  # the share of recent pipelined windows that had to wait for a new Jacobian
         # Two more steps tell whether a last one would be alone, or a given length has been cut.
         self._steps_beyond = 0 if self._automatic and situation.groups == 1 else 2
         self._steps_done = 0
@@ -146,8 +148,9 @@ class Controller:
         return forecast.step_cost(costs, self._updates) < WORTHWHILE_GAIN * self._pipeline_cost(costs)
 
     def _pipeline_cost(self, costs: Costs) -> float:
-        """A guess that lies further ahead takes another iteration."""
-        return forecast.pipeline_cost(costs, self._situation.groups, self.target, self._updates + 1)
+        """A guess that lies further ahead takes another iteration. One group's renewal holds up all."""
+        flowing = forecast.pipeline_cost(costs, self._situation.groups, self.target, self._updates + 1)
+        return flowing + self._renewing * costs.renewal / self.target
 
     def _cost_without_blocks(self, costs: Costs) -> float:
         if not self.pipelines:
@@ -225,8 +228,10 @@ class Controller:
             self._hear_of_steps(record)
             return
         self._retry = Retry.NO if record.solved else Retry.NEW_JACOBIANS
+        self._renewing = (self._renewing + record.assembled) / 2
         if record.complete:
-            self._updates = max(1, record.iterations - 1)
+            at_most = max(1, record.iterations - 1)
+            self._updates = min(self._updates, at_most) if self._has_stepped else at_most
             self._grow()
         elif not record.solved and record.stale and not plan.is_retry:
             pass  # new Jacobians may be all that it needs
@@ -240,6 +245,7 @@ class Controller:
         if record.complete:
             self._retry = Retry.NO
             self._updates = record.iterations / record.solved
+            self._has_stepped = True
             self._in_turn = min(LONGEST_IN_TURN, 2 * self._in_turn)
         else:
             self._retry = Retry.EXHAUSTED if record.plan.is_retry else Retry.NEW_JACOBIANS

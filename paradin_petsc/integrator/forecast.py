@@ -139,10 +139,10 @@ def step_cost(costs: Costs, updates: float) -> float:
 
 
 def pipeline_cost(costs: Costs, groups: int, levels: int, iterations: float) -> float:
-    """The first solves follow one another. A group does all else, and its guard, beside the others."""
+    """The first solves follow one another, with their messages. A group does all else beside the others."""
     each = levels / groups
     beside = each * (costs.function + (iterations - 1) * costs.update) + 2 * costs.function + WINDOW
-    return costs.solve + costs.passes + beside / levels
+    return costs.solve + 2 * costs.passes + beside / levels
 
 
 def window_cost(costs: Costs, length: int, a_group: int, guess_updates: float, sweeps: float) -> float:

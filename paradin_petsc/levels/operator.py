@@ -7,6 +7,7 @@ these, and `program_operator.py` with the program's own KSP.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -103,12 +104,15 @@ class StepOperator(ABC):
         """
         out = np.empty_like(rhs) if out is None else out
         self.solves += len(rhs) if rhs.ndim == 2 else 1
-        self._solve(rhs, rtol, transpose, out)
         ratio = shift / self.shift
+        refines = abs(ratio - 1) > SLIGHT_DRIFT and self.mass.is_exact and rhs.ndim == 1
+        if refines:
+            rtol = math.sqrt(rtol)  # the two solves share the work
+        self._solve(rhs, rtol, transpose, out)
         if abs(ratio - 1) > SAME_SHIFT:
             # The matrix is off by this ratio on smooth modes, and not at all on stiff ones.
             out *= 2 / (1 + ratio)
-        if abs(ratio - 1) > SLIGHT_DRIFT and self.mass.is_exact and rhs.ndim == 1:
+        if refines:
             self.solves += 1
             rest = np.empty_like(rhs)
             self._solve(rhs - self.times(out, shift, transpose), rtol, transpose, rest)

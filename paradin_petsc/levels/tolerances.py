@@ -162,6 +162,8 @@ class SolverTolerance(Tolerance):
 class StepTolerance(Tolerance):
     """Under error control, Newton stops where its error is small against the step's."""
 
+    linear_rtol = 10 * CLOSEST_SOLVE  # a step that passes its error test starts a few tolerances away
+
     def __init__(self, equation: Equation, passes: Passes, norm: ErrorNorm) -> None:
         super().__init__(equation, passes)
         self.norm = norm

@@ -7,7 +7,7 @@ import pytest
 from paradin_petsc.integrator.controller import Controller
 from paradin_petsc.integrator.forecast import Costs, Outlook, Situation
 from paradin_petsc.integrator.options import SolverChoices, TSOptions
-from paradin_petsc.newton.rules import Order, Record
+from paradin_petsc.newton.rules import Order, Plan, Record
 
 SHORT, LONG = Outlook(200, 1e-9), Outlook(10**5, 1e-4)
 SMOOTH, ROUGH = 0.003, 0.5  # the angle by which a step turns
@@ -119,6 +119,16 @@ def test_a_guess_that_costs_as_much_as_stepping_ends_the_blocks():
     plan = window(control, LONG, first_size=1e-3, rate=0.1, guess_updates=2000)
     assert plan.order is Order.BLOCKS and plan.levels < 2000
     assert window(control, LONG).order is not Order.BLOCKS
+
+
+def test_the_iterations_of_a_pipeline_do_not_make_stepping_look_slow():
+    control = controller(2)
+    assert window(control, LONG, ROUGH, iterations=1000).order is Order.STEPS
+    assert window(control, LONG, ROUGH).order is Order.PIPELINE
+    stepping = Plan(levels=64, order=Order.STEPS, guess="extrapolate", most_iterations=50)
+    control.hear(Record(plan=stepping, solved=64, reason=1, iterations=64))
+    control.hear(Record(plan=replace(stepping, order=Order.PIPELINE), solved=64, reason=1, iterations=100))
+    assert window(control, LONG, ROUGH).order is Order.STEPS
 
 
 def test_blocks_that_always_fail_take_a_small_share_of_the_run():

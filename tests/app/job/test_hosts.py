@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 from mpi4py import MPI
@@ -49,6 +50,7 @@ class Cluster:
         self._networks = {}
 
     def boot(self, stack):
+        self._stack = stack
         self.local.mkdir()
         addresses = {name: f"10.77.0.{number}" for number, name in enumerate(NAMES, start=1)}
         table = "".join(f"{address} {name}\n" for name, address in addresses.items())
@@ -90,6 +92,9 @@ class Cluster:
         agent, hosts = str(self.folder / "agent"), ",".join(names)
         if MPI.get_vendor()[0] == "Open MPI":
             options = ["--mca", "plm_rsh_agent", agent, "--mca", "btl", "self,tcp", "--host", hosts]
+            # A killed job's daemons may still be clearing their folder when the next job starts.
+            session = TemporaryDirectory(ignore_cleanup_errors=True)
+            options += ["--mca", "orte_tmpdir_base", self._stack.enter_context(session)]
         else:
             options = ["-launcher", "ssh", "-launcher-exec", agent, "-iface", "wire", "-hosts", hosts]
         command = shlex.join(["mpiexec", *options, "-n", str(len(names)), *map(str, words)])
