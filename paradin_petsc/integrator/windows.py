@@ -325,19 +325,17 @@ class WindowSolver:
             self.ranks.time.Bcast(state)
             if may_polish and (polished := self._polished(step, history, state)) is not None:
                 state = polished
-        elif may_polish and self.ranks.time.bcast(fallback.has_stalled):
-            state = self._polished(step, history, history.states[-1], by_lu=False)
+        elif may_polish and self.ranks.time.bcast(fallback.may_blame_solver):
+            state = self._polished(step, history, history.states[-1])
             if state is not None:
                 fallback.excuse()
         return state, fallback.failure
 
-    def _polished(
-        self, step: Step, history: History, state: np.ndarray, by_lu: bool = True
-    ) -> np.ndarray | None:
+    def _polished(self, step: Step, history: History, state: np.ndarray) -> np.ndarray | None:
         """Takes a state to our test, or gives None. In the fallback's norm, one field can hide another."""
         level = Level.of(step, np.vstack([history.last(step.formula.depth), state]))
         with self._equation.shown(step):
-            chord = self.setup.surest_chord(level) if by_lu else self.setup.chord
+            chord = self.setup.surest_chord(level)
             passes = chord.polish(level, self._policy.most_iterations)
         chord.agree_but_for_breakdowns()
         self.ranks.time.Bcast(level.u)

@@ -131,9 +131,10 @@ class FallbackSolver:
         return state
 
     @property
-    def has_stalled(self) -> bool:
-        """Tells whether the last solve has failed because its steps became too small to make progress."""
-        return bool(self._equation.snes.getConvergedReason() == Reason.DIVERGED_LOCAL_MIN)
+    def may_blame_solver(self) -> bool:
+        """Tells whether the last step has failed in a linear solve, or by updates that made no progress."""
+        reason = self._equation.snes.getConvergedReason()
+        return reason in (Reason.DIVERGED_LINEAR_SOLVE, Reason.DIVERGED_LOCAL_MIN)
 
     def excuse(self) -> None:
         """The step has been solved otherwise, so the TS must not reject it for this failure."""

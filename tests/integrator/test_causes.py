@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from integrator.implicit import Implicit, within
-from integrator.programs import WORLD, Ode, notices, reaction, refusal, solve
+from integrator.programs import WORLD, Ode, notices, reaction, refusal, solve, stepped
 from petsc4py import PETSc
 
 from paradin_petsc.errors import root_cause
@@ -64,6 +64,14 @@ def test_a_huge_jacobian_does_not_freeze_the_state(kind, form, empty, guard):
         assert guard < 1e-6 and (ours.time, ours.u[0]) == (0, empty) and "Jacobian" in ours.facts["failure"]
     else:
         assert ours.u[0] == pytest.approx(empty + 1, abs=2e-5 if kind == BDF else 5e-4)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_step_on_which_the_iterative_solver_fails_gets_an_lu():
+    solver = "-paradin_fine_ksp_type richardson -paradin_fine_pc_type none"
+    ours = solve(reaction(steps=4), solver)
+    assert ours.reason > 0
+    assert ours.u == pytest.approx(stepped(reaction(steps=4)).u, abs=1e-7)
 
 
 @pytest.mark.parallel([1, 2])
