@@ -79,12 +79,12 @@ def _table(rows: dict[str, list[str]]) -> list[str]:
 
 def summary(figures: Figures) -> str:
     share, steps = figures["window_share"], f"{figures['own_steps']} steps of {figures['own_type']}"
+    details = [] if share is None else [f"  {share:.0%} of its steps were in windows"]
+    details += [f"  held back: {cause}" for cause in figures["held_back"]]
     rows = {
         "as it is": [f"{figures['own_seconds']:.2f} s; {steps}, to t = {figures['own_end']:g}"],
         "tried": [line for found in figures["candidates"] for line in _lines(found)],
-        "with paradin": [figures["command"]],
-        "in windows": [] if share is None else [f"{share:.0%} of the steps"],
-        "held back by": figures["held_back"],
+        "with paradin": [f"{figures['title']} in detail:", f"  {figures['command']}", *details],
     }
     return "\n".join([*_table(rows), "", figures["verdict"], f"Run: {figures['recommended']}"])
 

@@ -22,7 +22,7 @@ from paradin_petsc.schemes.formulas import KEEP, KEPT_TYPES
 from .projection import CROWDED, cores, project
 from .referee import SAME_ANSWER, has_fixed_steps, reference, tighter
 from .runs import Run, difference, probed, read_windows
-from .ways import Kind, Way, looser, tunings, why_inaccurate
+from .ways import Kind, Way, how_it_ended, looser, tunings, why_inaccurate, why_unanswered
 
 PARADIN = module_command("paradin_petsc")
 SECOND_ORDER = "alpha2"  # the type of the equations that paradin_bdf cannot solve
@@ -60,8 +60,7 @@ def _finite(value: float) -> float | None:
 
 def _require_success(run: Run, who: str) -> Run:
     if run.status:
-        how = f"status {run.status}" if run.status > 0 else f"signal {-run.status}"
-        raise Failed(f"{who} ended with {how}; its output is above", run)
+        raise Failed(f"{who} ended with {how_it_ended(run.status)}; its output is above", run)
     if run.reason < 0:
         raise Failed(f"the TS of {who} diverged (reason {run.reason}) at t = {run.time:g}", run)
     return run
@@ -232,7 +231,11 @@ class Comparison:
         own = self._own
         way, run = tried
         errors = self._errors(tried)
-        rejected = run.answered and not is_accurate(errors)
+        rejected = None
+        if not run.answered:
+            rejected = why_unanswered(run)
+        elif not is_accurate(errors):
+            rejected = why_inaccurate(way, run, own, errors["own_error"] is not None)
         launcher = ["mpiexec", "-n", str(way.ranks)] * (way.ranks > 1)
         return {
             "title": way.title,
@@ -241,7 +244,7 @@ class Comparison:
             "finished": run.answered,
             "speedup": own.seconds / run.seconds,
             **errors,
-            "rejected": why_inaccurate(way, run, own, errors["own_error"] is not None) if rejected else None,
+            "rejected": rejected,
             "time_groups": way.ranks if way.kind.has_time_groups else 0,
             "ranks": way.ranks,
             "own_type": own.ts_type,

@@ -107,6 +107,21 @@ def _starts_alike(run: Run, own: Run) -> bool:
     return all(math.isclose(float(theirs), float(ours)) for theirs, ours in sums)
 
 
+def why_unanswered(run: Run) -> str:
+    """Says in a sentence why a run has left no answer."""
+    if run.status is None:
+        return "It was stopped, since it could no longer win."
+    if run.status:
+        return f"It ended with {how_it_ended(run.status)}."
+    if run.reason < 0:
+        return f"Its TS diverged (reason {run.reason}) at t = {run.time:g}."
+    return "Its final state is missing or not finite."
+
+
+def how_it_ended(status: int) -> str:
+    return f"status {status}" if status > 0 else f"signal {-status}"
+
+
 def why_inaccurate(way: Way, run: Run, own: Run, has_reference: bool) -> str:
     """Says in a sentence why a run's answer is not known to be as accurate as the program's."""
     if not _starts_alike(run, own):

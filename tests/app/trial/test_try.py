@@ -15,6 +15,7 @@ from paradin_petsc.app.trial import comparison
 from paradin_petsc.app.trial.advice import advise, verdict
 from paradin_petsc.app.trial.referee import limit_of
 from paradin_petsc.app.trial.runs import Run
+from paradin_petsc.app.trial.ways import why_unanswered
 
 pytestmark = pytest.mark.slow
 
@@ -141,6 +142,14 @@ def test_verdicts(changes, said):
     assert said in verdict(candidate("") | changes)
 
 
+@pytest.mark.parametrize(
+    "run, said",
+    [(Run(None, ""), "stopped"), (Run(-11, ""), "signal 11"), (Run(0, "", reason=-1), "diverged")],
+)
+def test_a_candidate_with_no_answer_gets_its_cause(run, said):
+    assert said in why_unanswered(run)
+
+
 def test_the_quickest_accurate_candidate_is_recommended():
     wrong = candidate("wrong", speedup=9, difference=0.5, own_error=0.01, paradin_error=0.5)
     two, one = candidate("two", speedup=3, time_parallel_gain=1.5), candidate("one", time_groups=1)
@@ -238,7 +247,8 @@ def test_a_random_start_that_depends_on_the_partition_is_named(launch, tmp_path)
     saved = tmp_path / "try.json"
     done = launch([*PARADIN, "try", "--json", saved, *QUICK, "--", script(tmp_path, random)])
     assert done.returncode == 0, done.stdout + done.stderr
-    rejected = {one["title"]: one["rejected"] for one in json.loads(saved.read_text())["candidates"]}
+    candidates = json.loads(saved.read_text())["candidates"]
+    rejected = {one["title"]: one["rejected"] for one in candidates if one["finished"]}
     assert "depends on the ranks or the partition" in rejected.pop("the program on 2 ranks in space")
     assert not any(rejected.values())
     assert "It starts from another state" in done.stdout
