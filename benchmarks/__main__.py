@@ -14,7 +14,7 @@ from benchmarks.long_runs import race as long_race
 from benchmarks.long_runs import stock as long_stock
 from benchmarks.long_runs.programs import HARD, RACED, SMOOTH, LongRun
 from benchmarks.programs import stock, timing
-from benchmarks.programs.catalog import PROGRAMS, Sized
+from benchmarks.programs.catalog import PROGRAMS, Raced, Sized
 
 TIMED = (long_race.PART, "programs", *report.MODULES)
 PARTS = (*TIMED, "stock", "long-stock", "report")
@@ -76,9 +76,9 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
     chosen = arguments.parts
     repeats = arguments.repeats or 3
     small = arguments.small
-    programs = [Sized(name, small) for name in arguments.program if name in PROGRAMS]
-    for sized in programs if "stock" in chosen else ():
-        stock.search(sized, arguments.budget)
+    programs = [name for name in arguments.program if name in PROGRAMS]
+    for name in programs if "stock" in chosen else ():
+        stock.search(Sized(name), arguments.budget)
     for name in arguments.program if "long-stock" in chosen else ():
         if name in RACED:
             long_stock.search(LongRun(name))
@@ -87,8 +87,8 @@ def run(arguments: argparse.Namespace, store: Store) -> int:
     if long_race.PART in chosen:
         long_race.measure(store, arguments.rows, arguments.program, arguments.repeats or 1, small)
         report.draw_long_runs(store, store.folder)
-    for sized in programs if "programs" in chosen else ():
-        timing.race(store, sized, repeats)
+    for name in programs if "programs" in chosen else ():
+        timing.race(store, Raced(name, small), repeats)
     for name, module in report.MODULES.items():
         if name in chosen:
             say(name)

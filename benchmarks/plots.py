@@ -8,8 +8,6 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks.cases import Record
-
 BLUE, LIGHT_BLUE, ORANGE, GREY, LIGHT_GREY = "#1f5fa8", "#8db8e2", "#d9822b", "#666666", "#c4c4c4"
 
 
@@ -25,29 +23,6 @@ def _figure(panels: int, height: float = 2.9, share_y: bool = False) -> tuple[Fi
 def _save(figure: Figure, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, metadata={"Software": None})
-
-
-def programs(rows: dict[str, Record], path: Path) -> None:
-    figure, (panel,) = _figure(1, 3.2)
-    bars = (
-        ("shipped", LIGHT_GREY, "as shipped"),
-        ("stock", GREY, "best stock options, 1 rank"),
-        ("alone", LIGHT_BLUE, "paradin_bdf, 1 group"),
-        ("ours", BLUE, "paradin_bdf, 2 groups"),
-    )
-    for place, (name, colour, label) in enumerate(bars):
-        times = [row["contenders"][name].get("seconds") for row in rows.values()]
-        places = [i + 0.21 * (place - 1.5) for i in range(len(rows))]
-        drawn = panel.bar(places, [time or 0 for time in times], 0.2, color=colour, label=label)
-        panel.bar_label(drawn, [f"{time:.1f}" if time else "invalid" for time in times], fontsize=8)
-    panel.set_xticks(range(len(rows)), [f"{name}\n{row['title']}" for name, row in rows.items()])
-    panel.set_ylabel("seconds")
-    panel.set_title(
-        "PETSc's own programs, unmodified: wall time at no larger error than shipped", fontsize=11
-    )
-    panel.margins(y=0.1)
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
-    _save(figure, path)
 
 
 def speed_ups(panels: Mapping[str, Mapping[str, Mapping[int, float]]], most_timed: int, path: Path) -> None:

@@ -33,7 +33,7 @@ def draw_long_runs(store: Store, folder: Path) -> None:
     """Draws speed-up against groups, once there is a row of ours and one of the rival."""
     record = store.load(long_race.PART)
     if record and (curves := long_tables.curves(record, "rival")):
-        from benchmarks import plots
+        from benchmarks import plots  # matplotlib is needed for nothing else
 
         panels = {
             "over the best stock options on 1 rank": curves,
@@ -44,13 +44,9 @@ def draw_long_runs(store: Store, folder: Path) -> None:
 
 
 def publish(store: Store, page: Path) -> None:
-    from benchmarks import plots  # matplotlib is needed for nothing else
-
     # Goals and races against earlier commits are for developers, who see them printed.
     sections = {slot: without_column(text, "goal") for slot, text in tables(store).items()}
     sections = {slot: text for slot, text in sections.items() if not slot.endswith("-unpublished")}
-    if rows := program_tables.rows(store):
-        plots.programs(rows, page.with_name("programs.png"))
     draw_long_runs(store, page.parent)
     if unplaced := sorted(set(sections).difference(fill(page, sections))):
         say(f"{page.name} has no slot for {', '.join(unplaced)}")

@@ -32,7 +32,8 @@ class Steps:
 
     @cached_property
     def _operator(self) -> sparse.csr_matrix:
-        drift = 0 if self.wave else 0.1
+        # A quicker flow would empty the domain, and leave only round-off to compare.
+        drift = 0 if self.wave else 1 / self.side
         line = sparse.diags([-1 - drift, 2, -1 + drift], [-1, 0, 1], (self.side,) * 2) * self.side**2
         grid = reduce(sparse.kronsum, [line] * self.dimensions)
         if self.wave:

@@ -19,12 +19,12 @@ SAME = 1e-6  # answers that differ by more are not the same
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "paradin"}
 PARAREAL, CIRCULANT = ({"ksp_rtol": 1e-8, "pc_type": f"paradin_{name}"} for name in ("parareal", "circulant"))
-PLANE = {"side": 180, "levels": 96}
+PLANE = {"side": 200, "levels": 104}
 SMALL_SHAPE = {"side": 8, "levels": 10}
 # By title: the matrix, and our options.
 MATRICES: dict[str, tuple[Record, Record]] = {
     "`paradin`, varying 2-D levels, 1 field": (PLANE, DIRECT),
-    "`paradin`, varying 2-D levels, 3 fields": ({"side": 100, "levels": 72, "fields": 3}, DIRECT),
+    "`paradin`, varying 2-D levels, 3 fields": ({"side": 100, "levels": 80, "fields": 3}, DIRECT),
     "`paradin`, varying 3-D levels": ({"side": 28, "levels": 40, "dimensions": 3}, DIRECT),
     "`paradin_parareal` to 1e-8, varying 2-D levels": (PLANE, PARAREAL),
     "`paradin`, constant levels": ({"side": 100, "levels": 200, "varying": False}, DIRECT),

@@ -61,7 +61,9 @@ SMOOTH = {
     "heat2d": Program(
         "heat, 128x128", _HEAT, "-n 128", "-n 12", 2**-10, 8192, solver="-pc_type lu -snes_lag_jacobian 50"
     ),
-    "heat3d": Program("heat, 32x32x16", _HEAT, "-n 32 -layers 16 -power 100", "-n 8 -layers 4", 2**-10, 8192),
+    "heat3d": Program(
+        "heat, 32x32x16", _HEAT, "-n 32 -layers 16 -power 100", "-n 8 -layers 4", 2**-10, 12288
+    ),
     "ex5": Program(
         "Gray-Scott, 224x224",
         PROGRAMS["ex5"].sources,

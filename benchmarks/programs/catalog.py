@@ -117,6 +117,18 @@ ELEMENTS = {
         "-snes_lag_jacobian_persists -ts_max_snes_failures -1 -ts_adapt_dt_min 1e-6",
     ),
 }
+# Grids on which the best stock options take 5 s or more, each with a reference that is quick enough there.
+RACE_GRIDS = {
+    "ex5": (320, "-ts_type rk -ts_rk_type 5dp -ts_rtol 1e-7 -ts_atol 1e-7"),
+    "ex13": (
+        640,
+        "-ts_type bdf -ts_bdf_order 2 -ts_adapt_type none -ts_dt 0.001 -pc_type lu -snes_rtol 1e-6 "
+        "-snes_lag_preconditioner 20 -snes_lag_preconditioner_persists",
+    ),
+    "ex25": (PROGRAMS["ex25"].size, PROGRAMS["ex25"].reference),
+    "ex26": (152, "-ts_type bdf -ts_bdf_order 3 -ts_adapt_type none -ts_dt 8 -pc_factor_levels 4"),
+    "ex45": (128, "-ts_type rosw -ts_adapt_type none -ts_dt 0.1 -ksp_type cg -pc_type icc"),
+}
 _ADJOINT = ("advection-diffusion-reaction/ex5adj.c", *PROGRAMS["ex5"].sources[1:])
 KNOWN = PROGRAMS | ELEMENTS | {"ex5adj": replace(PROGRAMS["ex5"], sources=_ADJOINT)}
 
@@ -213,6 +225,33 @@ class Sized:
         if in_space:
             return difference(np.sort(run.state), np.sort(self.reference))
         return difference(run.state, self.reference)
+
+
+class Raced(Sized):
+    """A program on the larger grid of its race.
+
+    The stock options and the allowed error come from the grid of the search, since a run as shipped would
+    take minutes here. An error in time hardly depends on the grid.
+    """
+
+    def __init__(self, name: str, small: bool = False) -> None:
+        size, reference = RACE_GRIDS[name]
+        super().__init__(name, small, None if small else size)
+        self._searched = Sized(name, small)
+        if not small:
+            self.program = replace(self.program, reference=reference)
+
+    @cached_property
+    def allowed_error(self) -> float:
+        return self._searched.allowed_error
+
+    def rescaled(self, options: str) -> list[str]:
+        """Gives options from the search with the same number of steps, where the time scale differs."""
+        words = options.split()
+        if "-ts_dt" in words:
+            place = words.index("-ts_dt") + 1
+            words[place] = repr(float(words[place]) * self.end / self.program.end)
+        return words
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from benchmarks.markdown import table
 from benchmarks.programs.catalog import PROGRAMS
 
 RIVALS = {
-    "shipped": "the program as shipped, 1 rank",
     "stock": "the best stock options, 1 rank",
     "implicit": "the best stock options of an implicit scheme, 1 rank",
     "alone": "ours on 1 group",
@@ -53,14 +52,14 @@ def seconds(found: dict[str, Record]) -> str:
         error = f"error {last['error']:.1e}" if last["error"] is not None else "no answer"
         if "seconds" not in contender:
             return f"invalid: {error}"
-        spread = f"{min(times):.2f} to {max(times):.2f}"
-        return f"{contender['seconds']:.2f} ({spread}); {last['steps']} steps, {error}"
+        spread = f" ({min(times):.2f} to {max(times):.2f})" if len(times) > 1 else ""
+        return f"{contender['seconds']:.2f}{spread}; {last['steps']} steps, {error}"
 
     lines = [
         (text, *(cell(row["contenders"][name]) for row in found.values()))
         for name, text in (RIVALS | {"ours": "ours on 2 groups"}).items()
     ]
-    return table(("seconds: median (range)", *found), lines)
+    return table(("seconds", *found), lines)
 
 
 def settings(found: dict[str, Record]) -> str:
@@ -68,9 +67,9 @@ def settings(found: dict[str, Record]) -> str:
     for name, row in found.items():
         stock, tolerances = row["stock"], row["tolerances"]
         lines.append((f"{name}: {row['title']}", "all runs", f"`{row['arguments']}`"))
-        lines += [("", "as shipped", f"`{row['shipped']}`")] * bool(row["shipped"])
-        lines.append(("", f"1 rank, best of {stock['tried']}", f"`{stock['stock']}`"))
-        lines += [("", "1 rank, implicit", f"`{stock['implicit']}`")] * (stock["implicit"] != stock["stock"])
+        lines.append(("", "1 rank", f"`{stock['stock']}`"))
+        if "implicit" in stock:
+            lines.append(("", "1 rank, implicit", f"`{stock['implicit']}`"))
         lines.append(("", "2 ranks in space", f"`{stock['space']}`"))
         lines.append(
             ("", "ours", f"tolerance {tolerances['ours']:g} on 2 groups, {tolerances['alone']:g} on 1")

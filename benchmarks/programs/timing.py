@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from benchmarks.cases import Record
 from benchmarks.jobs import Store, say
-from benchmarks.programs.catalog import TOLERANCES, Sized, our_options, tolerance_options
+from benchmarks.programs.catalog import TOLERANCES, Raced, Sized, our_options, tolerance_options
 from benchmarks.programs.stock import load_winners
 from paradin_petsc.app.trial.comparison import window_share
 
@@ -33,8 +33,7 @@ def _measure(sized: Sized, contender: Contender) -> Record:
         "seconds": run.seconds,
         "error": error if math.isfinite(error) else None,
         "stopped": run.status is None,
-        # The shipped run sets the bar, so it must not fail by its own round-off.
-        "valid": error <= sized.allowed_error * (1 + 1e-6),
+        "valid": error <= sized.allowed_error,
         "steps": run.steps,
         "window_share": window_share(run),
     }
@@ -63,19 +62,18 @@ def _tolerance(store: Store, sized: Sized) -> float:
     return (store.load(f"programs-{sized.name}") or {}).get("tolerances", {}).get("ours", FIRST_TOLERANCE)
 
 
-def race(store: Store, sized: Sized, repeats: int) -> None:
+def race(store: Store, sized: Raced, repeats: int) -> None:
     winners = load_winners().get(sized.name, {})
     if winners.get("arguments") != Sized(sized.name).arguments:
         raise SystemExit(
             f"no stock options are kept for {sized.name} at this size: run scripts/benchmark stock"
         )
     field = {
-        "shipped": Contender(sized.program.shipped.split()),
-        "stock": Contender(winners["stock"].split()),
-        "space": Contender(winners["space"].split(), 2, in_space=True),
+        "stock": Contender(sized.rescaled(winners["stock"])),
+        "space": Contender(sized.rescaled(winners["space"]), 2, in_space=True),
     }
     if winners["implicit"] != winners["stock"]:
-        field["implicit"] = Contender(winners["implicit"].split())
+        field["implicit"] = Contender(sized.rescaled(winners["implicit"]))
     runs: dict[str, list[Record]] = {name: [] for name in field}
     tolerances, tolerance = {}, _tolerance(store, sized)
     for name, groups in (("ours", 2), ("alone", 1)):
@@ -90,10 +88,10 @@ def race(store: Store, sized: Sized, repeats: int) -> None:
         if all(run["valid"] for run in done):
             contenders[name]["seconds"] = statistics.median(run["seconds"] for run in done)
     contenders.setdefault("implicit", contenders["stock"])
-    described = {"title": sized.program.title, "arguments": sized.arguments, "shipped": sized.program.shipped}
+    described = {"title": sized.program.title, "arguments": sized.arguments}
     found = {
         "error": sized.allowed_error,
-        "stock": winners,
+        "stock": {name: " ".join(field[name].options) for name in winners if name in field},
         "tolerances": tolerances,
         "contenders": contenders,
     }
