@@ -1,15 +1,33 @@
-"""A pytest plugin that leaves out the tests marked `slow`, unless --slow is given."""
+"""A pytest plugin that keeps the everyday run short.
+
+Unless --slow is given, it leaves out the tests marked `slow`, and takes a few cases of each other test.
+"""
+
+import zlib
+from collections import defaultdict
+
+EVERYDAY_CASES = 3
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the sweeps and long launches")
+    parser.addoption("--slow", action="store_true", help="run every case, the sweeps and long launches too")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: a sweep or a long launch, which runs only with --slow")
 
 
+def everyday(items):
+    """Picks cases by their names' checksums, which mixes their parameters and is the same on every rank."""
+    cases = defaultdict(list)
+    for item in sorted(items, key=lambda item: zlib.crc32(item.name.encode())):
+        if not item.get_closest_marker("slow"):
+            cases[item.path, item.originalname].append(item)
+    return {item for found in cases.values() for item in found[:EVERYDAY_CASES]}
+
+
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+        kept = everyday(items)
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = [item for item in items if item in kept]

@@ -103,6 +103,7 @@ def test_a_jacobian_that_changes_or_is_inexact_spoils_no_answer(how, solver):
     assert np.abs(ours.u - rod.exact()).max() < 1e-4
 
 
+@pytest.mark.slow
 @on_groups
 def test_dirichlet_columns_that_are_cleared_do_not_hide_the_mass():
     ends = np.isin(np.arange(SIZE), (0, SIZE - 1))

@@ -33,19 +33,22 @@ def test_the_error_follows_the_tolerance(seed):
     assert outcome.steps < 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "first, change",
-    enumerate(
-        [
-            {"explicit": True},
-            {"shuffled": True},
-            {"mixed": True},
-            {"units": True},
-            {"duration": 1e-15},
-            {"start": 1000.0},
-            {"first_step": 1.0},
-            {"first_step": 1e-12},
-        ]
+    list(
+        enumerate(
+            [
+                {"explicit": True},
+                {"shuffled": True},
+                {"mixed": True},
+                {"units": True},
+                {"duration": 1e-15},
+                {"start": 1000.0},
+                {"first_step": 1.0},
+                {"first_step": 1e-12},
+            ]
+        )
     ),
     ids=str,
 )
@@ -55,6 +58,7 @@ def test_the_statement_does_not_matter(first, change):
     assert_alike(seeds, changed, plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([2, 3])
 def test_the_number_of_groups_does_not_matter():
     seeds = range(100 * WORLD.size, 100 * WORLD.size + 16)

@@ -229,6 +229,7 @@ def test_second_order_by_differences():
     assert_same_motion(String(has_jacobian=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_long_run_keeps_the_velocity():
     assert_same_motion(String(size=3, steps=1000, dt=0.002), watch=False)
@@ -288,6 +289,7 @@ def test_second_order_refusals(kind, text, said):
     assert said in refusal(String(), text, kind=kind)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme, ranks", [("alpha2", 1), ("alpha2", 2), ("alpha2", 3), ("alpha", 2), ("theta", 1), ("bdf", 3)]
 )

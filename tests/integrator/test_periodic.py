@@ -163,6 +163,7 @@ def test_a_drift_is_no_periodic_state(program):
     assert "the state drifts" in failure(program)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e-4, 1e-2, 0.3, 3])
 def test_the_orbit_is_the_one_that_stepping_leads_to(rate, capfd):
     initial = np.array([0.5, -0.5, 1e-3, -0.05, 3.0])

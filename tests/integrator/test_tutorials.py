@@ -161,6 +161,7 @@ def test_a_ball_bounces_in_windows(compiled):
     assert single < windows
 
 
+@pytest.mark.slow
 def test_time_and_space_together(tutorial):
     ours = tutorial("ex13.c", "-ts_monitor", 2, 4)
     assert_matches(ours, tutorial("ex13.c", ""))

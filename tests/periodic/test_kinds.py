@@ -36,6 +36,7 @@ def periods_in(view):
     return sum(map(int, re.search(r"in (\d+) stepped periods\n.* took (\d+) more", view).groups()))
 
 
+@pytest.mark.slow
 @GROUPS
 @pytest.mark.parametrize(
     "growth, initial",
@@ -127,6 +128,7 @@ def test_a_wrong_period_that_only_the_orbit_shows_is_named():
     assert "does not have the period 1:" in failure(program)
 
 
+@pytest.mark.slow
 @GROUPS
 @pytest.mark.parametrize("lasts", [1e4, 1e9])
 def test_a_very_slow_mode_is_found(lasts, capfd):

@@ -13,6 +13,7 @@ def test_a_generated_problem_gets_its_orbit_or_has_none(seed):
     assert found.verdict == ("refused" if found.error == np.inf else "right"), found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [367, 400])
 def test_a_conserved_amount_beside_a_leap_that_was_cut_short_is_no_drift(seed):
     assert orbits.outcome(seed).verdict == "right"

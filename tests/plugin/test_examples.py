@@ -32,6 +32,16 @@ def test_the_example_that_config_errors_name_grows_at_its_linear_rate(launch):
     assert float(done.stdout.split()[-1]) - 1 == pytest.approx(0.01 * math.exp(3 / 2 - 1), rel=0.02)
 
 
+@pytest.mark.slow
+def test_the_walls_periodic_state_is_the_one_that_stepping_settles_on(launch):
+    options = "-ts_type paradin -ts_paradin_scheme keep -paradin_time_ranks 2 -ts_paradin_period 1".split()
+    theirs = launch([sys.executable, EXAMPLES / "wall_ts.py"])
+    ours = launch([*PARADIN, "exec", EXAMPLES / "wall_ts.py", *options], ranks=2)
+    assert ours.stdout.startswith("t = 1:") and theirs.stdout.startswith("t = 150:"), ours.stderr
+    assert float(ours.stdout.split()[-1]) == pytest.approx(float(theirs.stdout.split()[-1]), abs=2e-6)
+
+
+@pytest.mark.slow
 def test_a_fit_takes_the_path_that_it_takes_under_petsc(launch, tmp_path):
     fit = [EXAMPLES / "fit_ts.py", "-tao_monitor"]
     options = ["-ts_type", "paradin", "-paradin_time_ranks", "2"]

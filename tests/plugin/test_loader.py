@@ -13,6 +13,7 @@ from paradin_petsc import ParadinError
 from paradin_petsc.plugin.loader import ensure_loader
 
 
+@pytest.mark.slow
 def test_many_ranks_may_ask_at_once_and_later_calls_reuse_the_build(launch, compile_program, tmp_path):
     cache = {"XDG_CACHE_HOME": tmp_path / "größe%s"}
     first = launch([*PARADIN, "plugin"], ranks=4, env=cache)
@@ -32,6 +33,7 @@ def test_many_ranks_may_ask_at_once_and_later_calls_reuse_the_build(launch, comp
     assert printed_error(launch([*command, "-ksp_type", "preonly"], env=bare, cwd="/")) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cache", ["a file/cache", "with space"])
 def test_an_unusable_cache_gives_way_to_the_installation(cache, tmp_path, monkeypatch):
     (tmp_path / "a file").write_text("")

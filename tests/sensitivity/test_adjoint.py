@@ -73,6 +73,7 @@ def test_any_way_to_state_the_jacobian_gives_the_gradient(scheme, form):
     assert_second_order(model.taylor_remainders(text, model.adjoint(text), sizes=(1e-1, 1e-2, 1e-3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["mass", "dae"])
 @pytest.mark.parallel([2])
 def test_under_error_control_gradients_converge_with_the_tolerance(form):

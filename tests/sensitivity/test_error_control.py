@@ -103,6 +103,7 @@ def gradient_of_spring(text, amplitude, capfd):
     return abs(gradient[0] / response(4)[0] - 1), notices(capfd)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2, 3])
 def test_a_notice_tells_where_the_steps_were_too_long_for_the_adjoint(capfd):
     error, said = gradient_of_spring(BDF, 0, capfd)

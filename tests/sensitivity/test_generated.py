@@ -22,6 +22,7 @@ def test_a_gradient_is_right_however_it_is_stated(seed):
     assert_right(seed, Statement.drawn(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([2, 3])
 def test_the_number_of_groups_does_not_matter():
     for seed in range(100 * WORLD.size, 100 * WORLD.size + 10):

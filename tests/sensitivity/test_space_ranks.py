@@ -16,6 +16,7 @@ def test_space_ranks_share_each_level(ours):
     assert_close([tangent], [expected.by_parameters])
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([2, 4])
 def test_space_ranks_agree_on_errors_and_on_a_rescaled_adjoint():
     model = Model("mass", "forward", size=9)
