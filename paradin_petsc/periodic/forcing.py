@@ -49,7 +49,7 @@ class Forcing:
         worst = (mismatch / np.fmax(swing, mismatch))[beyond].max(initial=0)
         if share := period.ranks.world.allreduce(worst, MPI.MAX):
             raise NoPeriodicState(
-                f"the function does not have the period {period.length:.15g}: that much later, it differs by "
-                f"{share:.1g} of its swing"
+                f"the function does not have the period {period.length:.15g}: one period later it differs by "
+                f"{100 * share:.3g}% of its range over the period"
             )
         return period.ranks.on_any_rank(swing.any())[0]
