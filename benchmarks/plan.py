@@ -23,17 +23,23 @@ from paradin_petsc.errors import ParadinError
 RUN_SECONDS = 900
 VARIABLES = {**ONE_THREAD, "PETSC_OPTIONS": None, "PYTHONPATH": str(ROOT)}
 STEPS = 4096
-PLAN_SECONDS = 8
-# The config, its intervals along each axis, and the time groups.
-CASES = [("heat", 64, 2), ("burgers", 81, 8), ("heat", 96, 32)]
+# The config, its intervals along each axis, the time groups, and the pinned options.
+CASES = [
+    ("heat", 64, 2, ""),
+    ("burgers", 81, 8, ""),
+    ("heat", 96, 32, ""),
+    ("heat", 64, 8, "-pc_type paradin_parareal -ts_paradin_window 32"),
+    ("burgers", 64, 8, "-ts_paradin_pipeline true -ts_paradin_window 8"),
+    ("heat", 64, 8, "-pc_type paradin_circulant -ts_paradin_window 16"),
+]
 
 
-def compare(problem: Sequence[str], groups: int, seconds: float = PLAN_SECONDS) -> Record:
+def compare(problem: Sequence[str], groups: int, plan_options: Sequence[str] = ()) -> Record:
     """Plans for exactly so many groups, and traces the planned run. A trace leaves out the messages."""
     with tempfile.TemporaryDirectory() as folder:
         saved = Path(folder, "plan.json")
         command = [sys.executable, "-m", "paradin_petsc", "plan", *problem, "--json", str(saved)]
-        command += ["--ranks", str(groups), "--seconds", str(seconds), "-paradin_time_ranks", str(groups)]
+        command += ["--ranks", str(groups), *plan_options, "-paradin_time_ranks", str(groups)]
         done = execute(command, variables=VARIABLES, seconds=RUN_SECONDS)
         if done.status != 0:
             return failed(done.output.strip()[-200:])
@@ -54,7 +60,7 @@ def compare(problem: Sequence[str], groups: int, seconds: float = PLAN_SECONDS) 
 def measure(repeats: int, small: bool) -> Record:
     """A trace counts CPU time, so one of each is enough."""
     rows = []
-    for config, intervals, groups in [("heat", 8, 2)] if small else CASES:
+    for config, intervals, groups, pinned in [("heat", 8, 2, "--seconds 1")] if small else CASES:
         steps = 32 if small else STEPS
         sizes = (f"grid.nx={intervals}", f"grid.ny={intervals}", f"time.steps={steps}")
         problem = [
@@ -63,13 +69,7 @@ def measure(repeats: int, small: bool) -> Record:
         ]
         title = f"{config}, {steps} steps on {intervals}x{intervals}"
         say(f"{title}, {groups} groups")
-        rows.append(
-            {
-                "title": title,
-                "groups": groups,
-                **compare(problem, groups, seconds=1 if small else PLAN_SECONDS),
-            }
-        )
+        rows.append({"title": title, "groups": groups, **compare(problem, groups, pinned.split())})
     return {"rows": rows}
 
 
