@@ -70,7 +70,13 @@ def is_steppers_root(
     if all((safe | is_straight(probe)).all() for probe in PROBES):
         return True
     # Take the step as the stepper would. All groups do this at the same time.
-    stepped = fallback.solve(level.step, level.earlier)
-    return stepped is not None and bool(
-        (safe | (largest((stepped - level.u)[None])[0] <= SAME_ROOT * moved + 1e-7 * state)).all()
+    if (stepped := fallback.solve(level.step, level.earlier)) is None:
+        return False
+
+    def is_near(root: np.ndarray) -> bool:
+        return bool((safe | (largest((stepped - root)[None])[0] <= SAME_ROOT * moved + 1e-7 * state)).all())
+
+    # A loose test leaves a level short of its root, and one more update shows which root that is.
+    return is_near(level.u) or is_near(
+        level.u - operator.solve(residuals.at(level, level.u), shift, CLOSEST_SOLVE)
     )

@@ -239,6 +239,13 @@ def test_the_safety_factor_sets_the_inner_tolerance(ksp):
     assert_same(loose, backward_euler("heat", 60, 8), 1e-5)
 
 
+@pytest.mark.parallel([1, 2])
+def test_what_a_loose_test_leaves_is_not_taken_for_another_root():
+    text = f"{PARAREAL} -ts_paradin_guess coarse -ts_paradin_update_tol 1e9 -snes_linesearch_type basic"
+    result, _ = run("burgers", 60, 11, text)
+    assert (result.facts["windows"], result.newton) == (1, 1)
+
+
 @pytest.mark.parallel([1, 3])
 def test_a_good_prediction_takes_one_update():
     result, _ = run("heat", 240, 20, "-snes_rtol 1e-4")
