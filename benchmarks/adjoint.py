@@ -49,13 +49,13 @@ RACES = {
     "the backward sweep, with LU on 10,082 unknowns": Race(
         "backward",
         71,
-        400,
-        2.5,  # shorter steps need no LU from us
+        550,
+        2.5,
         tuple(f"-pc_type lu -pc_factor_mat_solver_type {name}" for name in ("petsc", "umfpack", "mumps")),
-        ("",),
+        (f"{OWN_SOLVER} -pc_type lu",),  # left to itself, ours would iterate
     ),
     "the backward sweep, with the program's GMRES and ILU": Race(
-        "backward", 64, 1200, 0.5, ("",), (OWN_SOLVER,)
+        "backward", 64, 1200, 0.5, ("-ksp_rtol 1e-7", "-ksp_rtol 1e-8"), (OWN_SOLVER,)
     ),
     "the whole process, against the best stock options": Race(
         "seconds", 64, 700, 0.5, SOLVERS, ("", *(f"{OWN_SOLVER} {text}" for text in SOLVERS))

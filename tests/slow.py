@@ -7,7 +7,7 @@ or all of them with --all-cases.
 import zlib
 from collections import defaultdict
 
-EVERYDAY_CASES = 3
+EVERYDAY_CASES = 2
 
 
 def pytest_addoption(parser):

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,17 +117,29 @@ ELEMENTS = {
         "-snes_lag_jacobian_persists -ts_max_snes_failures -1 -ts_adapt_dt_min 1e-6",
     ),
 }
-# Grids on which the best stock options take 5 s or more, each with a reference that is quick enough there.
+
+
+class RaceGrid(NamedTuple):
+    """A grid on which the best stock options take 5 s or more."""
+
+    size: int
+    tolerance: float  # where the search for our loosest one starts
+    reference: str  # quicker than the program's own
+
+
 RACE_GRIDS = {
-    "ex5": (320, "-ts_type rk -ts_rk_type 5dp -ts_rtol 1e-7 -ts_atol 1e-7"),
-    "ex13": (
+    "ex5": RaceGrid(320, 3e-4, "-ts_type rk -ts_rk_type 5dp -ts_rtol 1e-7 -ts_atol 1e-7"),
+    "ex13": RaceGrid(
         640,
+        1e-3,
         "-ts_type bdf -ts_bdf_order 2 -ts_adapt_type none -ts_dt 0.001 -pc_type lu -snes_rtol 1e-6 "
         "-snes_lag_preconditioner 20 -snes_lag_preconditioner_persists",
     ),
-    "ex25": (PROGRAMS["ex25"].size, PROGRAMS["ex25"].reference),
-    "ex26": (152, "-ts_type bdf -ts_bdf_order 3 -ts_adapt_type none -ts_dt 8 -pc_factor_levels 4"),
-    "ex45": (128, "-ts_type rosw -ts_adapt_type none -ts_dt 0.1 -ksp_type cg -pc_type icc"),
+    "ex25": RaceGrid(PROGRAMS["ex25"].size, 3e-4, PROGRAMS["ex25"].reference),
+    "ex26": RaceGrid(
+        152, 0.1, "-ts_type bdf -ts_bdf_order 3 -ts_adapt_type none -ts_dt 8 -pc_factor_levels 4"
+    ),
+    "ex45": RaceGrid(128, 3e-3, "-ts_type rosw -ts_adapt_type none -ts_dt 0.1 -ksp_type cg -pc_type icc"),
 }
 _ADJOINT = ("advection-diffusion-reaction/ex5adj.c", *PROGRAMS["ex5"].sources[1:])
 KNOWN = PROGRAMS | ELEMENTS | {"ex5adj": replace(PROGRAMS["ex5"], sources=_ADJOINT)}
@@ -235,7 +247,7 @@ class Raced(Sized):
     """
 
     def __init__(self, name: str, small: bool = False) -> None:
-        size, reference = RACE_GRIDS[name]
+        size, self.first_tolerance, reference = RACE_GRIDS[name]
         super().__init__(name, small, None if small else size)
         self._searched = Sized(name, small)
         if not small:

@@ -13,7 +13,6 @@ from benchmarks.programs.catalog import TOLERANCES, Raced, Sized, our_options, t
 from benchmarks.programs.stock import load_winners
 from paradin_petsc.app.trial.comparison import window_share
 
-FIRST_TOLERANCE = 1e-3
 RUN_SECONDS = 60
 
 
@@ -58,10 +57,6 @@ def _ours(groups: int, tolerance: float) -> Contender:
     return Contender([*our_options(groups), *tolerance_options(tolerance)], groups)
 
 
-def _tolerance(store: Store, sized: Sized) -> float:
-    return (store.load(f"programs-{sized.name}") or {}).get("tolerances", {}).get("ours", FIRST_TOLERANCE)
-
-
 def race(store: Store, sized: Raced, repeats: int) -> None:
     winners = load_winners().get(sized.name, {})
     if winners.get("arguments") != Sized(sized.name).arguments:
@@ -75,7 +70,8 @@ def race(store: Store, sized: Raced, repeats: int) -> None:
     if winners["implicit"] != winners["stock"]:
         field["implicit"] = Contender(sized.rescaled(winners["implicit"]))
     runs: dict[str, list[Record]] = {name: [] for name in field}
-    tolerances, tolerance = {}, _tolerance(store, sized)
+    tolerances = {}
+    tolerance = sized.first_tolerance
     for name, groups in (("ours", 2), ("alone", 1)):
         tolerance, first = loosest(lambda tol, n=groups: _measure(sized, _ours(n, tol)), tolerance)
         field[name], runs[name], tolerances[name] = _ours(groups, tolerance), [first], tolerance

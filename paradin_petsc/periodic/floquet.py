@@ -105,7 +105,8 @@ def stability(shooting: Shooting, shot: Shot) -> Stability:
     if not is_neutral and abs(growth) < max(NEAR, modes[0].doubt):
         # Noise and curvature move a multiplier off the circle, but by amounts that vary with the differences.
         again = abs(_modes(shooting, shot, 1, WIDER * shooting.least_nudge)[0].multiplier) - 1
-        is_neutral = abs(again - growth) >= abs(growth) / 3 - shooting.noise
+        rounding = math.ulp(1) / (WIDER * shooting.least_nudge)  # within this, two can agree by chance
+        is_neutral = abs(again - growth) >= abs(growth) / 3 - max(shooting.noise, rounding)
     multipliers = [mode.multiplier for mode in modes]
     ringing = (each for each in multipliers if abs(1 - each) > SWINGS * (1 - abs(each)) > 0)
     return Stability(largest, is_neutral, min(abs(1 - each) for each in multipliers), next(ringing, 0j))

@@ -124,6 +124,7 @@ def test_every_form_of_program_gets_what_stepping_settles_on(form, text):
     assert found(program, text).u == pytest.approx(settled(program, 90), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_one_leg_theta_scheme_gets_what_stepping_settles_on():
     program = wall("mass", 0.02)
     assert found(program, THETA).u == pytest.approx(
@@ -138,6 +139,7 @@ def test_a_jacobian_that_leaves_out_a_slow_term_does_not_mislead():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("text", ["", "-paradin_periodic_pc_type paradin", LEVELS, "-snes_mf"])
 def test_a_conserved_amount_is_kept(text, capfd):
@@ -187,6 +189,7 @@ def test_a_leap_does_not_cross_a_saddle(initial, winner):
     assert found(program).u == pytest.approx(winner, abs=0.02)
 
 
+@pytest.mark.slow
 def test_crank_nicolson_keeps_a_nonlinear_constraint():
     def program():
         ts = forced(lambda t, u: u, lambda t, u: np.ones((2, 2)), [0.0, 1.0], "implicit")()

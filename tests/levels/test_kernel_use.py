@@ -46,6 +46,7 @@ def stream_and_vorticity(size, calls, steps=24):
     return program
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 3])
 def test_a_constraint_and_round_off_cost_no_extra_jacobians():
     """Its rows have no residual at the start of a step, and -snes_rtol asks for less than rounding leaves."""

@@ -176,6 +176,7 @@ if WORLD.rank == 1:
 """
 
 
+@pytest.mark.slow
 def test_ranks_exit_with_different_copies_alive(launch, pytestconfig):
     done = launch([sys.executable, "-c", AT_EXIT], ranks=3, timeout=60, cwd=pytestconfig.rootpath / "tests")
     assert (done.returncode, done.stderr) == (0, "")

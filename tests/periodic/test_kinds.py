@@ -54,6 +54,7 @@ def test_a_weak_forcing_does_not_make_an_oscillators_centre_its_orbit(monkeypatc
     assert "its own period is not 1" in failure(program, MIDPOINT)
 
 
+@pytest.mark.slow
 @GROUPS
 def test_a_nonlinear_invariant_is_kept_and_the_family_is_named(capfd):
     """A reaction burns its fuel until the flame dies, which leaves some."""

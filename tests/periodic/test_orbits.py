@@ -26,6 +26,12 @@ def test_long_leaps_keep_a_conserved_amount_to_the_tolerance(seed):
     assert found.verdict == "right" and found.error < 1e-8, found
 
 
+@pytest.mark.slow
+def test_a_multiplier_within_rounding_of_one_is_that_of_a_family():
+    found = orbits.outcome(184)
+    assert found.verdict == "right" and "family" in found.said, found
+
+
 @pytest.mark.parallel([2, 3])
 @pytest.mark.parametrize("wording", range(2))
 def test_units_order_scheme_and_groups_do_not_matter(wording):

@@ -31,6 +31,7 @@ def test_an_integral_meets_the_tolerance_in_any_units(name, unit):
     assert_near(total[0] / unit, right, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_an_integral_that_is_taken_backward_chooses_the_steps_too():
     small = Small.linear([[-0.05]], [1])

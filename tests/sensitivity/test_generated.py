@@ -36,6 +36,7 @@ def test_short_steps_of_a_chain_in_any_units(solver, forward):
         assert_right(seed, Statement(steps=37, forward=forward, decades=19, explicit=True, solver=solver))
 
 
+@pytest.mark.slow
 def test_only_a_state_at_rest_gets_a_notice():
     how = Statement("adaptive")
     assert [kind for seed, kind in enumerate(KINDS) if assert_right(seed, how).warned] == ["resting"]

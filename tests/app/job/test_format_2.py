@@ -44,6 +44,7 @@ def test_adaptive_steps_resume_with_their_size_and_order(tmp_path):
     assert (after["time"] - before["time"]) / after["levels"] > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bdf3", "adaptive"])
 def test_the_results_can_be_plotted(name, launch, tmp_path):
     done = launch([*PARADIN, "plot", "out.vtk.series"], cwd=(folder := copy_of(name, tmp_path)))

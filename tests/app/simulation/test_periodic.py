@@ -104,6 +104,7 @@ def test_other_steps_are_refused(changes, options, cause):
         final_state(MPI.COMM_WORLD, changes, options)
 
 
+@pytest.mark.slow
 def test_the_results_start_and_end_with_the_state(launch, tmp_path):
     words = [word for change in (*SMALL, "output.file=wall.vtk.series") for word in ("--set", change)]
     done = launch(
