@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import atexit
 import ctypes
+import gc
 import sys
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, wraps
+from types import FunctionType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -53,6 +55,9 @@ class Context:
     def __init_subclass__(cls) -> None:
         if "step" in vars(cls):
             cls.step = _watched(vars(cls)["step"])  # type: ignore[attr-defined]
+        for name, method in list(vars(cls).items()):
+            if isinstance(method, FunctionType) and not name.startswith("_"):
+                setattr(cls, name, _keeping_errors(method))
 
     def create(self, owner: PETSc.Object) -> None:
         require_real_double()
@@ -84,6 +89,24 @@ def _watched(step: Callable[[Any, PETSc.TS], None]) -> Callable[[Any, PETSc.TS],
             _stepping.pop()
 
     return watched_step
+
+
+def _keeping_errors(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wraps a method that PETSc calls, so that its exception reaches the program.
+
+    From Python 3.12 on, petsc4py's error handler can start a garbage collection, and that drops the pending
+    exception. No collection falls due there if one has just run.
+    """
+
+    @wraps(method)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return method(*arguments, **keywords)
+        except BaseException:
+            gc.collect(0)
+            raise
+
+    return call
 
 
 def is_stepping() -> bool:

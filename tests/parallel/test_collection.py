@@ -1,4 +1,4 @@
-"""No collective call depends on when Python collects an object, which differs from rank to rank."""
+"""No collective call and no error depends on when Python collects, which differs from rank to rank."""
 
 import gc
 import sys
@@ -13,6 +13,7 @@ from scipy.sparse.linalg import spsolve
 from time_matrices import heat
 
 from paradin_petsc import set_time_communicator, split_communicator
+from paradin_petsc.errors import ParadinError, explain
 
 WORLD = MPI.COMM_WORLD
 RATES, STEP, STEPS = np.array([1.0, 2.0, 5.0]), 0.1, 7
@@ -159,6 +160,50 @@ def test_solves_in_a_row_reuse_their_communicators_and_free_their_objects():
     assert counts[-1] == counts[2]
     time.Free()
     space.Free()
+
+
+@contextmanager
+def refused_ts():
+    u = PETSc.Vec().createSeq(2)
+    ts = PETSc.TS().create(PETSc.COMM_SELF)
+    ts.setRHSFunction(lambda ts, t, u, out: u.copy(out), u.duplicate())
+    ts.setMaxSteps(3)
+    with options("-ts_type paradin -ts_paradin_pipeline -ksp_type gmres"):
+        ts.setFromOptions()
+        yield lambda: ts.solve(u), "cannot go with -ksp_type gmres"
+
+
+@contextmanager
+def refused_pc():
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    with options("-pc_type paradin -pc_paradin_form nonsense"):
+        yield pc.setFromOptions, "-pc_paradin_form"
+
+
+def message_after(allocations, call):
+    """The error that `call` raises, with the collector's count advanced by `allocations`."""
+    gc.collect()
+    counted = [set() for _ in range(allocations)]
+    with pytest.raises((ParadinError, PETSc.Error)) as caught:
+        call()
+    del counted
+    return explain(caught.value)
+
+
+@pytest.mark.parametrize("refused", [refused_ts, refused_pc])
+def test_an_error_keeps_its_cause_wherever_a_collection_falls_due(refused):
+    """From Python 3.12 on, a collection that starts while an exception passes through PETSc drops it."""
+    period = 100
+    thresholds = gc.get_threshold()
+    gc.freeze()
+    gc.set_threshold(period)
+    try:
+        with refused() as (call, cause):
+            for allocations in range(period):
+                assert cause in message_after(allocations, call)
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.unfreeze()
 
 
 AT_EXIT = """
