@@ -132,23 +132,11 @@ class Newton:
         self.most_iterations: int = snes.getTolerances()[3]
 
     def solve(self, window: Window) -> Record:
-        errors: list[ParadinError] = []
-
-        def run() -> Record:
-            """Holds an error back, as one that unwinds through PETSc can be lost to a garbage collection."""
-            try:
-                return self._run(window)
-            except ParadinError as error:
-                errors.append(error)
-                return Record(plan=window.plan, solved=0, reason=NOT_FINITE, iterations=0)
-
-        self.snes.setAttr(SOLVE_ATTRIBUTE, run)
+        self.snes.setAttr(SOLVE_ATTRIBUTE, lambda: self._run(window))
         try:
             self.snes.solve(None, self._x)
         finally:
             self.snes.setAttr(SOLVE_ATTRIBUTE, None)
-        if errors:
-            raise errors.pop()
         return window.record
 
     def _run(self, window: Window) -> Record:
