@@ -103,7 +103,7 @@ class SolverChoices:
 
 
 def levels_choices(programs_solver: bool) -> SolverChoices:
-    return SolverChoices(names.DIRECT, True, programs_solver, pipeline_asked=True)
+    return SolverChoices(for_levels=True, programs_solver=programs_solver, pipeline_asked=True)
 
 
 def _tunes(prefix: str, *families: str) -> bool:
