@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from paradin_petsc.integrator import forecast
 from paradin_petsc.periodic import shooting  # the package registers the types for every test
 
 pytest_plugins = ["ranks"]
@@ -122,6 +123,13 @@ def loader():
     printed = run_program([sys.executable, "-m", "paradin_petsc", "plugin"])
     assert printed.returncode == 0, printed.stderr
     return Path(printed.stdout.strip())
+
+
+@pytest.fixture
+def pipelined(monkeypatch):
+    """Keeps several groups in a pipeline, which tiny levels would soon leave."""
+    monkeypatch.setattr(forecast, "step_cost", lambda *given: 1e12)
+    monkeypatch.setattr(forecast, "quickest_blocks", lambda *given: None)
 
 
 @pytest.fixture(autouse=True)

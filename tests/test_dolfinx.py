@@ -1,6 +1,6 @@
 """A TS made from a UFL form, against hand-written loops and exact solutions.
 
-    scripts/test-conda --dolfinx tests/test_dolfinx.py
+scripts/test-conda --dolfinx tests/test_dolfinx.py
 """
 
 import re

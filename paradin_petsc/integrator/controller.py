@@ -92,7 +92,7 @@ class Controller:
         # An option that describes a window asks for one.
         is_free = self._automatic and not self._own_guess and options.jacobian_stride == 1
         is_free = is_free and options.reuse_jacobian is not False and not options.update_tol
-        self._may_step = is_free and self.pipelines and (situation.groups == 1 or is_large)
+        self._may_step = is_free and self.pipelines
         may_block = is_free and (self.pipelines or choices.takes_blocks)
         self.blocks: BlockPlanner | None = None
         if may_block and situation.costs:

@@ -89,7 +89,7 @@ def test_one_linear_solve_a_step_that_blows_up():
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("kind", TYPES)
 @pytest.mark.parametrize("status", [None, 3, "no fuel"])
-def test_an_exit_in_the_function_reaches_every_group(kind, status):
+def test_an_exit_in_the_function_reaches_every_group(kind, status, pipelined):
     program = reaction(steps=1000)
     plain = program.f
     program.f = lambda t, u: sys.exit(status) if t > 0.2 and WORLD.rank == WORLD.size - 1 else plain(t, u)

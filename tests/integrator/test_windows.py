@@ -33,6 +33,13 @@ def test_stiff_problems_with_default_options(name):
     ours, theirs = solve(HARD[name]), stepped(HARD[name])
     assert theirs.reason > 0
     assert_same(ours, theirs, 1e-7)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name", HARD)
+def test_stiff_problems_keep_a_pipeline_full(name, pipelined):
+    ours, theirs = solve(HARD[name]), stepped(HARD[name])
+    assert_same(ours, theirs, 1e-7)
     assert ours.facts["windows"] < theirs.steps / 2
 
 

@@ -81,6 +81,10 @@ def levels_in_blocks(view):
     return int(found[1]) if (found := re.search(r"Parareal: (\d+) levels", view)) else 0
 
 
+def single_steps(view):
+    return int(re.search(r"(\d+) single steps", view)[1])
+
+
 def reference(program, scheme, **rest):
     """PETSc starts its BDF otherwise, so those are compared with our own steps, taken by PETSc's Newton."""
     ours, kind, text = SCHEMES[scheme]
@@ -104,6 +108,24 @@ def test_blocks_give_every_state_of_the_stepper(kind, scheme, eager, capfd):
     ours = solve(program, f"-ts_paradin_scheme {SCHEMES[scheme][0] or scheme} -ts_view", watch=True)
     assert levels_in_blocks(printed(capfd)) > program.steps / 3
     assert_same(ours, reference(program, scheme, watch=True), 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([2, 3, 5])
+@pytest.mark.parametrize("kind, scheme", EVERYDAY)
+def test_a_pipeline_gives_every_state_of_the_stepper(kind, scheme, pipelined, capfd):
+    program = Medium(kind, 100 * CASES.index((kind, scheme)) + WORLD.size)
+    ours = solve(program, f"-ts_paradin_scheme {SCHEMES[scheme][0] or scheme} -ts_view", watch=True)
+    view = printed(capfd)
+    assert levels_in_blocks(view) == 0 and single_steps(view) < program.steps / 10
+    assert_same(ours, reference(program, scheme, watch=True), 1e-7)
+
+
+@pytest.mark.parallel([2, 3])
+def test_tiny_levels_that_blocks_do_not_suit_are_left_to_one_group(capfd):
+    ours = solve(front(), "-snes_rtol 1e-3 -ts_view")
+    assert single_steps(printed(capfd)) > front().steps / 2
+    assert_same(ours, stepped(front()), 1e-3)
 
 
 @pytest.mark.parallel([1, 3])
@@ -181,7 +203,7 @@ def test_a_function_that_fails_only_at_a_coarse_stage_does_not_end_the_run(eager
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("released", [200.5, 333.5])
-def test_a_penalty_that_ends_beside_one_that_goes_on_freezes_nothing(released):
+def test_a_penalty_that_ends_beside_one_that_goes_on_freezes_nothing(released, pipelined):
     """The residual of the lasting penalty hides that of the other row, so only the guard can tell."""
 
     def penalties(t):
@@ -270,3 +292,11 @@ def test_an_inexact_coarse_solver_carries_a_smooth_change_through_many_blocks(ea
     view = printed(capfd)
     assert levels_in_blocks(view) > 700
     assert float(re.search(r"(\S+) sweeps a window", view)[1]) < 3
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_lu_that_is_named_for_the_levels_is_kept(capfd):
+    program = plate(200.0, 40)
+    ours = solve(program, "-ts_paradin_solver_options levels -pc_type lu -ts_view")
+    assert "Jacobians are kept" in printed(capfd) and ours.facts["level_pc"] == "kernel"
+    assert_same(ours, stepped(program, "-snes_lag_jacobian -2 -snes_lag_jacobian_persists"))
