@@ -130,7 +130,10 @@ class Anderson:
             elif leap.limit == "horizon" and self._drifts(proposal):
                 return End.DRIFT
             else:
+                before = self.shot
                 self._take(proposal, is_fresh)
+                if self._is_lost_in_noise(before):
+                    return End.DRIFT
                 if monitor(self.shot):
                     return End.STOPPED
             if end := self._watch(self.shot):
@@ -167,6 +170,21 @@ class Anderson:
         leap = proposal.leap
         self._longest_leaps += self._scale.largest(proposal.move) > MOST_BLUR
         return self._longest_leaps >= STALE or leap.size > leap.horizon * self._scale.norm(self.shot.gap) / 2
+
+    def _is_lost_in_noise(self, before: Shot) -> bool:
+        """Tells whether a long leap from `before` has led to where noise hides the gap that it followed.
+
+        Rounding can grow faster than a drifting state does, and would then pass for an orbit.
+        """
+        shooting = self._shooting
+        move = self._scale.largest(self.shot.start - before.start)
+        if move <= SAFE_MOVE:
+            return False
+        periods = move / self._scale.largest(before.gap)
+        self._scale.renew_stiffness(self.shot.end[-1], self.shot.sizes)
+        if periods * shooting.rounding > MOST_BLUR:
+            shooting.measure_noise(self.shot)
+        return periods * shooting.noise > SAFE_MOVE
 
     def _reach_now(self) -> float:
         return self._scale.norm(self._reach) or FIRST_REACH * self._scale.norm(self.shot.gap)
@@ -229,7 +247,8 @@ class Anderson:
         change = shot.gap - self.shot.gap
         self.shot = shot
         self._scale.follow(shot.sizes)
-        is_clear = not self._wary_for and self._scale.largest(change) > shooting.least_move
+        least = min(self._scale.largest(move), self._scale.largest(change))
+        is_clear = not self._wary_for and least > shooting.least_move
         renews = is_clear and shooting.mean.learn(self._scale, shot.samples, move, change, shooting.periods)
         if renews and self._scale.largest(move) > SAFE_MOVE:
             self._secants = shooting.secants(shot)  # they are from where the old mean held

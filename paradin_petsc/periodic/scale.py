@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from paradin_petsc.blocks.rows import to_petsc
+from paradin_petsc.lazy import csr_matrix
 from paradin_petsc.levels.equation import Point
 from paradin_petsc.levels.fields import fields_by_block, find_fields
 from paradin_petsc.parallel import capi
@@ -35,27 +36,45 @@ class Scale:
 
     def _read_jacobian(self, state: np.ndarray, sizes: np.ndarray) -> None:
         period, equation = self._period, self._period.equation
+        csr, inertia = self._linearized(state)
+        self._fields = find_fields(
+            self._space, csr, equation.first_row, equation.x.getBlockSize(), inertia == 0
+        )
+        diagonal = csr.diagonal(equation.first_row) if len(state) else sizes
+        terms = self._product(csr, sizes)
+        # A multiplier of a constraint has no diagonal entry, so it counts by the rows that it acts on.
+        reach = self._product(csr, np.where(terms > 0, 1 / terms, 0), transpose=True)
+        driven = np.where(diagonal > 0, terms / diagonal, 1 / reach)
+        self._ever = np.maximum(self._ever, np.where(np.isfinite(driven), driven, 0))
+        period.ranks.time.Bcast(self._ever)
+        self._set_stiffness(terms, inertia)
+
+    def renew_stiffness(self, state: np.ndarray, sizes: np.ndarray) -> None:
+        """Reads the stiffness again, at a `state` that is far from the last."""
+        if self._period.equation.has_matrix:
+            csr, inertia = self._linearized(state)
+            self._set_stiffness(self._product(csr, sizes), inertia)
+
+    def _set_stiffness(self, terms: np.ndarray, inertia: np.ndarray) -> None:
+        stiffness = np.nanmax((terms / inertia)[inertia > 0], initial=1)
+        self.stiffness = self._period.ranks.world.allreduce(stiffness, MPI.MAX)
+
+    def _linearized(self, state: np.ndarray) -> tuple[csr_matrix, np.ndarray]:
+        """Gives the sizes of a step's Jacobian entries, and of each row's mass term at this scale."""
+        period = self._period
         point = Point(period.step(0).time, state, 0.0, period.formula.shift)
         at_rest = period.function(point.time, state, 0.0)
         inertia = np.abs(period.function(point.time, state, point.shift * self.values) - at_rest)
         csr = abs(period.jacobian(point))
         period.faults.agree()
-        self._fields = find_fields(
-            self._space, csr, equation.first_row, equation.x.getBlockSize(), inertia == 0
-        )
-        diagonal = csr.diagonal(equation.first_row) if len(state) else sizes
+        return csr, inertia
+
+    def _product(self, csr: csr_matrix, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         with ExitStack() as made:
             made.callback((mat := to_petsc(csr, self._space.comm)).destroy)
             for vector in (vectors := mat.createVecs()):
                 made.callback(vector.destroy)
-            terms = capi.product(mat, vectors, sizes)
-            # A multiplier of a constraint has no diagonal entry, so it counts by the rows that it acts on.
-            reach = capi.product(mat, vectors, np.where(terms > 0, 1 / terms, 0), transpose=True)
-        driven = np.where(diagonal > 0, terms / diagonal, 1 / reach)
-        self._ever = np.maximum(self._ever, np.where(np.isfinite(driven), driven, 0))
-        period.ranks.time.Bcast(self._ever)
-        stiffness = np.nanmax((terms / inertia)[inertia > 0], initial=1)
-        self.stiffness = period.ranks.world.allreduce(stiffness, MPI.MAX)
+            return capi.product(mat, vectors, values, transpose=transpose)
 
     def follow(self, sizes: np.ndarray) -> None:
         """Goes by a new period, in which the unknowns have these `sizes`."""

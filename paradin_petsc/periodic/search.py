@@ -154,7 +154,7 @@ class Search:
         """A small gap proves little until the slowest mode is known."""
         scale = self.shooting.scale
         tolerance = self.tolerance
-        bias = min(MOST_BIAS, scale.stiffness * self._period.count * math.ulp(1))
+        bias = min(MOST_BIAS, self.shooting.rounding)
         floor = self._atol / self._period.equation.space.norm(scale.values)
         goal = Goal(tolerance, tolerance, max(floor, bias))
         examined: tuple[np.ndarray, Stability] | None = None

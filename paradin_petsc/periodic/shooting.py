@@ -95,6 +95,11 @@ class Shooting:
     def least_nudge(self) -> float:
         return max(NUDGE, math.sqrt(self.noise))
 
+    @property
+    def rounding(self) -> float:
+        """Gives a bound on what rounding in the program's function can add to a gap."""
+        return self.scale.stiffness * self.period.count * math.ulp(1)
+
     def measure_noise(self, shot: Shot) -> None:
         """The forward solver's answer is not a smooth function of the start."""
         other = self.shoot(shot.start * (1 + 4 * math.ulp(1)))

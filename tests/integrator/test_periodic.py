@@ -166,6 +166,16 @@ def test_a_drift_is_no_periodic_state(program):
 
 
 @pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("seed", range(16))
+def test_rounding_that_outgrows_a_drift_is_no_periodic_state(seed):
+    """The body gains heat for ever, and its flux, with the rounding in it, grows as the cube of that."""
+    gain, rate = 10 ** np.random.default_rng(seed).uniform([-5, -3], [-1, -1])
+    program = insulated(lambda t: gain + np.sin(TAU * t), rate=rate)
+    assert "no periodic state was found" in failure(program)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e-4, 1e-2, 0.3, 3])
 def test_the_orbit_is_the_one_that_stepping_leads_to(rate, capfd):
     initial = np.array([0.5, -0.5, 1e-3, -0.05, 3.0])
