@@ -60,7 +60,8 @@ class Cluster:
         for name in NAMES:
             process = self._start(name, stack)
             if name == NAMES[0]:
-                self.shell(name, "ip link add name switch up type bridge")
+                # A bridge with no address borrows a port's, and loses it when that port's host dies.
+                self.shell(name, "ip link add name switch address 02:00:00:00:00:77 up type bridge")
             cable = f"ip link add name {name} up master switch type veth peer name wire netns {process}"
             self.shell(NAMES[0], cable)
             self.shell(name, f"ip address add {addresses[name]}/24 dev wire && ip link set wire up")
