@@ -15,10 +15,13 @@ from benchmarks.programs.catalog import CACHE, our_options
 
 @cache
 def checkout(commit: str) -> Path | None:
-    """Gives the folder of that commit's package and benchmarks. A copy without git's history has none."""
-    folder = CACHE / f"commit-{commit}"
+    """Gives a folder with that commit's package. A copy without git's history has none.
+
+    The commit's benchmarks are left out, so that both sides of a race solve the same problem.
+    """
+    folder = CACHE / f"package-{commit}"
     if not folder.exists():
-        command = ["git", "archive", commit, "paradin_petsc", "benchmarks"]
+        command = ["git", "archive", commit, "paradin_petsc"]
         archive = subprocess.run(command, cwd=ROOT, capture_output=True)
         if archive.returncode:
             say(f"git cannot give commit {commit}, so its rows will be invalid")

@@ -26,6 +26,8 @@ def say(message: str) -> None:
 def run_job(job: Record, ranks: int, timeout: float = 900, checkout: Path = ROOT) -> Record:
     """The job's record. A crash or a time-out is a failed record."""
     variables = {name: value for name, value in os.environ.items() if name != "PETSC_OPTIONS"} | ONE_THREAD
+    # The package is that of `checkout`, the working folder, and the job is always this commit's.
+    variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), variables.get("PYTHONPATH")]))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "record.json"
         command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "benchmarks.worker", str(path)]
