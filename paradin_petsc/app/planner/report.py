@@ -15,8 +15,8 @@ from paradin_petsc.app.planner.trials import COMPARED_LEVELS, ERROR_MARGIN
 
 WORTHWHILE = 1.2  # a smaller gain is within the model's own error
 # How far plans were from traces, for the default and for fixed windows: see benchmarks/RESULTS.md.
-MODEL_DEVIATION = (-0.26, 0.09)
-SPOT_DEVIATION = (-0.36, -0.04)
+MODEL_DEVIATION = (-0.29, -0.05)
+SPOT_DEVIATION = (-0.37, -0.22)
 GRID_AGREEMENT = 2.0  # the factor within which two grids' errors say something about a finer one's
 _CAUTION = " Later steps may need more work, or tighter tolerances; a larger --seconds solves more of them."
 
